@@ -1,0 +1,1 @@
+"""Exact additive Gaussian processes on incomplete grids."""

@@ -1,0 +1,1 @@
+"""Cuts, indexing, recognising a grid, and data on it."""

@@ -1,0 +1,158 @@
+"""Where each point of an incomplete grid sits in a flat vector."""
+
+import itertools
+import math
+import weakref
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .family import CutFamily, unique_rows
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class CutGroup:
+    """Cuts of one shape, which are processed as one batch."""
+
+    shape: tuple[int, ...]  # non-reference nodes along each axis
+    cuts: np.ndarray  # their numbers in the family
+    modes: np.ndarray  # len(cuts) x order
+
+    def chunks(self, entries: int) -> Iterator["CutGroup"]:
+        """The group in pieces whose little grids hold about `entries` points together."""
+        step = max(1, entries // math.prod(size + 1 for size in self.shape))
+        for start in range(0, len(self.cuts), step):
+            yield CutGroup(self.shape, self.cuts[start : start + step], self.modes[start : start + step])
+
+
+class Layout:
+    """The index structure of a grid, without coordinates.
+
+    Points are stored cut by cut in the family's order, and in C order within a cut. Along mode d, *slot* 0 is
+    the reference and slots 1 to sizes[d] are the other nodes. A cut with all its subsets is its *little grid*.
+    """
+
+    _live: "weakref.WeakValueDictionary[Hashable, Layout]" = weakref.WeakValueDictionary()
+
+    def __init__(self, family: CutFamily, sizes: tuple[int, ...]) -> None:
+        self.family = family
+        self.sizes = np.array(sizes, np.int64)
+        self.num_modes = len(sizes)
+        #: Per-mode matrices are stacked, padded with zeros to this many slots.
+        self.width = max(sizes) + 1
+        self.num_points = self._count_points()
+        self._plans: dict[Hashable, Any] = {}
+
+    @classmethod
+    def of(cls, family: CutFamily, sizes: tuple[int, ...]) -> "Layout":
+        """The layout, shared with every live grid of the same pattern so that its tables are built once."""
+        return cls._live.setdefault((family, sizes), cls(family, sizes))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Layout.of, (self.family, tuple(self.sizes.tolist()))
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Layout":
+        return self
+
+    def _count_points(self) -> int:
+        family = self.family
+        if not family.is_complete:
+            tables = (self.sizes.astype(object)[family.modes(order)] for order in range(1, family.level + 1))
+            return 1 + sum(int(table.prod(1).sum()) for table in tables)
+        by_order = [1] + [0] * family.level
+        for size in self.sizes[family.active].tolist():
+            for order in range(family.level, 0, -1):
+                by_order[order] += size * by_order[order - 1]
+        return sum(by_order)
+
+    def plan(self, build: Callable[["Layout"], T]) -> T:
+        """`build(self)`, computed once per layout."""
+        if build not in self._plans:
+            self._plans[build] = build(self)
+        return self._plans[build]
+
+    @cached_property
+    def offsets(self) -> np.ndarray:
+        """Cut c holds the points offsets[c] to offsets[c + 1] - 1."""
+        counts = [self.sizes[self.family.modes(order)].prod(1) for order in range(self.family.level + 1)]
+        return np.cumsum(np.concatenate([[0], *counts]))
+
+    @cached_property
+    def groups(self) -> list[CutGroup]:
+        """The cuts by shape, lowest order first."""
+        groups = []
+        for order in range(self.family.level + 1):
+            modes = self.family.modes(order)
+            shapes, kinds = unique_rows(self.sizes[modes])
+            members = np.split(np.argsort(kinds, kind="stable"), np.cumsum(np.bincount(kinds))[:-1])
+            for shape, rows in zip(shapes.tolist(), members, strict=True):
+                groups.append(CutGroup(tuple(shape), rows + self.family.starts[order], modes[rows]))
+        return groups
+
+    def point_index(self, group: CutGroup) -> np.ndarray:
+        """len(cuts) x shape: the positions of the cuts' own points."""
+        within = np.arange(math.prod(group.shape))
+        return (self.offsets[group.cuts, None] + within).reshape(-1, *group.shape)
+
+    def subgroup(self, group: CutGroup, kept: tuple[int, ...]) -> CutGroup:
+        """For each cut of the group, the subset made of its modes at the `kept` positions."""
+        modes = group.modes[:, list(kept)]
+        return CutGroup(tuple(group.shape[position] for position in kept), self.family.find(modes), modes)
+
+    def little_index(self, group: CutGroup) -> np.ndarray:
+        """len(cuts) x (shape + 1): the positions of the points of the cuts' little grids, by slot."""
+        order = len(group.shape)
+        index = np.empty((len(group.cuts), *(size + 1 for size in group.shape)), np.int64)
+        for kept in subsets(order):
+            region = (slice(None), *(slice(1, None) if axis in kept else 0 for axis in range(order)))
+            index[region] = self.point_index(self.subgroup(group, kept))
+        return index
+
+    def position(self, modes: np.ndarray, slots: np.ndarray) -> np.ndarray:
+        """Positions of points given by their displaced modes (ascending) and slots, or -1 if the cut is absent."""
+        cuts = self.family.find(modes)
+        within = np.zeros(len(modes), np.int64)
+        for axis in range(modes.shape[1]):
+            within = within * self.sizes[modes[:, axis]] + slots[:, axis] - 1
+        return np.where(cuts >= 0, self.offsets[cuts] + within, -1)
+
+    def cut_of(self, positions: np.ndarray) -> np.ndarray:
+        """The number of the cut that holds each position."""
+        return np.searchsorted(self.offsets, positions, "right") - 1
+
+    def displacements(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Displaced modes and their slots, len(positions) x level each, padded on the right with mode 0, slot 0."""
+        cuts = self.cut_of(positions)
+        modes = np.zeros((len(positions), self.family.level), np.int64)
+        slots = np.zeros_like(modes)
+        orders = np.searchsorted(self.family.starts, cuts, "right") - 1
+        for order in range(1, self.family.level + 1):
+            rows = np.flatnonzero(orders == order)
+            modes[rows, :order] = self.family.modes(order)[cuts[rows] - self.family.starts[order]]
+            within = positions[rows] - self.offsets[cuts[rows]]
+            for axis in reversed(range(order)):
+                within, slot = np.divmod(within, self.sizes[modes[rows, axis]])
+                slots[rows, axis] = slot + 1
+        return modes, slots
+
+    @cached_property
+    def frequencies(self) -> np.ndarray:
+        """D x width: the share of the grid's points that have each slot."""
+        displaced = np.zeros(self.num_modes)
+        for order in range(1, self.family.level + 1):
+            modes = self.family.modes(order)
+            displaced += np.bincount(modes.ravel(), np.repeat(self.sizes[modes].prod(1), order), self.num_modes)
+        share = displaced / self.num_points
+        shares = np.where(np.arange(self.width) <= self.sizes[:, None], (share / self.sizes.clip(1))[:, None], 0.0)
+        shares[:, 0] = 1 - share
+        return shares
+
+
+def subsets(order: int) -> list[tuple[int, ...]]:
+    """Every subset of the positions in a cut, smallest first."""
+    return [kept for size in range(order + 1) for kept in itertools.combinations(range(order), size)]

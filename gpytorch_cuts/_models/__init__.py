@@ -1,0 +1,1 @@
+"""The ready-made model: recipes, fitting, saving and sensitivity."""

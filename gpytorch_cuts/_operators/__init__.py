@@ -1,0 +1,1 @@
+"""LinearOperator adapters over the contractions and solvers."""

@@ -1,0 +1,1 @@
+"""Solves and log-determinants of kernel plus noise, on plain tensors."""
