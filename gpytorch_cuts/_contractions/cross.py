@@ -1,0 +1,68 @@
+"""Covariances between the grid's increments and arbitrary points, in O(N) per point. All are differentiable.
+
+`cross` is m x D x width and holds each base kernel between the m points and the mode's nodes.
+"""
+
+import torch
+from torch import Tensor
+
+from .._grid.layout import CutGroup, Layout
+from .cut_sums import superset_sums
+
+#: Entries in a block of grid vectors. Larger blocks are returned to the system when freed, and fault in again.
+BLOCK_ENTRIES = 4_000_000
+
+
+def column_blocks(length: int, count: int, at_least: int = 1) -> list[slice]:
+    """Slices that cut `count` columns of `length` entries into blocks of bounded size."""
+    step = max(at_least, BLOCK_ENTRIES // max(length, 1))
+    return [slice(start, min(start + step, count)) for start in range(0, count, step)]
+
+
+def outer_columns(layout: Layout, scales: Tensor, factors: Tensor, skip_top: bool = False) -> Tensor:
+    """N x m: for each point, scales[its cut] times the product of factors[mode, slot] over its displaced modes.
+
+    With `skip_top`, the rows of the highest order are left off.
+    """
+    stop = layout.family.level - skip_top
+    groups = [group for group in layout.groups if len(group.shape) <= stop]
+    blocks = []
+    for group in groups:
+        block = scales[group.cuts][:, None]
+        for axis in range(len(group.shape)):
+            block = (block[:, :, None] * _axis_factors(group, factors, axis)[:, None]).flatten(1, 2)
+        blocks.append(block.flatten(0, 1))
+    columns = torch.cat(blocks)
+    if len(groups) == stop + 1:
+        return columns
+    positions = torch.cat([torch.from_numpy(layout.point_index(group)).flatten() for group in groups])
+    return torch.empty_like(columns).index_copy(0, positions, columns)
+
+
+def increment_columns(layout: Layout, cross: Tensor, variances: Tensor) -> Tensor:
+    """N x m: L^-1 K(grid, points)."""
+    return outer_columns(layout, *_separate(layout, cross, variances))
+
+
+def cross_product(layout: Layout, cross: Tensor, variances: Tensor, weights: Tensor) -> Tensor:
+    """m x k: the transpose of `increment_columns` times N x k `weights`."""
+    if weights.shape[1] != 1:
+        return increment_columns(layout, cross, variances).T @ weights
+    scales, factors = _separate(layout, cross, variances)
+    total = scales[0] * weights[0, 0]
+    for group in layout.groups[1:]:
+        block = weights[:, 0][layout.point_index(group)].reshape(len(group.cuts), -1, group.shape[-1])
+        block = block @ _axis_factors(group, factors, -1)
+        for axis in reversed(range(len(group.shape) - 1)):
+            block = (block.unflatten(1, (-1, group.shape[axis])) * _axis_factors(group, factors, axis)[:, None]).sum(2)
+        total = total + (block[:, 0] * scales[group.cuts]).sum(0)
+    return total[:, None]
+
+
+def _separate(layout: Layout, cross: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
+    by_mode = cross.permute(1, 2, 0)
+    return superset_sums(layout.family, variances[:, None], by_mode[:, 0]), (by_mode - by_mode[:, :1]).contiguous()
+
+
+def _axis_factors(group: CutGroup, factors: Tensor, axis: int) -> Tensor:
+    return factors[group.modes[:, axis], 1 : group.shape[axis] + 1]

@@ -1,0 +1,225 @@
+"""Chopped Kronecker products of triangular or block-diagonal factors, in O(level * N) per column.
+
+With one number a[x] per (mode, slot) pair x, and points seen as sets of pairs,
+
+    up(a, v)[s] = sum over t within s of v[t] * prod(a[x] for x in s - t)
+
+and `down` is its transpose. For a = 1 they are the method's L and U; for a = -1, their inverses. Resetting the
+modes of a point one position at a time turns the sum over subsets into `level` steps. Only the interface needs
+the intermediate *stages*, so the top points are visited once.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._grid.layout import Layout
+from .threads import compiled, run_split, thread_count
+from .tree import Points, Tree, build_tree
+
+
+def up(tree: Tree, factors: np.ndarray, vectors: Tensor) -> Tensor:
+    result = vectors.clone(memory_format=torch.contiguous_format)
+    interface = torch.from_numpy(tree.interface.position)
+    stages = rising_stages(tree.interface, factors, vectors[interface])
+    result[interface] = torch.from_numpy(stages[-1])
+    spread(tree.top, factors, stages, None, result)
+    return result
+
+
+def down(tree: Tree, factors: np.ndarray, vectors: Tensor) -> Tensor:
+    result = vectors.clone(memory_format=torch.contiguous_format)
+    interface = torch.from_numpy(tree.interface.position)
+    result[interface] = gather(tree, factors, None, result, result[interface])
+    return result
+
+
+def to_increments(layout: Layout, values: Tensor) -> Tensor:
+    """L^-1 values: the n-mode increments."""
+    return up(layout.plan(build_tree), _constant(layout, -1.0), values)
+
+
+def from_increments(layout: Layout, increments: Tensor) -> Tensor:
+    """L increments."""
+    return up(layout.plan(build_tree), _constant(layout, 1.0), increments)
+
+
+def to_point_weights(layout: Layout, weights: Tensor) -> Tensor:
+    """U^-1 weights: weights on increments as weights on values."""
+    return down(layout.plan(build_tree), _constant(layout, -1.0), weights)
+
+
+def to_increment_weights(layout: Layout, weights: Tensor) -> Tensor:
+    """U weights: weights on values as weights on increments."""
+    return down(layout.plan(build_tree), _constant(layout, 1.0), weights)
+
+
+def _constant(layout: Layout, value: float) -> np.ndarray:
+    return np.full(layout.num_modes * layout.width, value)
+
+
+def rising_stages(interface: Points, factors: np.ndarray, vectors: Tensor) -> np.ndarray:
+    """`up` on the interface after 0, 1, ..., level steps."""
+    stages = np.empty((interface.pairs.shape[1] + 1, *vectors.shape))
+    stages[0] = vectors.numpy()
+    _rise(interface, factors, stages)
+    return stages
+
+
+def finish_down(interface: Points, factors: np.ndarray, stages: np.ndarray, vectors: Tensor) -> Tensor:
+    """`down` on the interface, given what the top points sent to each stage. Overwrites `stages`."""
+    stages[-1] = vectors.numpy()
+    _fall(interface, factors, stages)
+    return torch.from_numpy(stages[0])
+
+
+def spread(top: Points, factors: np.ndarray, stages: np.ndarray, weights: np.ndarray | None, out: Tensor) -> None:
+    """Add to each top row of `out` its weight times what `up` brings from the interface."""
+    scale = np.empty(0) if weights is None else weights
+    run_split(
+        lambda _, low, high: _spread(top, factors, stages, scale, out.numpy(), low, high),
+        0,
+        len(top.order),
+        thread_count(out.numel()),
+    )
+
+
+def gather(tree: Tree, factors: np.ndarray, weights: np.ndarray | None, vectors: Tensor, own: Tensor) -> Tensor:
+    """The interface rows of `down` for the weighted top rows of `vectors` and the interface values `own`."""
+    scale, source = np.empty(0) if weights is None else weights, vectors.contiguous().numpy()
+    parts = scatter_parts(tree, source.shape[1])
+    stages = np.zeros((parts, tree.top.pairs.shape[1] + 1, *own.shape))
+    run_split(
+        lambda part, low, high: _gather(tree.top, factors, stages[part], scale, source, low, high),
+        0,
+        len(tree.top.order),
+        parts,
+    )
+    return finish_down(tree.interface, factors, stages.sum(0) if parts > 1 else stages[0], own)
+
+
+def scatter_parts(tree: Tree, columns: int) -> int:
+    """Threads for a loop in which each needs its own stages: few enough that summing them stays cheap."""
+    tops = len(tree.top.order)
+    return min(thread_count(tops * columns), max(1, tops // (2 * len(tree.interface.order) + 1)))
+
+
+def transform_cuts(layout: Layout, matrices: np.ndarray, vectors: Tensor) -> Tensor:
+    """Multiply each cut's own points by the Kronecker product of matrices[d, 1:, 1:] over its modes."""
+    source = vectors.contiguous().numpy()
+    result = torch.empty(source.shape, dtype=torch.float64)
+    target, matrices = result.numpy(), np.ascontiguousarray(matrices)
+    target[0] = source[0]
+    for order in range(1, layout.family.level + 1):
+        modes, offsets = layout.family.modes(order), layout.offsets[layout.family.starts[order] :]
+        run_split(
+            lambda _, low, high, modes=modes, offsets=offsets: _transform(  # type: ignore[misc]
+                modes, offsets, layout.sizes, matrices, source, target, low, high
+            ),
+            0,
+            len(modes),
+            thread_count((offsets[len(modes)] - offsets[0]) * source.shape[1] * order),
+        )
+    return result
+
+
+@compiled
+def _rise(points: Points, factors: np.ndarray, stages: np.ndarray) -> None:
+    for step in range(len(stages) - 1):
+        for point in range(len(points.order)):
+            factor = factors[points.pairs[point, step]] if step < points.order[point] else 0.0
+            face = points.faces[point, step]
+            for column in range(stages.shape[2]):
+                stages[step + 1, point, column] = stages[step, point, column] + factor * stages[step, face, column]
+
+
+@compiled
+def _fall(points: Points, factors: np.ndarray, stages: np.ndarray) -> None:
+    for step in range(len(stages) - 2, -1, -1):
+        for point in range(len(points.order)):
+            factor = factors[points.pairs[point, step]] if step < points.order[point] else 0.0
+            face = points.faces[point, step]
+            for column in range(stages.shape[2]):
+                value = stages[step + 1, point, column]
+                stages[step, point, column] += value
+                stages[step, face, column] += factor * value
+
+
+@compiled
+def _spread(
+    points: Points, factors: np.ndarray, stages: np.ndarray, weights: np.ndarray, out: np.ndarray, low: int, high: int
+) -> None:
+    columns = out.shape[1]
+    for point in range(low, high):
+        weight = weights[point] if len(weights) else 1.0
+        row = np.uint64(points.position[point])
+        for step in range(points.order[point]):
+            factor = weight * factors[np.uint32(points.pairs[point, step])]
+            face = np.uint32(points.faces[point, step])
+            if columns == 1:
+                out[row, 0] += factor * stages[step, face, 0]
+            elif factor != 0.0:
+                for column in range(columns):
+                    out[row, column] += factor * stages[step, face, column]
+
+
+@compiled
+def _gather(
+    points: Points,
+    factors: np.ndarray,
+    stages: np.ndarray,
+    weights: np.ndarray,
+    vectors: np.ndarray,
+    low: int,
+    high: int,
+) -> None:
+    columns = vectors.shape[1]
+    for point in range(low, high):
+        weight = weights[point] if len(weights) else 1.0
+        row = np.uint64(points.position[point])
+        for step in range(points.order[point]):
+            factor = weight * factors[np.uint32(points.pairs[point, step])]
+            face = np.uint32(points.faces[point, step])
+            if columns == 1:
+                stages[step, face, 0] += factor * vectors[row, 0]
+            elif factor != 0.0:
+                for column in range(columns):
+                    stages[step, face, column] += factor * vectors[row, column]
+
+
+@compiled
+def _transform(
+    modes: np.ndarray,
+    offsets: np.ndarray,
+    sizes: np.ndarray,
+    matrices: np.ndarray,
+    vectors: np.ndarray,
+    out: np.ndarray,
+    low: int,
+    high: int,
+) -> None:
+    columns, order = vectors.shape[1], modes.shape[1]
+    source, target = vectors.reshape(-1), out.reshape(-1)
+    largest = 0
+    for cut in range(low, high):
+        largest = max(largest, (offsets[cut + 1] - offsets[cut]) * columns)
+    scratch = np.empty((2, largest))
+    for cut in range(low, high):
+        start, stop = offsets[cut] * columns, offsets[cut + 1] * columns
+        before, after = 1, stop - start
+        for axis in range(order):
+            mode = modes[cut, axis]
+            size = sizes[mode]
+            after //= size
+            old = source[start:stop] if axis == 0 else scratch[(axis + 1) % 2]
+            new = target[start:stop] if axis == order - 1 else scratch[axis % 2]
+            for block in range(before):
+                for row in range(size):
+                    to = np.uint64((block * size + row) * after)
+                    for index in range(after):
+                        new[to + np.uint64(index)] = 0.0
+                    for slot in range(size):
+                        factor, origin = matrices[mode, row + 1, slot + 1], np.uint64((block * size + slot) * after)
+                        for index in range(after):
+                            new[to + np.uint64(index)] += factor * old[origin + np.uint64(index)]
+            before *= size

@@ -1,0 +1,138 @@
+"""The interface blocks that are too large to factorise, solved iteratively at O(N) per step."""
+
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._contractions.sweeps import finish_down, gather, rising_stages, scatter_parts
+from .._contractions.threads import compiled, run_split
+from .._contractions.tree import Points, Tree
+from .minres import Estimate, estimate_logdet, minres
+from .saddle import Blocks, Saddle
+
+TOLERANCE = 1e-8
+
+
+class KrylovBlocks:
+    """All blocks from number `first` on, as one system scaled so that each point's own 2 x 2 block is orthogonal."""
+
+    def __init__(self, tree: Tree, saddle: Saddle, blocks: Blocks, first: int) -> None:
+        inside, tops = blocks.interface >= first, np.flatnonzero(blocks.top >= first)
+        self._members = torch.from_numpy(np.flatnonzero(inside))
+        # A face in another block is reached through an odd pair, whose factors are zero, so any number will do.
+        renumber = np.where(inside, np.cumsum(inside) - 1, 0).astype(np.int32)
+        interface, top = tree.interface.select(inside), tree.top.select(tops)
+        self._tree = Tree(
+            interface._replace(faces=renumber[interface.faces]),
+            top._replace(faces=renumber[top.faces], position=np.arange(len(tops))),
+        )
+        self._saddle = saddle = saddle._replace(
+            interface_signal=saddle.interface_signal[inside],
+            precision=saddle.precision[tops],
+            gain=saddle.gain[tops],
+            leftover=saddle.leftover[tops],
+        )
+        self._signal = torch.from_numpy(saddle.interface_signal)[:, None]
+
+        def diagonal(factors: np.ndarray, weights: np.ndarray, own: Tensor) -> Tensor:
+            return gather(self._tree, factors, None, torch.from_numpy(weights)[:, None], own)
+
+        a = diagonal(saddle.ones**2, saddle.precision, torch.full_like(self._signal, 1 / saddle.noise))
+        t = diagonal(saddle.ones * saddle.slopes, saddle.gain, torch.zeros_like(self._signal)) + 1
+        sigma = diagonal(saddle.slopes**2, saddle.leftover, self._signal)
+        determinant = a * sigma + t**2
+        balance = ((sigma + 1e-2 * t**2 / a) / a) ** 0.25
+        self._scale = torch.stack([balance, 1 / balance]) / determinant**0.25
+        self._scale_logdet = float(determinant.log().sum())
+        self.steps = 0
+
+    def solve(self, rhs: Tensor) -> Tensor:
+        """Solve for 2 x interface x k right-hand sides. Rows of other blocks come back as zero."""
+        run = minres(self._multiply, (rhs[:, self._members] * self._scale).flatten(0, 1), TOLERANCE)
+        self.steps = len(run.diagonal)
+        return self._embed(run.solution, rhs.shape[1])
+
+    @cached_property
+    def _estimate(self) -> Estimate:
+        return estimate_logdet(self._multiply, 2 * len(self._members))
+
+    @property
+    def logdet(self) -> float:
+        return self._scale_logdet + self._estimate.logdet
+
+    @property
+    def logdet_error(self) -> float:
+        return self._estimate.error
+
+    def inverse_factors(self, interface_size: int) -> tuple[Tensor, Tensor]:
+        """Two sets of columns; the sum of their outer products estimates the inverse."""
+        probes, solutions = self._estimate.probes, self._estimate.solutions
+        return self._embed(solutions, interface_size), self._embed(probes / probes.shape[1], interface_size)
+
+    def _embed(self, scaled: Tensor, interface_size: int) -> Tensor:
+        vectors = scaled.new_zeros(2, interface_size, scaled.shape[1])
+        vectors[:, self._members] = scaled.unflatten(0, (2, -1)) * self._scale
+        return vectors
+
+    def _multiply(self, scaled: Tensor) -> Tensor:
+        (interface, top), saddle = self._tree, self._saddle
+        upper, lower = scaled.unflatten(0, (2, -1)) * self._scale
+        values, weights = rising_stages(interface, saddle.ones, upper), rising_stages(interface, saddle.slopes, lower)
+        parts = scatter_parts(self._tree, scaled.shape[1])
+        sent = np.zeros((parts, 2, *values.shape))
+        run_split(
+            lambda part, low, high: _pass_through(top, saddle, values, weights, *sent[part], low, high),
+            0,
+            len(top.order),
+            parts,
+        )
+        sent = sent.sum(0) if parts > 1 else sent[0]
+        first = finish_down(interface, saddle.ones, sent[0], torch.from_numpy(values[-1]) / saddle.noise)
+        second = finish_down(interface, saddle.slopes, sent[1], torch.from_numpy(weights[-1]) * -self._signal)
+        return torch.stack([first + lower, second + upper]).mul_(self._scale).flatten(0, 1)
+
+
+@compiled
+def _pass_through(
+    top: Points,
+    saddle: Saddle,
+    values: np.ndarray,
+    weights: np.ndarray,
+    first: np.ndarray,
+    second: np.ndarray,
+    low: int,
+    high: int,
+) -> None:
+    """Spread to each top point, weigh, and gather back, without ever storing a grid vector."""
+    columns = values.shape[2]
+    value, weight = np.empty(columns), np.empty(columns)
+    for point in range(low, high):
+        precision, gain, leftover = saddle.precision[point], saddle.gain[point], saddle.leftover[point]
+        if columns == 1:
+            u = v = 0.0
+            for step in range(top.order[point]):
+                pair, face = np.uint32(top.pairs[point, step]), np.uint32(top.faces[point, step])
+                u += saddle.ones[pair] * values[step, face, 0]
+                v += saddle.slopes[pair] * weights[step, face, 0]
+            u, v = precision * u + gain * v, gain * u - leftover * v
+            for step in range(top.order[point]):
+                pair, face = np.uint32(top.pairs[point, step]), np.uint32(top.faces[point, step])
+                first[step, face, 0] += saddle.ones[pair] * u
+                second[step, face, 0] += saddle.slopes[pair] * v
+            continue
+        for column in range(columns):
+            value[column] = weight[column] = 0.0
+        for step in range(top.order[point]):
+            pair, face = np.uint32(top.pairs[point, step]), np.uint32(top.faces[point, step])
+            one, slope = saddle.ones[pair], saddle.slopes[pair]
+            for column in range(columns):
+                value[column] += one * values[step, face, column]
+                weight[column] += slope * weights[step, face, column]
+        for step in range(top.order[point]):
+            pair, face = np.uint32(top.pairs[point, step]), np.uint32(top.faces[point, step])
+            one, slope = saddle.ones[pair], saddle.slopes[pair]
+            for column in range(columns):
+                first[step, face, column] += one * (precision * value[column] + gain * weight[column])
+                second[step, face, column] += slope * (gain * value[column] - leftover * weight[column])

@@ -1,0 +1,91 @@
+"""MINRES for many right-hand sides, whose Lanczos coefficients also estimate a log-determinant."""
+
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._errors import ConvergenceWarning
+
+MAX_STEPS = 3000
+NUM_PROBES = 16
+PROBE_TOLERANCE = 1e-4
+
+
+class Run(NamedTuple):
+    solution: Tensor
+    diagonal: Tensor  # steps x k: the Lanczos tridiagonal matrix of each column
+    off_diagonal: Tensor
+
+
+class Estimate(NamedTuple):
+    """log |det B| with its standard error. The mean of solution probe' over the columns estimates B^-1."""
+
+    logdet: float
+    error: float
+    probes: Tensor
+    solutions: Tensor
+
+
+def minres(multiply: Callable[[Tensor], Tensor], rhs: Tensor, tolerance: float) -> Run:
+    """Solve B x = rhs for a symmetric B, until every column's relative residual is within `tolerance`."""
+    norms = rhs.norm(dim=0)
+    basis = rhs / norms.clamp_min(1e-300)
+    previous, solution, direction, older = (torch.zeros_like(basis) for _ in range(4))
+    beta, sine, old_sine = (torch.zeros_like(norms) for _ in range(3))
+    cosine, old_cosine = torch.ones_like(norms), torch.ones_like(norms)
+    residual = norms.clone()
+    alphas, betas = [], []
+    for _ in range(MAX_STEPS):
+        new = multiply(basis).addcmul_(previous, beta, value=-1)
+        alpha = torch.linalg.vecdot(new, basis, dim=0)
+        new.addcmul_(basis, alpha, value=-1)
+        next_beta = torch.linalg.vecdot(new, new, dim=0).sqrt()
+        # A column whose Krylov space is exhausted is solved; what is left of it is rounding.
+        next_beta[next_beta <= 1e-14 * (alpha.abs() + beta)] = 0.0
+        alphas.append(alpha)
+        betas.append(next_beta)
+
+        rotated = cosine * alpha - old_cosine * sine * beta
+        pivot = torch.hypot(rotated, next_beta).clamp_min(1e-300)
+        above = sine * alpha + old_cosine * cosine * beta
+        older.mul_(-old_sine * beta / pivot).addcmul_(direction, -above / pivot).addcmul_(basis, 1 / pivot)
+        direction, older = older, direction
+        old_cosine, old_sine, cosine, sine = cosine, sine, rotated / pivot, next_beta / pivot
+        solution.addcmul_(direction, cosine * residual)
+        residual = -sine * residual
+        if (residual.abs() <= tolerance * norms).all():
+            break
+        previous, basis, beta = basis, new.mul_(torch.where(next_beta > 0, 1 / next_beta, 0.0)), next_beta
+    else:
+        reached = float((residual.abs() / norms.clamp_min(1e-300)).max())
+        warnings.warn(
+            f"An iterative solve reached a relative residual of {reached:.1e} in {MAX_STEPS} steps, not "
+            f"{tolerance:.0e}. A larger noise makes the system easier.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    return Run(solution, torch.stack(alphas), torch.stack(betas))
+
+
+def estimate_logdet(multiply: Callable[[Tensor], Tensor], size: int) -> Estimate:
+    """Stochastic Lanczos quadrature with fixed Rademacher probes. B may be indefinite."""
+    generator = torch.Generator().manual_seed(0)
+    probes = torch.randint(2, (size, NUM_PROBES), generator=generator, dtype=torch.float64) * 2 - 1
+    run = minres(multiply, probes, PROBE_TOLERANCE)
+    samples = torch.stack([_log_quadrature(*column) for column in zip(run.diagonal.T, run.off_diagonal.T, strict=True)])
+    return Estimate(float(size * samples.mean()), float(size * samples.std() / NUM_PROBES**0.5), probes, run.solution)
+
+
+def _log_quadrature(diagonal: Tensor, off_diagonal: Tensor) -> Tensor:
+    """z' log|B| z for the unit vector z that started this Lanczos run."""
+    steps = min(len(diagonal), int((off_diagonal > 0).sum()) + 1)
+    diagonal, off_diagonal = diagonal[:steps], off_diagonal[:steps]
+    # The square of B on the Krylov space has no Ritz values in the gap around zero, where B's own would stray.
+    tridiagonal = diagonal.diag() + off_diagonal[:-1].diag(1) + off_diagonal[:-1].diag(-1)
+    square = tridiagonal @ tridiagonal
+    square[-1, -1] += off_diagonal[-1] ** 2
+    values, vectors = torch.linalg.eigh(square)
+    return (vectors[0].square() * values.clamp_min(1e-16 * values[-1]).log()).sum() / 2
