@@ -30,6 +30,8 @@ class IncompleteGrid:
         reference: the reference coordinate, for all modes or one per mode.
         cut_level: take every cut of at most this many modes. Defaults to 3 unless `cuts` is given.
         cuts: take these tuples of modes and all their subsets.
+        add_reference: add the reference to any mode whose nodes lack it, as an even number of Gauss-Hermite
+            nodes does. It goes where it keeps sorted nodes sorted.
     """
 
     def __init__(
@@ -38,6 +40,8 @@ class IncompleteGrid:
         reference: Any = 0.0,
         cut_level: int | None = None,
         cuts: Iterable[Iterable[int]] | None = None,
+        *,
+        add_reference: bool = False,
     ) -> None:
         self._nodes = tuple(_checked_nodes(values, mode) for mode, values in enumerate(nodes))
         num_modes = len(self._nodes)
@@ -48,11 +52,16 @@ class IncompleteGrid:
             raise ValueError(
                 f"reference must be a number or one per mode ({num_modes}); got shape {tuple(references.shape)}."
             )
+        if not torch.isfinite(references).all():
+            raise ValueError(f"reference must be finite; got {references.tolist()}.")
+        centres = references.expand(num_modes).tolist()
+        if add_reference:
+            self._nodes = tuple(map(_with_reference, self._nodes, centres))
         sizes = tuple(len(values) - 1 for values in self._nodes)
         self._layout = Layout.of(_family(np.array(sizes) > 0, cut_level, cuts), sizes)
         #: D x width: each mode's coordinates by slot (reference first), padded with the reference.
         self._slots = torch.empty(num_modes, self._layout.width, dtype=torch.float64)
-        for mode, (values, wanted) in enumerate(zip(self._nodes, references.expand(num_modes).tolist(), strict=True)):
+        for mode, (values, wanted) in enumerate(zip(self._nodes, centres, strict=True)):
             place = _reference_place(values, wanted, mode)
             self._slots[mode] = values[place]
             self._slots[mode, 1 : len(values)] = torch.cat([values[:place], values[place + 1 :]])
@@ -148,13 +157,24 @@ def _checked_nodes(values: Any, mode: int) -> Tensor:
     return nodes
 
 
+def _is_node(nodes: Tensor, reference: float) -> bool:
+    scale = nodes.max() - nodes.min() if len(nodes) > 1 else abs(reference)
+    return bool((nodes - reference).abs().min() <= NODE_TOLERANCE * scale)
+
+
+def _with_reference(nodes: Tensor, reference: float) -> Tensor:
+    if _is_node(nodes, reference):
+        return nodes
+    place = int((nodes > reference if nodes[0] > nodes[-1] else nodes < reference).sum())
+    return torch.cat([nodes[:place], nodes.new_tensor([reference + 0.0]), nodes[place:]])
+
+
 def _reference_place(nodes: Tensor, reference: float, mode: int) -> int:
-    distances = (nodes - reference).abs()
-    place = int(distances.argmin())
-    if not distances[place] <= NODE_TOLERANCE * (nodes.max() - nodes.min() if len(nodes) > 1 else abs(reference)):
+    place = int((nodes - reference).abs().argmin())
+    if not _is_node(nodes, reference):
         raise ValueError(
             f"The reference of mode {mode}, {reference:g}, is not one of its nodes (the nearest is {nodes[place]:g}). "
-            "Add it to the nodes, or pass the right reference."
+            "Pass the right reference, or add_reference=True to add it to the nodes."
         )
     return place
 

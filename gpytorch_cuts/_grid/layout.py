@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from .._errors import require_memory
 from .family import CutFamily, unique_rows
 
 T = TypeVar("T")
@@ -64,11 +65,16 @@ class Layout:
         if not family.is_complete:
             tables = (self.sizes.astype(object)[family.modes(order)] for order in range(1, family.level + 1))
             return 1 + sum(int(table.prod(1).sum()) for table in tables)
-        by_order = [1] + [0] * family.level
-        for size in self.sizes[family.active].tolist():
-            for order in range(family.level, 0, -1):
-                by_order[order] += size * by_order[order - 1]
-        return sum(by_order)
+        return sum(points_by_order(self.sizes[family.active].tolist(), family.level))
+
+    def require_memory(self) -> None:
+        """Refuse a grid whose values and index tables cannot fit, before any of them is built."""
+        require_memory(
+            16.0 * min(self.num_points, 10**300)
+            + (4.0 * self.family.level + 32) * min(self.family.starts[-1], 10**300),
+            f"A grid of {self.num_points:,} points ({self.num_modes:,} modes, cut level {self.family.level})",
+            "Lower the cut level, use fewer nodes, or select cuts with cuts=.",
+        )
 
     def plan(self, build: Callable[["Layout"], T]) -> T:
         """`build(self)`, computed once per layout."""
@@ -79,12 +85,14 @@ class Layout:
     @cached_property
     def offsets(self) -> np.ndarray:
         """Cut c holds the points offsets[c] to offsets[c + 1] - 1."""
+        self.require_memory()
         counts = [self.sizes[self.family.modes(order)].prod(1) for order in range(self.family.level + 1)]
         return np.cumsum(np.concatenate([[0], *counts]))
 
     @cached_property
     def groups(self) -> list[CutGroup]:
         """The cuts by shape, lowest order first."""
+        self.require_memory()
         groups = []
         for order in range(self.family.level + 1):
             modes = self.family.modes(order)
@@ -143,6 +151,7 @@ class Layout:
     @cached_property
     def frequencies(self) -> np.ndarray:
         """D x width: the share of the grid's points that have each slot."""
+        self.require_memory()
         displaced = np.zeros(self.num_modes)
         for order in range(1, self.family.level + 1):
             modes = self.family.modes(order)
@@ -151,6 +160,15 @@ class Layout:
         shares = np.where(np.arange(self.width) <= self.sizes[:, None], (share / self.sizes.clip(1))[:, None], 0.0)
         shares[:, 0] = 1 - share
         return shares
+
+
+def points_by_order(sizes: list[int], level: int) -> list[int]:
+    """The points in all cuts of each order up to `level`, for modes with these numbers of non-reference nodes."""
+    by_order = [1] + [0] * level
+    for size in sizes:
+        for order in range(level, 0, -1):
+            by_order[order] += size * by_order[order - 1]
+    return by_order
 
 
 def subsets(order: int) -> list[tuple[int, ...]]:

@@ -1,0 +1,159 @@
+"""Reducing each column of coordinates to its distinct values, with rounding errors merged."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from .grid import NODE_TOLERANCE
+from .rounding import FLOAT32_EPS, largest_rounding, node_tolerance, rounding_error
+
+
+@dataclass(frozen=True)
+class Column:
+    """One mode's coordinates: row i holds values[codes[i]]."""
+
+    values: np.ndarray  # ascending
+    codes: np.ndarray
+    is_merged: bool = False  # whether any value stands for several that differ
+
+
+def scramble(mode: int | np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """A 64-bit hash of each (mode, code). Sums of these identify rows, and lose a column by one subtraction."""
+    bits = codes.astype(np.uint64) + ((np.atleast_1d(mode).astype(np.uint64) + np.uint64(1)) << np.uint64(40))
+    for factor in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
+        bits *= np.uint64(factor)
+        bits ^= bits >> np.uint64(31)
+    return bits
+
+
+def column_hashes(mode: int, column: Column) -> np.ndarray:
+    """The column's term in each row's hash."""
+    return scramble(mode, np.arange(len(column.values)))[column.codes]
+
+
+def row_hashes(columns: list[Column]) -> np.ndarray:
+    """Equal for rows that hold the same point."""
+    hashes = np.zeros(len(columns[0].codes), np.uint64)
+    for mode, column in enumerate(columns):
+        hashes += column_hashes(mode, column)
+    return hashes
+
+
+def is_repeated(keys: np.ndarray) -> np.ndarray:
+    """Whether each key occurs more than once."""
+    _, inverse, counts = np.unique(keys, return_inverse=True, return_counts=True)
+    return counts[inverse] > 1
+
+
+def cluster_columns(x: np.ndarray, tolerance: np.ndarray) -> Iterator[Column]:
+    """Each column in turn, with values merged that lie within the mode's tolerance or a format's rounding."""
+    for mode in range(x.shape[1]):
+        coordinates = x[:, mode] + 0.0
+        values = _Values(coordinates, tolerance[mode])
+        yield values.column(values.loosely_joined(), coordinates)
+
+
+def column_tolerances(x: np.ndarray) -> np.ndarray:
+    """The distance within which coordinates of each mode are taken for one node."""
+    return node_tolerance(x.min(0), x.max(0), NODE_TOLERANCE)
+
+
+def split_real_gaps(x: np.ndarray, tolerance: np.ndarray, columns: list[Column]) -> list[Column]:
+    """Undo the merging of nodes that are close but distinct, as on a logarithmic scale.
+
+    Rounding errors differ from row to row, whereas two real nodes give *twins*: rows that differ in nothing else.
+    """
+    merged = [mode for mode, column in enumerate(columns) if column.is_merged]
+    if not merged:
+        return columns
+    hashes = row_hashes(columns)
+    rows = np.flatnonzero(is_repeated(hashes))
+    if not len(rows):
+        return columns
+    values = {mode: _Values(x[:, mode] + 0.0, tolerance[mode]) for mode in merged}
+    loose = {mode: values[mode].loosely_joined() for mode in merged}
+    joined = {mode: loose[mode].copy() for mode in merged}
+    # The second resolution finds real gaps among values that carry rounding errors as well.
+    for precision in (0.0, 4 * FLOAT32_EPS):
+        tight = {mode: values[mode].tightly_joined(precision) & loose[mode] for mode in merged}
+        parts = {mode: values[mode].column(tight[mode], x[rows, mode]) for mode in merged}
+        points = hashes[rows] + sum(column_hashes(len(columns) + mode, parts[mode]) for mode in merged)
+        _, firsts, repeats = np.unique(points, return_index=True, return_counts=True)
+        for mode, part in parts.items():
+            has_twin = is_repeated((points - column_hashes(len(columns) + mode, part))[firsts])
+            codes, size = part.codes[firsts[has_twin]], len(part.values)
+            labels = _labels(tight[mode])
+            is_real = np.bincount(codes, repeats[has_twin], size) >= 0.3 * np.bincount(labels, values[mode].counts)
+            # One or two twins may be repeated calculations, so they count only where nodes crowd together.
+            is_crowded = np.bincount(labels, values[mode].is_crowded(loose[mode])) > 0
+            is_real &= (np.bincount(codes, minlength=size) > 2) | is_crowded
+            joined[mode] &= tight[mode] | ~(is_real[labels[1:]] | is_real[labels[:-1]])
+    return [
+        values[mode].column(joined[mode], x[:, mode]) if mode in joined else column
+        for mode, column in enumerate(columns)
+    ]
+
+
+def _labels(joined: np.ndarray) -> np.ndarray:
+    return np.concatenate([[0], np.cumsum(~joined)])
+
+
+def _starts(joined: np.ndarray) -> np.ndarray:
+    return np.flatnonzero(np.concatenate([[True], ~joined]))
+
+
+class _Values:
+    """A column's exactly distinct values. A clustering is a mask, `joined`, over the gaps between them."""
+
+    def __init__(self, coordinates: np.ndarray, tolerance: float) -> None:
+        self.values, self.counts = np.unique(coordinates, return_counts=True)
+        self.gaps = np.diff(self.values)
+        self.range = self.values[-1] - self.values[0]
+        self.tolerance = tolerance
+
+    def tightly_joined(self, precision: float) -> np.ndarray:
+        """Gaps that are surely rounding errors, or within `precision` relative to the values."""
+        noise = np.maximum(max(precision, 2e-15) * np.abs(self.values[1:]), 2e-12 * self.range)
+        return (self.gaps <= noise) | self._is_rounding(evident=True)
+
+    def loosely_joined(self) -> np.ndarray:
+        """Gaps that may be rounding errors."""
+        joined = self.gaps <= self.tolerance
+        if joined.any():
+            # Off-grid coordinates can form a chain of small gaps, which must not carry a node away.
+            is_far = np.abs(self.values - self._centres(joined)[_labels(joined)]) > 2 * self.tolerance
+            joined &= ~(is_far[1:] | is_far[:-1]) | self.tightly_joined(4 * FLOAT32_EPS)
+        return joined | self._is_rounding(evident=False)
+
+    def _is_rounding(self, evident: bool) -> np.ndarray:
+        is_rounding = self.gaps <= np.minimum(largest_rounding(self.values[1:]), 0.02 * self.range)
+        near = np.flatnonzero(is_rounding)
+        if len(near):
+            below, above = (rounding_error(self.values[near + side], evident) for side in (0, 1))
+            # Two values in one format are not roundings of each other, but may be of neighbouring numbers.
+            is_rounding[near] = self.gaps[near] <= (np.abs(below - above) if evident else np.maximum(below, above))
+        return is_rounding
+
+    def is_crowded(self, joined: np.ndarray) -> np.ndarray:
+        """Per value, whether its cluster is not clearly apart from all others."""
+        starts = _starts(joined)
+        widths = np.maximum.reduceat(self.values, starts) - self.values[starts]
+        gaps = np.concatenate([[self.range], self.gaps[~joined], [self.range]])
+        return (np.minimum(gaps[1:], gaps[:-1]) < np.maximum(100 * widths, 0.002 * self.range))[_labels(joined)]
+
+    def _centres(self, joined: np.ndarray) -> np.ndarray:
+        """Per cluster, the value that stands out as most frequent, else the median: always a value in the data."""
+        if not joined.any():
+            return self.values
+        starts, labels = _starts(joined), _labels(joined)
+        totals, most = np.add.reduceat(self.counts, starts), np.maximum.reduceat(self.counts, starts)
+        median = np.searchsorted(np.cumsum(self.counts), np.cumsum(totals) - totals / 2)
+        frequent = np.maximum.reduceat(np.where(self.counts == most[labels], np.arange(len(labels)), 0), starts)
+        return self.values[np.where((most > self.counts[median]) & (10 * most >= totals), frequent, median)]
+
+    def column(self, joined: np.ndarray, coordinates: np.ndarray) -> Column:
+        """The coordinates, coded by cluster."""
+        edges = self.values[1:][~joined]
+        codes = np.searchsorted(edges, coordinates, "right").astype(np.min_scalar_type(len(edges)))
+        return Column(self._centres(joined), codes, bool(joined.any()))
