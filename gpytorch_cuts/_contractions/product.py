@@ -11,14 +11,21 @@ import torch
 from torch import Tensor
 
 from .._grid.layout import Layout
-from . import batched
+from . import batched, compiled
 
 Backend = Literal["auto", "torch", "compiled"]
 
+#: Below this many numbers torch takes about a millisecond, which would not repay a first compilation.
+_SMALL = 10_000
+#: From this many nodes per mode on, BLAS is the faster way to apply a mode's matrix.
+_WIDE = 64
+
 
 def select_backend(layout: Layout, vectors: Tensor) -> Backend:
-    """The back end that "auto" stands for."""
-    return "torch"
+    """What "auto" stands for: "compiled" on the CPU, unless the problem is small or one cut is most of it."""
+    if vectors.device.type != "cpu" or vectors.numel() < _SMALL or layout.width >= _WIDE:
+        return "torch"
+    return "compiled" if compiled.lane_use(layout, vectors.shape[1]) >= 0.25 else "torch"
 
 
 def increment_matrices(base: Tensor) -> Tensor:
@@ -107,7 +114,10 @@ def _engine(layout: Layout, vectors: Tensor, backend: Backend) -> ModuleType:
         )
     if backend not in ("auto", "torch", "compiled"):
         raise ValueError(f'backend must be "auto", "torch" or "compiled"; got {backend!r}.')
-    return batched
+    if backend == "compiled" and vectors.device.type != "cpu":
+        raise ValueError(f'The compiled back end needs vectors on the CPU; got {vectors.device}. Use backend="torch".')
+    chosen = select_backend(layout, vectors) if backend == "auto" else backend
+    return compiled if chosen == "compiled" else batched
 
 
 def _check_parameters(layout: Layout, matrices: Tensor, variances: Tensor) -> None:
