@@ -144,7 +144,7 @@ class _Sweeps:
 
 def _columns(count: int) -> Columns:
     if 4 * count >= 3 * LANES:
-        return Columns(count, True, _in_packs(count) // LANES, _in_packs(count))
+        return Columns(count, True, 1, _in_packs(count))
     return Columns(count, False, count, count)
 
 
@@ -157,15 +157,16 @@ def _scratch(layout: Layout, columns: Columns, copies: int) -> Scratch:
         "matrices": (np.float64, (level + (copies > 1), entries * LANES)),
         "spill": (np.float64, (layout.width * TILE_COLUMNS * LANES,)),
         "weights": (np.float64, (LANES,)),
-        "places": (np.int32, (size * (1 if columns.in_lanes else columns.layers) + (LANES << level),)),
+        "places": (np.int32, (size * columns.layers + (LANES << level),)),
         "fibres": (np.int32, fibres),
         "lines": (np.int32, fibres),
         "counting": (np.int32, (entries,)),
         "blocks": (np.int64, (1 << level, 2)),
         "axes": (np.int64, (level, 4)),
-        "subsets": (np.int32, (1 << level, LANES)),
+        "subsets": (np.uint32, (1 << level, LANES)),
         "loaded": (np.int64, (level, LANES)),
         "starts": (np.int64, (LANES,)),
+        "ahead": (np.int64, (5,)),
     }
     # One block per thread, so that no two threads write to the same cache line.
     lengths = [_in_packs((math.prod(shape) * np.dtype(kind).itemsize + 7) // 8) for kind, shape in parts.values()]

@@ -4,11 +4,15 @@ The loops allocate nothing, so reference counting is off: its atomic updates on 
 queue. Floating-point operations keep their written order.
 """
 
+import hashlib
+import inspect
 from collections.abc import Callable
 from typing import Any
 
 import numba
 from numba.extending import register_jitable
+
+from . import schedule, simd
 
 _OPTIONS = {"_nrt": False, "error_model": "numpy"}
 
@@ -20,6 +24,9 @@ inlined = register_jitable(forceinline=True, **_OPTIONS)
 def entry_point(function: Callable[..., Any]) -> Any:
     """Compile on first call, release the GIL, and cache on disk: beside the source, else in the user's cache."""
     try:
+        # Numba notices edits only to a function's own file, so the cache's name carries a digest of the others.
+        sources = inspect.getsource(simd) + inspect.getsource(schedule) + repr(_OPTIONS)
+        function.__qualname__ += "_" + hashlib.sha256(sources.encode()).hexdigest()[:8]
         return numba.njit(function, nogil=True, cache=True, **_OPTIONS)
-    except RuntimeError:  # neither folder is writable
+    except (OSError, RuntimeError):  # there is no source, or neither folder is writable
         return numba.njit(function, nogil=True, **_OPTIONS)

@@ -1,7 +1,7 @@
 """Compiled loops that load a batch of little grids into cache, transform them and store them.
 
 The SIMD lanes hold LANES cuts of one shape or, given enough columns, LANES columns of one cut. Every lane does the
-same work whatever the shape, so one compilation serves all grids. Further columns are further *layers*.
+same work whatever the shape, so one compilation serves all grids. With cuts in the lanes, each column is a *layer*.
 A cut's subsets are numbered by the bit mask of the positions that they drop; 0 is the cut itself.
 """
 
@@ -17,6 +17,7 @@ from .simd import LANES, TILE_COLUMNS, TILE_ROWS
 #: What a sweep does: U, M or L, or a plain copy of the interface out of or into a vector.
 SUPERSET_SUMS, MULTIPLY, SUBSET_SUMS, EXTRACT, INSERT = range(5)
 _FIBRES_IN_CACHE = 32
+_LINE_BYTES, _MOST_BYTES_AHEAD = 64, 1 << 17
 
 
 class Columns(NamedTuple):
@@ -60,6 +61,7 @@ class Scratch(NamedTuple):
     subsets: np.ndarray  # subsets x LANES: cut numbers
     loaded: np.ndarray  # axes x LANES: the offsets of the matrices now held
     starts: np.ndarray  # by lane
+    ahead: np.ndarray  # two addresses to prefetch from, the bytes done, the bytes wanted, the bytes per call
 
 
 class Batch(NamedTuple):
@@ -67,6 +69,14 @@ class Batch(NamedTuple):
     size: int  # of one little grid
     top: bool
     cuts: int
+
+
+class Span(NamedTuple):
+    """The subsets that a sweep loads or stores."""
+
+    start: int
+    stop: int
+    own_in_vector: bool  # whether subset 0 is in the vector itself or, like the rest, in the interface
 
 
 @entry_point
@@ -86,41 +96,46 @@ def sweep(
     """Process members[start:stop], or as many as `sums` has room for. Returns where it stopped."""
     adds_to_interface = action != SUBSET_SUMS and action != INSERT
     used, group, grid = np.int64(LANES), np.int64(0), scratch.grids[0]
+    reads = result if action == SUBSET_SUMS else source.values
+    writes = result if action == MULTIPLY else reads
+    simd.put(scratch.weights, 0, simd.ones())
     while start < stop:
         while tables.group_starts[group + 1] <= start:
             group += 1
         order, top = tables.orders[group], group >= tables.interface_groups
         size = _prepare_shape(tables.shapes[group], order, columns, scratch)
         subsets = 1 if action in (EXTRACT, INSERT) else 1 << order
+        if action in (SUPERSET_SUMS, EXTRACT):
+            loads, stores = Span(0, 1, True), Span(int(top), subsets, False)
+        elif action == MULTIPLY:
+            loads, stores = Span(0, subsets, top), Span(0, subsets, top)
+        else:
+            loads, stores = Span(int(top), subsets, False), Span(0, 1, True)
+        adds_to_result = top and action == SUBSET_SUMS
         boundary = (size - top * scratch.blocks[0, 1]) * columns.pitch + subsets * LANES
-        end = min(stop, tables.group_starts[group + 1])
+        end, calls = min(stop, tables.group_starts[group + 1]), np.int64(0)
+        for axis in range(order):
+            calls += scratch.axes[axis, 2] // TILE_COLUMNS if action == MULTIPLY else scratch.axes[axis, 3]
         while start < end:
             batch = Batch(order, size, top, 1 if columns.in_lanes else min(LANES, end - start))
             if adds_to_interface and used + batch.cuts * boundary > len(sums.values):
                 return start
             _find_subsets(tables, scratch, batch, start)
-            # Only M needs both the cut's own points and its faces, apart from L on the interface.
-            first = 1 if action == SUBSET_SUMS and top else 0
-            last = 1 if action == SUPERSET_SUMS else subsets
-            own_from_values = top or action in (SUPERSET_SUMS, EXTRACT)
-            _load(tables, columns, scratch, batch, source, grid, first, last, own_from_values)
+            _look_ahead(tables, columns, scratch, batch, reads, writes, calls)
             if action == MULTIPLY:
                 _load_parameters(tables, scratch, batch, matrices, variances)
-            else:
-                simd.put(scratch.weights, 0, simd.ones())
-            for layer in range(columns.layers):
-                values = grid[layer * size * LANES :]
-                if action == MULTIPLY:
-                    for axis in range(order - 1, -1, -1):
-                        _multiply(scratch, axis, values, values, np.bool_(False))
-                elif action == SUPERSET_SUMS:
-                    _sum_lines(scratch, batch, values)
-                elif action == SUBSET_SUMS:
-                    _spread_lines(columns, scratch, batch, values)
-            first = 1 if action == SUPERSET_SUMS and top else 0
-            last = subsets if adds_to_interface else 1
-            own_to_result, add = top or not adds_to_interface, top and action == SUBSET_SUMS
-            used = _store(tables, columns, scratch, batch, result, sums, used, first, last, own_to_result, add)
+            for column in range(0, columns.number, LANES):
+                _load(tables, columns, scratch, batch, column, source, grid, loads)
+                for layer in range(columns.layers):
+                    values = grid[layer * size * LANES :]
+                    if action == MULTIPLY:
+                        for axis in range(order - 1, -1, -1):
+                            _multiply(scratch, axis, values, values, np.bool_(False))
+                    elif action == SUPERSET_SUMS:
+                        _sum_lines(scratch, batch, values)
+                    elif action == SUBSET_SUMS:
+                        _spread_lines(columns, scratch, batch, values)
+                used = _store(tables, columns, scratch, batch, column, result, sums, used, stores, adds_to_result)
             start += batch.cuts
     return stop
 
@@ -140,20 +155,25 @@ def gradient_sweep(
     stop: int,
 ) -> None:
     """Add the gradients of left^T M right from the terms members[start:stop]."""
-    group, zero = np.int64(0), np.int64(0)
+    group = np.int64(0)
     while start < stop:
         while tables.group_starts[group + 1] <= start:
             group += 1
         order, top = tables.orders[group], group >= tables.interface_groups
         size = _prepare_shape(tables.shapes[group], order, columns, scratch)
-        end = min(stop, tables.group_starts[group + 1])
+        end, calls = min(stop, tables.group_starts[group + 1]), np.int64(0)
+        loads = Span(0, 1 << order, top)
+        for axis in range(1, order):
+            calls += 2 * (scratch.axes[axis, 2] // TILE_COLUMNS)
         while start < end:
             batch = Batch(order, size, top, 1 if columns.in_lanes else min(LANES, end - start))
             _find_subsets(tables, scratch, batch, start)
-            _load(tables, columns, scratch, batch, right, scratch.grids[0], zero, 1 << order, top)
-            _load(tables, columns, scratch, batch, left, scratch.grids[max(order, 1)], zero, 1 << order, top)
+            _look_ahead(tables, columns, scratch, batch, left.values, right.values, calls)
             _load_parameters(tables, scratch, batch, matrices, variances)
-            _add_gradients(columns, scratch, batch, by_matrix, by_variance)
+            for column in range(0, columns.number, LANES):
+                for operand, copy in ((right, 0), (left, max(order, 1))):
+                    _load(tables, columns, scratch, batch, column, operand, scratch.grids[copy], loads)
+                _add_gradients(columns, scratch, batch, by_matrix, by_variance)
             start += batch.cuts
 
 
@@ -196,8 +216,7 @@ def _prepare_shape(shape: np.ndarray, order: int, columns: Columns, scratch: Scr
         places = scratch.places[at:]
         count = _list_places(places, scratch.axes, order, subset, order)
         scratch.blocks[subset, 0], scratch.blocks[subset, 1] = at, count
-        if not columns.in_lanes:
-            count = _expand(places, count, np.int64(0), columns.layers, size)
+        count = _expand(places, count, np.int64(0), columns.layers, size)
         # Whole packs are moved, and what lies past the end goes to a spare place.
         for i in range(count, count + LANES):
             places[i] = columns.layers * size
@@ -245,48 +264,83 @@ def _find_subsets(tables: Tables, scratch: Scratch, batch: Batch, start: int) ->
                 subsets[subset + (1 << position), lane] = tables.facets[subsets[subset, lane], position]
 
 
-@routine
+@inlined
+def _look_ahead(
+    tables: Tables, columns: Columns, scratch: Scratch, batch: Batch, one: np.ndarray, other: np.ndarray, calls: int
+) -> None:
+    """Arrange for the next batch's part of two vectors to arrive over `calls` calls of _prefetch per layer.
+
+    Memory then works during the arithmetic. The next batch is taken to follow this one, as on any even grid.
+    """
+    first, last = scratch.subsets[0, 0], scratch.subsets[0, LANES - 1]
+    start, stop = tables.offsets[first] * columns.number, tables.offsets[last + 1] * columns.number
+    wanted = 8 * (stop - start) if last - first < LANES else 0
+    wanted = wanted if wanted <= _MOST_BYTES_AHEAD else 0
+    ahead = scratch.ahead
+    ahead[0], ahead[1], ahead[2], ahead[3] = simd.address(one, stop), simd.address(other, stop), 0, wanted
+    ahead[4] = wanted // max(calls * (columns.pitch // LANES if columns.in_lanes else columns.layers), 1) + 1
+
+
+@inlined
+def _prefetch(ahead: np.ndarray) -> None:
+    one, other, done = ahead[0], ahead[1], ahead[2]
+    stop = min(done + ahead[4], ahead[3])
+    while done < stop:
+        simd.prefetch(one + done)
+        if other != one:
+            simd.prefetch(other + done)
+        done += _LINE_BYTES
+    ahead[2] = done
+
+
+@inlined
 def _load(
     tables: Tables,
     columns: Columns,
     scratch: Scratch,
     batch: Batch,
+    column: int,
     operand: Operand,
     grid: np.ndarray,
-    first: int,
-    last: int,
-    own_from_values: bool,
+    span: Span,
 ) -> None:
-    """Load the subsets first to last - 1."""
     starts, places, number = scratch.starts, scratch.places, columns.number
-    for subset in range(first, last):
-        if subset == 0 and own_from_values:
-            source, offsets, row_step, column_step = operand.values, tables.offsets, operand[1], operand[2]
+    for subset in range(span.start, span.stop):
+        if subset == 0 and span.own_in_vector:
+            source, row_step, column_step, _ = operand
+            offsets = tables.offsets
         else:
             source, offsets, row_step, column_step = operand.interface, tables.interface_offsets, number, 1
         for lane in range(LANES):
             starts[lane] = offsets[scratch.subsets[subset, lane]] * row_step
         at, points = scratch.blocks[subset, 0], scratch.blocks[subset, 1]
         if columns.in_lanes and column_step == 1:
-            for point in range(points):
-                place, row = places[at + point], starts[0] + point * row_step
-                for layer in range(columns.layers):
-                    simd.read_row(grid, place + layer * batch.size, source, row + layer * LANES, number - layer * LANES)
-        elif columns.in_lanes:
-            for column in range(columns.pitch):
-                lane = column // LANES * batch.size * LANES + column % LANES
-                for point in range(points):
-                    index = starts[0] + point * row_step + column * column_step
-                    grid[places[at + point] * LANES + lane] = source[index] if column < number else 0.0
-        elif row_step == number and column_step == 1:
+            simd.read_rows(grid, places, at, points, source, starts[0] + column, row_step, number - column)
+        elif not columns.in_lanes and row_step == number and column_step == 1:
             for i in range(0, points * number, LANES):
                 simd.read_lanes(grid, places, at + i, source, starts, i, points * number - i)
         else:
-            for column in range(number):
-                for point in range(points):
-                    place, index = places[at + point * number + column], point * row_step + column * column_step
-                    for lane in range(LANES):
-                        grid[place * LANES + lane] = source[starts[lane] + index]
+            _load_strided(columns, column, grid, places[at:], points, source, starts, row_step, column_step)
+
+
+@routine
+def _load_strided(
+    columns: Columns,
+    column: int,
+    grid: np.ndarray,
+    places: np.ndarray,
+    points: int,
+    source: np.ndarray,
+    starts: np.ndarray,
+    row_step: int,
+    column_step: int,
+) -> None:
+    for lane in range(LANES):
+        for layer in range(columns.layers):
+            wanted = column + lane if columns.in_lanes else layer
+            for point in range(points):
+                value = source[starts[lane] + point * row_step + wanted * column_step] if wanted < columns.number else 0
+                grid[places[point * columns.layers + layer] * LANES + lane] = value
 
 
 @inlined
@@ -295,19 +349,18 @@ def _store(
     columns: Columns,
     scratch: Scratch,
     batch: Batch,
+    column: int,
     result: np.ndarray,
     sums: PartialSums,
     used: int,
-    first: int,
-    last: int,
-    own_to_result: bool,
+    span: Span,
     add_to_result: bool,
 ) -> int:
-    """Store the subsets first to last - 1, times the weights. Returns how much of `sums` is now in use."""
+    """Store the batch times the weights. Returns how much of `sums` is now in use."""
     starts, places, grid, weights = scratch.starts, scratch.places, scratch.grids[0], simd.get(scratch.weights, 0)
-    for subset in range(first, last):
+    for subset in range(span.start, span.stop):
         at, points = scratch.blocks[subset, 0], scratch.blocks[subset, 1]
-        if subset == 0 and own_to_result:
+        if subset == 0 and span.own_in_vector:
             target, add, pitch, length = result, add_to_result, columns.number, points * columns.number
             for lane in range(batch.cuts):
                 starts[lane] = tables.offsets[scratch.subsets[0, lane]] * pitch
@@ -324,18 +377,14 @@ def _store(
                     used += length
                 starts[lane] = sums.starts[cut]
         if columns.in_lanes:
-            for point in range(points):
-                place, row = places[at + point], starts[0] + point * pitch
-                for layer in range(columns.layers):
-                    value = simd.times(simd.get(grid, place + layer * batch.size), weights)
-                    simd.write_row(value, target, row + layer * LANES, pitch - layer * LANES, add)
+            simd.write_rows(grid, places, at, points, target, starts[0] + column, pitch, pitch - column, weights, add)
         else:
             for i in range(0, length, LANES):
                 simd.write_lanes(grid, places, at + i, target, starts, i, length - i, batch.cuts, weights, add)
     return used
 
 
-@routine
+@inlined
 def _load_parameters(
     tables: Tables, scratch: Scratch, batch: Batch, matrices: np.ndarray, variances: np.ndarray
 ) -> None:
@@ -359,6 +408,7 @@ def _sum_lines(scratch: Scratch, batch: Batch, values: np.ndarray) -> None:
     for axis in range(batch.order - 1, -1, -1):
         slots, step = scratch.axes[axis, 0], scratch.axes[axis, 1]
         for line in range(scratch.axes[axis, 3]):
+            _prefetch(scratch.ahead)
             place, total = scratch.lines[axis, line], simd.zeros()
             for slot in range(1, slots):
                 total = simd.plus(total, simd.get(values, place + slot * step))
@@ -370,17 +420,18 @@ def _spread_lines(columns: Columns, scratch: Scratch, batch: Batch, values: np.n
     """L: add the faces to the cut's own points, which count as zero in a maximal cut."""
     if batch.top:
         for point in range(scratch.blocks[0, 1]):
-            simd.put(values, scratch.places[point if columns.in_lanes else point * columns.layers], simd.zeros())
+            simd.put(values, scratch.places[point * columns.layers], simd.zeros())
     for axis in range(batch.order):
         slots, step = scratch.axes[axis, 0], scratch.axes[axis, 1]
         for line in range(scratch.axes[axis, 3]):
+            _prefetch(scratch.ahead)
             place = scratch.lines[axis, line]
             value = simd.get(values, place)
             for slot in range(1, slots):
                 simd.put(values, place + slot * step, simd.plus(simd.get(values, place + slot * step), value))
 
 
-@routine
+@inlined
 def _multiply(scratch: Scratch, axis: int, source: np.ndarray, target: np.ndarray, transposed: bool) -> None:
     """Apply one axis's matrices to one layer. The target may be the source."""
     slots, step, spill = scratch.axes[axis, 0], scratch.axes[axis, 1], scratch.spill
@@ -388,6 +439,7 @@ def _multiply(scratch: Scratch, axis: int, source: np.ndarray, target: np.ndarra
     # Earlier rows wait in `spill` until the last tile has read the source.
     waiting = max(slots - TILE_ROWS, 0)
     for first in range(0, scratch.axes[axis, 2], TILE_COLUMNS):
+        _prefetch(scratch.ahead)
         fibres, row = scratch.fibres[axis, first:], 0
         while row < slots:
             if row < waiting:

@@ -28,7 +28,7 @@ class Schedule:
 
     def __init__(self, layout: Layout) -> None:
         family = layout.family
-        facets = np.zeros((len(family), family.level), np.int32)
+        facets = np.zeros((len(family), family.level), np.uint32)
         for order in range(1, family.level + 1):
             facets[family.span(order), :order] = family.faces(order)
         groups = sorted(_groups(layout), key=lambda group: group[0])
@@ -75,7 +75,7 @@ def _groups(layout: Layout) -> list[tuple[bool, tuple[int, ...], np.ndarray]]:
     distinct_sizes = set(layout.sizes[family.active].tolist())
     for order in range(family.level + 1):
         span = family.span(order)
-        cuts, top = np.arange(span.start, span.stop, dtype=np.int32), family.is_top[span]
+        cuts, top = np.arange(span.start, span.stop, dtype=np.uint32), family.is_top[span]
         if len(distinct_sizes) == 1 and top.all() == top.any():  # no need to sort what may be millions of cuts
             groups.append((bool(top[0]), (*distinct_sizes,) * order, cuts))
             continue

@@ -72,6 +72,9 @@ class _Emitter:
         else:
             self.call(f"llvm.masked.store.v{LANES}f64.p0", ir.VoidType(), value, address, _INT32(8), mask)
 
+    def write(self, value: ir.Value, address: ir.Value, mask: ir.Value | None, add: bool) -> None:
+        self.store(self.builder.fadd(self.load(address, mask), value) if add else value, address, mask)
+
     def call(self, name: str, result: ir.Type, *arguments: ir.Value) -> ir.Value:
         signature = ir.FunctionType(result, [argument.type for argument in arguments])
         return self.builder.call(cgutils.get_or_insert_function(self.builder.module, signature, name), arguments)
@@ -88,12 +91,19 @@ class _Emitter:
                 packs[row], packs[row + bit] = (self.shuffle(*pair, [i + by for i in low]) for by in (0, bit))
         return packs
 
+    def cases(self, condition: ir.Value) -> Iterator[bool]:
+        """Emit a loop's body twice, once for each value of the condition."""
+        with self.builder.if_else(condition) as branches:
+            for value, branch in zip((True, False), branches, strict=True):
+                with branch:
+                    yield value
+
     def masks(self, count: ir.Value) -> Iterator[ir.Value | None]:
         """Emit a loop's body twice: for a whole pack, and with a mask of the first `count` lanes."""
-        with self.builder.if_else(self.compare(count, ">=", LANES), likely=True) as (whole, partial):
-            with whole:
+        for whole in self.cases(self.compare(count, ">=", LANES)):
+            if whole:
                 yield None
-            with partial:
+            else:
                 lanes = ir.VectorType(_INT64, LANES)(list(range(LANES)))
                 counts = self.builder.insert_element(lanes, count, _INT32(0))
                 yield self.builder.icmp_signed("<", lanes, self.shuffle(counts, counts, [0] * LANES))
@@ -185,19 +195,25 @@ def put(emit: _Emitter, buffer: ir.Value, index: ir.Value, value: ir.Value) -> N
 
 
 @_operation()
-def read_row(emit: _Emitter, *arguments: ir.Value) -> None:
-    """buffer[place] = the `count` elements of `source` from `start` on, cut or zero-padded to a pack."""
-    buffer, place, source, start, count = arguments
+def read_rows(emit: _Emitter, *arguments: ir.Value) -> None:
+    """buffer[places[at + i]][lane] = source[start + i * step + lane] for i < rows, with zeros from lane = count on."""
+    buffer, places, at, rows, source, start, step, count = arguments
     for mask in emit.masks(count):
-        emit.store(emit.load(emit.element(source, start), mask), emit.pack(buffer, place))
+        with cgutils.for_range(emit.builder, rows) as loop:
+            value = emit.load(emit.element(source, emit.affine(start, loop.index, step)), mask)
+            emit.store(value, emit.pack(buffer, emit.lookup(places, emit.affine(at, loop.index))))
 
 
 @_operation()
-def write_row(emit: _Emitter, *arguments: ir.Value) -> None:
-    """Write or add at most `count` lanes of `value` to `target` from `start` on."""
-    value, target, start, count, add = arguments
+def write_rows(emit: _Emitter, *arguments: ir.Value) -> None:
+    """The reverse of read_rows, times `scale`, adding or replacing."""
+    buffer, places, at, rows, target, start, step, count, scale, add = arguments
     for mask in emit.masks(count):
-        _write(emit, value, emit.element(target, start), mask, add)
+        for adding in emit.cases(add):
+            with cgutils.for_range(emit.builder, rows) as loop:
+                value = emit.load(emit.pack(buffer, emit.lookup(places, emit.affine(at, loop.index))))
+                address = emit.element(target, emit.affine(start, loop.index, step))
+                emit.write(emit.builder.fmul(value, scale), address, mask, adding)
 
 
 @_operation()
@@ -217,17 +233,10 @@ def write_lanes(emit: _Emitter, *arguments: ir.Value) -> None:
     packs = [emit.load(emit.pack(buffer, emit.lookup(places, emit.affine(at, i)))) for i in range(LANES)]
     rows = emit.transposed([emit.builder.fmul(value, scale) for value in packs])
     for mask in emit.masks(count):
-        for lane, row in enumerate(rows):
-            with emit.builder.if_then(emit.compare(lane, "<", lanes), likely=True):
-                _write(emit, row, emit.element(target, emit.affine(shift, emit.lookup(starts, lane))), mask, add)
-
-
-def _write(emit: _Emitter, value: ir.Value, address: ir.Value, mask: ir.Value | None, add: ir.Value) -> None:
-    with emit.builder.if_else(add) as (adding, replacing):
-        with adding:
-            emit.store(emit.builder.fadd(emit.load(address, mask), value), address, mask)
-        with replacing:
-            emit.store(value, address, mask)
+        for adding in emit.cases(add):
+            for lane, row in enumerate(rows):
+                with emit.builder.if_then(emit.compare(lane, "<", lanes), likely=True):
+                    emit.write(row, emit.element(target, emit.affine(shift, emit.lookup(starts, lane))), mask, adding)
 
 
 @_operation()
@@ -266,7 +275,13 @@ def outer_tile(emit: _Emitter, *arguments: ir.Value) -> None:
             add_outer([emit.pack(first, fibre) for first in lefts], [emit.pack(first, fibre) for first in rights])
 
 
+@_operation(types.int64)
+def address(emit: _Emitter, array: ir.Value, index: ir.Value) -> ir.Value:
+    return emit.builder.ptrtoint(emit.element(array, index), _INT64)
+
+
 @_operation()
-def prefetch(emit: _Emitter, array: ir.Value, index: ir.Value) -> None:
-    """Start to bring an element into the second-level cache. An index out of bounds is harmless."""
-    emit.call("llvm.prefetch.p0", ir.VoidType(), emit.element(array, index), _INT32(0), _INT32(2), _INT32(1))
+def prefetch(emit: _Emitter, address: ir.Value) -> None:
+    """Start to bring a line into the second-level cache. Any address is harmless."""
+    pointer = emit.builder.inttoptr(address, _PACK.as_pointer())
+    emit.call("llvm.prefetch.p0", ir.VoidType(), pointer, _INT32(0), _INT32(2), _INT32(1))
