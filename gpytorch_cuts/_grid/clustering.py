@@ -111,11 +111,34 @@ class _Values:
         self.gaps = np.diff(self.values)
         self.range = self.values[-1] - self.values[0]
         self.tolerance = tolerance
+        #: Per gap, whether the value on one side may be, or evidently is, a rounding of that on the other.
+        self.is_rounding = np.zeros(len(self.gaps), bool)
+        self.is_evident_rounding = self.is_rounding.copy()
+        #: The counts, with rounded values voting for the exact ones beside them.
+        self.votes = self.counts.copy()
+        near = np.flatnonzero(self.gaps <= np.minimum(largest_rounding(self.values[1:]), 0.02 * self.range))
+        if len(near):
+            self._find_roundings(near)
+
+    def _find_roundings(self, near: np.ndarray) -> None:
+        gaps, sides = self.gaps[near], self.values[[near, near + 1]]
+        errors = rounding_error(sides)
+        self.is_rounding[near] = gaps <= errors.max(0)
+        # Two values in the same format are not roundings of each other.
+        evident = (gaps <= rounding_error(sides, evident=True).max(0)) & (gaps <= np.ptp(errors, axis=0))
+        if 2 * evident.sum() >= len(near):  # then the few that happen to end in zeros are roundings too
+            evident |= (gaps <= np.ptp(errors, axis=0)) & (gaps <= 1e-5 * np.abs(sides[0]))
+        self.is_evident_rounding[near] = evident
+        rounded, exact = near + errors.argmax(0), near + 1 - errors.argmax(0)
+        defers = self.is_rounding[near] & (evident | (gaps > self.tolerance))
+        defers &= 4 * self.counts[exact] >= self.counts[rounded]
+        self.votes[exact[defers]] += self.counts[rounded[defers]]
+        self.votes[rounded[defers]] = 1
 
     def tightly_joined(self, precision: float) -> np.ndarray:
         """Gaps that are surely rounding errors, or within `precision` relative to the values."""
         noise = np.maximum(max(precision, 2e-15) * np.abs(self.values[1:]), 2e-12 * self.range)
-        return (self.gaps <= noise) | self._is_rounding(evident=True)
+        return (self.gaps <= noise) | self.is_evident_rounding
 
     def loosely_joined(self) -> np.ndarray:
         """Gaps that may be rounding errors."""
@@ -124,16 +147,7 @@ class _Values:
             # Off-grid coordinates can form a chain of small gaps, which must not carry a node away.
             is_far = np.abs(self.values - self._centres(joined)[_labels(joined)]) > 2 * self.tolerance
             joined &= ~(is_far[1:] | is_far[:-1]) | self.tightly_joined(4 * FLOAT32_EPS)
-        return joined | self._is_rounding(evident=False)
-
-    def _is_rounding(self, evident: bool) -> np.ndarray:
-        is_rounding = self.gaps <= np.minimum(largest_rounding(self.values[1:]), 0.02 * self.range)
-        near = np.flatnonzero(is_rounding)
-        if len(near):
-            below, above = (rounding_error(self.values[near + side], evident) for side in (0, 1))
-            # Two values in one format are not roundings of each other, but may be of neighbouring numbers.
-            is_rounding[near] = self.gaps[near] <= (np.abs(below - above) if evident else np.maximum(below, above))
-        return is_rounding
+        return joined | self.is_rounding
 
     def is_crowded(self, joined: np.ndarray) -> np.ndarray:
         """Per value, whether its cluster is not clearly apart from all others."""
@@ -147,10 +161,11 @@ class _Values:
         if not joined.any():
             return self.values
         starts, labels = _starts(joined), _labels(joined)
-        totals, most = np.add.reduceat(self.counts, starts), np.maximum.reduceat(self.counts, starts)
-        median = np.searchsorted(np.cumsum(self.counts), np.cumsum(totals) - totals / 2)
-        frequent = np.maximum.reduceat(np.where(self.counts == most[labels], np.arange(len(labels)), 0), starts)
-        return self.values[np.where((most > self.counts[median]) & (10 * most >= totals), frequent, median)]
+        totals, most = np.add.reduceat(self.votes, starts), np.maximum.reduceat(self.votes, starts)
+        median = np.searchsorted(np.cumsum(self.votes), np.cumsum(totals) - totals / 2)
+        frequent = np.maximum.reduceat(np.where(self.votes == most[labels], np.arange(len(labels)), 0), starts)
+        stands_out = (most > self.votes[median]) & ((10 * most >= totals) | (most >= 8 * self.votes[median]))
+        return self.values[np.where(stands_out, frequent, median)]
 
     def column(self, joined: np.ndarray, coordinates: np.ndarray) -> Column:
         """The coordinates, coded by cluster."""

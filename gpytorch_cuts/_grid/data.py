@@ -64,7 +64,7 @@ class IncompleteGridData:
                     f"expected at most {MAX_EXTRA_POINTS:,}, and some rows on it. Check the units and the order of "
                     "the columns, or leave out grid= to have it inferred."
                 )
-        return cls._from_rows(grid, positions, values, points[positions < 0], noise)
+        return cls._from_rows(grid, positions, values, points[torch.from_numpy(positions < 0)], noise)
 
     @classmethod
     def from_function(
@@ -215,7 +215,7 @@ def _check_grid(grid: Any) -> None:
 
 def _checked_values(y: Any, count: int, each: str, advice: str) -> Tensor:
     if isinstance(y, np.ma.MaskedArray):
-        y = y.astype(np.float64).filled(np.nan)
+        y = np.ma.filled(y.astype(np.float64), np.nan)
     values = as_float64(y, "y").detach()
     if values.shape not in ((count,), (count, 1)):
         raise ValueError(

@@ -76,7 +76,7 @@ def _by_cut(increments: Mapping[Any, Any], num_modes: int) -> dict[tuple[int, ..
     """{ascending modes: (the modes as the key has them, the array)}."""
     terms: dict[tuple[int, ...], tuple[tuple[int, ...], np.ndarray]] = {}
     for key, array in increments.items():
-        modes = (key,) if isinstance(key, numbers.Integral) else key
+        modes: Any = (key,) if isinstance(key, numbers.Integral) else key
         cut = tuple(parse_cut(modes, num_modes, "increments"))
         if isinstance(modes, frozenset) and len(cut) > 1:
             raise ValueError(f"increments: a key gives the order of the axes, so it must be a tuple; got {key!r}.")

@@ -21,9 +21,7 @@ from .clustering import (
     scramble,
     split_real_gaps,
 )
-from .family import CutFamily
 from .grid import IncompleteGrid
-from .layout import points_by_order
 from .location import locate
 from .rounding import largest_rounding
 from .structure import Displacements, Structure
@@ -195,14 +193,15 @@ class _Search:
     def _improve(self, best: Structure | None, start: np.ndarray, rule: tuple[float, bool]) -> Structure | None:
         """Absent and extra rows blur the frequencies, so try other plausible references."""
         is_small = len(self.repeats) <= _SEARCH_LIMIT
-        counts = self._linked_counts() if is_small else self.counts
-        rivals = [np.flatnonzero(count >= 0.6 * count.max()) for count in counts]
+        tallies = self._robust_counts() if is_small else [self.counts]
+        rivals = [[np.flatnonzero(count >= 0.6 * count.max()) for count in counts] for counts in tallies]
 
         def references() -> Iterator[np.ndarray]:
-            yield np.array([count.argmax() for count in counts])
-            yield np.array([codes[len(codes) // 2] for codes in rivals])
-            for mode, codes in enumerate(rivals if is_small else []):
-                for code in codes[np.argsort(-counts[mode][codes])[:3]]:
+            for counts, frequent in zip(tallies, rivals, strict=True):
+                yield np.array([count.argmax() for count in counts])
+                yield np.array([codes[len(codes) // 2] for codes in frequent])
+            for mode, codes in enumerate(rivals[0] if is_small else []):
+                for code in codes[np.argsort(-tallies[0][mode][codes])[:3]]:
                     if best is not None and best.cost:
                         yield np.where(np.arange(len(start)) == mode, code, best.reference)
 
@@ -215,13 +214,18 @@ class _Search:
                     best = other
         return best
 
-    def _linked_counts(self) -> list[np.ndarray]:
-        """The frequencies among rows that differ from another in one mode only, which extra rows rarely do."""
+    def _robust_counts(self) -> list[list[np.ndarray]]:
+        """Frequencies among the rows least likely to be extra, by a strict test and by one that 1-D cuts pass.
+
+        Those rows differ from some other row in one mode only; strictly, they also share every coordinate.
+        """
         hashes = row_hashes(self.columns)
-        is_linked = np.zeros(len(hashes), bool)
+        is_linked, is_shared = np.zeros(len(hashes), bool), np.ones(len(hashes), bool)
         for mode, column in enumerate(self.columns):
             is_linked |= is_repeated(hashes - column_hashes(mode, column))
-        return [np.bincount(column.codes, is_linked) for column in self.columns]
+            is_shared &= (self.counts[mode] > 1)[column.codes]
+        masks = [is_linked & is_shared, is_linked] if (is_linked & is_shared).any() else [is_linked]
+        return [[np.bincount(column.codes, mask) for column in self.columns] for mask in masks]
 
     def _fit(self, reference: np.ndarray, rule: tuple[float, bool]) -> Structure | None:
         best = None
@@ -254,8 +258,9 @@ class _Search:
             common = np.flatnonzero(counts >= max(3, len(self.repeats) // 1000))
             gaps = np.diff(column.values[common])
             if len(gaps) > 1 and gaps.min() < 0.01 * gaps.mean():
+                codes = column.codes[self.point_of]
                 first, second = (
-                    f"{column.values[code]:.10g} in {describe_rows(np.flatnonzero(column.codes[self.point_of] == code), 3)}"
+                    f"{column.values[code]:.10g} in {describe_rows(np.flatnonzero(codes == code), 3)}"
                     for code in common[gaps.argmin() :][:2]
                 )
                 return f"{cause}. Mode {mode} has {first} and {second}, which may or may not be one node"
@@ -273,15 +278,13 @@ def _is_better(new: Structure, old: Structure) -> bool:
     # evidence, unless they hold only the corners that an optimiser runs into.
     if min(new.family.level, old.family.level) == 1 < max(new.family.level, old.family.level):
         higher = new if new.family.level > 1 else old
-        if np.array_equal(new.reference, old.reference) and higher.sizes[higher.family.modes(2)].min(1).max() > 2:
+        if higher.sizes[higher.family.modes(2)].min(1).max() > 2:
             return higher is new
     return new.cost < old.cost
 
 
 def _build(columns: list[Column], structure: Structure, max_order: int | None, keep_reference: bool) -> IncompleteGrid:
-    family = structure.family
-    if max_order is not None and 2 * structure.num_filled >= sum(points_by_order(structure.sizes.tolist(), max_order)):
-        family = _completed(family, structure, int(max_order))
+    family = structure.completed(max_order)
     reference = np.array([column.values[code] for column, code in zip(columns, structure.reference, strict=True)])
     nodes = [
         np.sort(np.append(column.values[codes], centre))
@@ -295,14 +298,3 @@ def _build(columns: list[Column], structure: Structure, max_order: int | None, k
             middle = nodes[mode][(len(nodes[mode]) - 1) // 2 : len(nodes[mode]) // 2 + 1]
             reference[mode] = middle[np.abs(middle).argmin()]
     return IncompleteGrid(nodes, torch.from_numpy(reference), cuts=family)
-
-
-def _completed(family: CutFamily, structure: Structure, level: int) -> CutFamily:
-    complete = CutFamily.up_to(family.num_modes, level, family.active)
-    if complete.level >= family.level:
-        return complete
-    higher = [family.modes(order) for order in range(level + 1, family.level + 1)]
-    num_higher = sum(int(structure.sizes[table].prod(1).sum()) for table in higher)
-    if family.is_complete or not num_higher:
-        return family
-    return CutFamily.closure(family.num_modes, [complete.modes(level), *higher])

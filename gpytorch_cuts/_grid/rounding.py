@@ -27,7 +27,7 @@ def rounding_error(values: np.ndarray, evident: bool = False) -> np.ndarray:
             digits = size / last_digit
             fits = (np.abs(digits - np.rint(digits)) <= 1e-15 * digits) & (digits < 1e12)
             if evident:
-                fits &= (np.rint(digits) % 100 != 0) & (digits > 1000)
+                fits &= (np.rint(digits) % 100 != 0) & (digits > 100)
             error = np.where(fits, np.maximum(error, 0.51 * last_digit), error)
     return error
 

@@ -42,6 +42,25 @@ class Structure:
         """0 for a full grid with no extra rows."""
         return self.num_points - self.num_filled + _EXTRA_COST * (len(self.on_grid) - self.num_filled)
 
+    def completed(self, max_order: int | None) -> CutFamily:
+        """The family plus the cuts that are absent by chance, and those up to `max_order` if it stays half full."""
+        family, sizes = self.family, self.sizes.tolist()
+        complete = CutFamily.up_to(family.num_modes, family.level, family.active)
+        if not family.is_complete and self.num_filled < self.num_points:
+            missing = self.num_points - self.num_filled
+            added = sum(points_by_order(sizes, family.level)) - self.num_points
+            if 2 * added <= missing:
+                cut_size = added / (complete.starts[-1] - len(family))
+                family = complete if (missing / self.num_points) ** cut_size >= 1e-3 else family
+        if max_order is None:
+            return family
+        wanted = CutFamily.up_to(family.num_modes, max_order, family.active)
+        higher = [family.modes(order) for order in range(wanted.level + 1, family.level + 1)]
+        size = sum(points_by_order(sizes, wanted.level)) + sum(int(self.sizes[cuts].prod(1).sum()) for cuts in higher)
+        if size > 2 * self.num_filled or (higher and family.is_complete):
+            return family
+        return CutFamily.closure(family.num_modes, [wanted.modes(wanted.level), *higher]) if higher else wanted
+
 
 @dataclass(frozen=True)
 class _Layer:
@@ -140,7 +159,7 @@ class Displacements:
     def _nodes(self, counts: np.ndarray, share: float) -> np.ndarray:
         # On a full grid every node of a mode is in equally many rows. A few rows could agree by chance.
         best = np.maximum.reduceat(counts, self.starts[:-1])[self.mode_of]
-        return counts >= np.maximum(np.where(best > 2, np.clip(best / 4, 2, 8), 1), share * best)
+        return counts >= np.maximum(np.where(best > 2, np.clip(best / 4, 2, 40), 1), share * best)
 
     def _cuts(
         self, layers: dict[int, _Layer], on_nodes: dict[int, np.ndarray], sizes: np.ndarray, keep_sparse: bool
