@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import given
 
 from gpytorch_cuts._contractions import entries
 from gpytorch_cuts._contractions.entries import kernel_columns, kernel_diagonal, kernel_entries
@@ -89,7 +89,6 @@ def test_diagonal_entries_use_the_diagonal(routes):
     assert routes == {"kernel_diagonal"}
 
 
-@settings(max_examples=25, deadline=None, derandomize=True)
 @given(grids())
 def test_any_grid(grid):
     layout, base, variances, dense = problem(grid)

@@ -1,18 +1,53 @@
 """The kernel product and its gradients, on both back ends, against the kernel's definition."""
 
 import itertools
+import os
+import subprocess
+import sys
+import tracemalloc
 
+import numba
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 
+from gpytorch_cuts._contractions import batched, compiled, jit, little_grids, threads
 from gpytorch_cuts._contractions.product import (
     increment_gradient,
+    increment_matrices,
     increment_product,
     kernel_gradient,
     kernel_product,
+    select_backend,
+    subset_sums,
+    superset_sums,
 )
+from gpytorch_cuts._grid.family import CutFamily
+from gpytorch_cuts._grid.layout import Layout
 
-from .cases import every_grid
+from .cases import GRIDS, every_grid, grids
+
+both_backends = pytest.mark.parametrize("backend", ["torch", "compiled"], indirect=True)
+
+
+@pytest.fixture
+def backend(request, monkeypatch):
+    """A back end's name, with the other one made to fail."""
+    for name in ("product", "gradient", "subset_sums", "superset_sums"):
+        monkeypatch.delattr(compiled if request.param == "torch" else batched, name)
+    return request.param
+
+
+@pytest.fixture
+def set_threads():
+    before = torch.get_num_threads()
+    yield torch.set_num_threads
+    torch.set_num_threads(before)
+
+
+def even_layout(num_modes, level, nodes):
+    return Layout(CutFamily.up_to(num_modes, level), (nodes - 1,) * num_modes)
 
 
 def random(*shape, seed=0):
@@ -73,6 +108,223 @@ def check(layout, backend, counts):
 
 
 @every_grid
-@pytest.mark.parametrize("backend", ["torch", "compiled"])
+@both_backends
 def test_products_and_gradients(grid, backend):
-    check(grid._layout, backend, (1, 3, 8, 19))
+    check(grid._layout, backend, (1, 3, 8, 11, 19))
+
+
+@given(grids(max_level=4), st.integers(1, 20), st.sampled_from(["torch", "compiled"]))
+def test_any_grid(grid, count, backend):
+    check(grid._layout, backend, [count])
+
+
+@both_backends
+@pytest.mark.parametrize(
+    "layout",
+    [
+        even_layout(3, 0, 4),
+        even_layout(7, 5, 2),
+        even_layout(13, 2, 3),
+        even_layout(3, 3, 7),
+        Layout(CutFamily.up_to(3, 2), (19, 10, 5)),
+        Layout(CutFamily.up_to(2, 1), (70, 1)),
+    ],
+    ids=["reference only", "two nodes", "many cuts", "many fibres", "several tiles", "wide"],
+)
+def test_extreme_shapes(layout, backend):
+    check(layout, backend, (1, 2, 16))
+
+
+@every_grid
+@both_backends
+def test_factors_of_the_product(grid, backend):
+    layout, slots = grid._layout, slots_of(grid._layout)
+    lower = ((slots[:, None] == slots) | (slots == 0)).all(2).double()
+    for count in (2, 13):
+        vectors = random(layout.num_points, count)
+        assert_matches(subset_sums(layout, vectors, backend=backend), lower @ vectors)
+        assert_matches(superset_sums(layout, vectors, backend=backend), lower.T @ vectors)
+    base, variances = parameters(layout)
+    middle = dense_kernel(layout, increment_matrices(base), variances, increments=True)
+    assert_matches(lower @ middle @ lower.T, dense_kernel(layout, base, variances))
+
+
+def test_torch_in_chunks(monkeypatch):
+    monkeypatch.setattr(batched, "_CHUNK", 100)
+    check(GRIDS["asymmetric"]._layout, "torch", (1, 3))
+
+
+@pytest.mark.parametrize("name", ["level 4", "ragged", "own cuts", "one mode"])
+@pytest.mark.parametrize("count", [2, 3, 7])
+def test_threads(name, count, set_threads, monkeypatch):
+    monkeypatch.setattr(threads, "_WORK_PER_THREAD", 1)
+    monkeypatch.setattr(compiled, "_SCRATCH_SHARE", 1e9)
+    layout = GRIDS[name]._layout
+    set_threads(count)
+    assert compiled.threads_used(layout, 16) == count
+    check(layout, "compiled", (1, 16))
+
+
+@pytest.mark.parametrize("count", [1, 16])
+def test_full_buffers_are_collected_and_the_sweep_resumes(count, monkeypatch):
+    monkeypatch.setattr(compiled, "_SUMS_SHARE", 0)
+    sweep, stopped_early = little_grids.sweep, []
+
+    def spy(*arguments):
+        reached = sweep(*arguments)
+        stopped_early.append(reached < arguments[-1])
+        return reached
+
+    monkeypatch.setattr(little_grids, "sweep", spy)
+    check(even_layout(8, 3, 3), "compiled", [count])
+    assert any(stopped_early)
+
+
+@pytest.mark.parametrize("count", [1, 2, 36])
+def test_a_large_grid_is_right_repeatable_and_lean(count, set_threads):
+    layout = even_layout(19, 4, 5)
+    base, variances = parameters(layout)
+    vectors = random(layout.num_points, 1)
+    set_threads(1)
+    expected = kernel_product(layout, base, variances, vectors, backend="torch")
+    set_threads(count)
+    assert min(count, 4) <= compiled.threads_used(layout, 1) <= count
+    first = kernel_product(layout, base, variances, vectors)
+    tracemalloc.start()
+    second = kernel_product(layout, base, variances, vectors)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert vectors.nbytes < peak < 1.5 * vectors.nbytes
+    assert_matches(first, expected)
+    assert torch.equal(first, second)
+    gradients = [kernel_gradient(layout, base, variances, vectors, vectors) for _ in range(2)]
+    assert all(map(torch.equal, *gradients))
+    assert_matches(gradients[0][1] @ variances, (vectors * expected).sum(), 1e-10)
+
+
+@both_backends
+@pytest.mark.parametrize("count", [1, 3, 13])
+def test_any_strides_and_inputs_left_alone(count, backend):
+    layout = GRIDS["own cuts"]._layout
+    base, variances = (values.detach() for values in parameters(layout))
+    base, variances = base.mT, variances[1:2].expand(len(variances))
+    dense, size = dense_kernel(layout, base, variances), layout.num_points
+    pool = random(2 * size + 1, 2 * size)
+    inputs = pool, base, variances
+    originals = [values.clone() for values in inputs]
+    views = (
+        pool[:count, :size].T,
+        pool[1::2, 1 : 2 * count : 2],
+        pool[:size, 2 : 2 + count],
+        pool[0, 0],
+        pool[0, :count],
+    )
+    for view in views:
+        vectors = view.expand(size, count)
+        assert_matches(kernel_product(layout, base, variances, vectors, backend=backend), dense @ vectors)
+        by_variance = kernel_gradient(layout, base, variances, views[0], vectors, backend=backend)[1]
+        assert_matches(by_variance @ variances, (views[0] * (dense @ vectors)).sum())
+    assert all(map(torch.equal, inputs, originals))
+
+
+@both_backends
+@pytest.mark.parametrize("count", [3, 13])
+def test_a_bad_column_does_not_spoil_the_others(count, backend):
+    layout = GRIDS["ragged"]._layout
+    base, variances = parameters(layout)
+    vectors = random(layout.num_points, count)
+    vectors[:, 0] = torch.nan
+    found = kernel_product(layout, base, variances, vectors, backend=backend)
+    assert_matches(found[:, 1:], dense_kernel(layout, base, variances) @ vectors[:, 1:])
+
+
+@both_backends
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 1e-5), (torch.float16, 2e-2), (torch.bfloat16, 0.1)])
+def test_other_dtypes(dtype, tolerance, backend):
+    layout = GRIDS["level 2"]._layout
+    base, variances = parameters(layout)
+    vectors = random(layout.num_points, 2)
+    expected = dense_kernel(layout, base, variances) @ vectors
+    gradients = torch.autograd.grad(expected, (base, variances), vectors)
+    inputs = layout, base.to(dtype), variances.to(dtype), vectors.to(dtype)
+    results = kernel_product(*inputs, backend=backend), *kernel_gradient(*inputs, inputs[-1], backend=backend)
+    for found, wanted in zip(results, (expected, *gradients), strict=True):
+        assert found.dtype == dtype
+        assert_matches(found.double(), wanted, tolerance)
+
+
+@both_backends
+def test_no_columns(backend):
+    layout = GRIDS["level 2"]._layout
+    nothing = random(layout.num_points, 0)
+    assert kernel_product(layout, *parameters(layout), nothing, backend=backend).shape == nothing.shape
+    assert not kernel_gradient(layout, *parameters(layout), nothing, nothing, backend=backend)[0].any()
+
+
+@pytest.mark.parametrize(
+    ("layout", "count", "device", "expected"),
+    [
+        (even_layout(24, 3, 7), 1, "cpu", "compiled"),
+        (even_layout(24, 3, 7), 1, "meta", "torch"),
+        (even_layout(4, 2, 5), 1, "cpu", "torch"),
+        (even_layout(4, 2, 5), 500, "cpu", "compiled"),
+        (even_layout(3, 3, 40), 1, "cpu", "torch"),
+        (even_layout(6, 2, 100), 1, "cpu", "torch"),
+    ],
+)
+def test_automatic_choice(layout, count, device, expected):
+    assert select_backend(layout, torch.empty(layout.num_points, count, device=device)) == expected
+
+
+def test_one_compilation_serves_every_shape():
+    for name in ("level 1", "ragged"):
+        check(GRIDS[name]._layout, "compiled", (1, 16))
+    for loop in (little_grids.sweep, little_grids.gradient_sweep, little_grids.collect):
+        assert len(loop.signatures) == 1
+
+
+def run_python(code, **environment):
+    root = os.path.dirname(os.path.dirname(__file__))
+    subprocess.run([sys.executable, "-c", code], check=True, cwd=root, env=os.environ | environment)
+
+
+def test_another_process_loads_the_compiled_loops():
+    check(GRIDS["one mode"]._layout, "compiled", [1])
+    run_python(
+        "from tests.test_product import *; check(GRIDS['ragged']._layout, 'compiled', [1]);"
+        "assert little_grids.sweep.stats.cache_hits and little_grids.gradient_sweep.stats.cache_hits"
+    )
+
+
+def test_loops_compile_where_no_cache_can_be_written(monkeypatch):
+    monkeypatch.setattr(numba.core.caching.CacheImpl, "_locator_classes", [])
+    loop = jit.entry_point(lambda x: x + 1)
+    assert loop(1) == 2 and loop.stats.cache_path is None
+
+
+def test_processors_without_avx512():
+    run_python(
+        "from tests.test_product import *; assert compiled.LANES == 4;"
+        "check(GRIDS['ragged']._layout, 'compiled', (1, 3, 4, 5, 11))",
+        NUMBA_CPU_NAME="generic",
+    )
+
+
+def test_wrong_arguments():
+    layout = GRIDS["level 2"]._layout
+    base, variances = parameters(layout)
+    vectors = random(layout.num_points, 2)
+    for message, inputs in [
+        ("one row per grid point", (base, variances, vectors[1:])),
+        ("one row per grid point", (base, variances, vectors[:, 0])),
+        ("floating-point", (base, variances, vectors.long())),
+        ("matrices of shape", (base[1:], variances, vectors)),
+        ("variances of shape", (base, variances[1:], vectors)),
+        ("on the CPU", (base, variances, vectors.to("meta"))),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            kernel_product(layout, *inputs, backend="compiled")
+    with pytest.raises(ValueError, match="one shape"):
+        kernel_gradient(layout, base, variances, vectors, vectors[:, :1])
+    with pytest.raises(ValueError, match="backend must be"):
+        kernel_product(layout, base, variances, vectors, backend="numba")

@@ -77,6 +77,11 @@ def lane_use(layout: Layout, count: int) -> float:
     return 1.0 if _columns(count).in_lanes else layout.num_points / (LANES * layout.plan(Schedule).largest_little_grid)
 
 
+def threads_used(layout: Layout, count: int) -> int:
+    """How many of torch's threads a product with `count` columns takes, given its work and memory."""
+    return _Sweeps(layout, count).threads
+
+
 class _Sweeps:
     """The threads and working memory of one call."""
 
@@ -143,7 +148,7 @@ class _Sweeps:
 
 
 def _columns(count: int) -> Columns:
-    if 4 * count >= 3 * LANES:
+    if count == LANES or 2 * count > 3 * LANES:  # otherwise too many lanes would idle
         return Columns(count, True, 1, _in_packs(count))
     return Columns(count, False, count, count)
 

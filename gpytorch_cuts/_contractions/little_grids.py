@@ -124,7 +124,7 @@ def sweep(
             _look_ahead(tables, columns, scratch, batch, reads, writes, calls)
             if action == MULTIPLY:
                 _load_parameters(tables, scratch, batch, matrices, variances)
-            for column in range(0, columns.number, LANES):
+            for column in range(0, columns.number, LANES if columns.in_lanes else columns.number):
                 _load(tables, columns, scratch, batch, column, source, grid, loads)
                 for layer in range(columns.layers):
                     values = grid[layer * size * LANES :]
@@ -170,7 +170,7 @@ def gradient_sweep(
             _find_subsets(tables, scratch, batch, start)
             _look_ahead(tables, columns, scratch, batch, left.values, right.values, calls)
             _load_parameters(tables, scratch, batch, matrices, variances)
-            for column in range(0, columns.number, LANES):
+            for column in range(0, columns.number, LANES if columns.in_lanes else columns.number):
                 for operand, copy in ((right, 0), (left, max(order, 1))):
                     _load(tables, columns, scratch, batch, column, operand, scratch.grids[copy], loads)
                 _add_gradients(columns, scratch, batch, by_matrix, by_variance)

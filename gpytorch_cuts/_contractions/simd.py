@@ -18,8 +18,7 @@ from numba.extending import intrinsic, models, register_model
 _HAS_AVX512 = "+avx512f" in (get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES)
 LANES = 8 if _HAS_AVX512 else 4
 #: A tile of sums and its operands fit the registers: 32 with AVX-512, else 16.
-TILE_ROWS = 5 if _HAS_AVX512 else 2
-TILE_COLUMNS = 4
+TILE_ROWS, TILE_COLUMNS = (5, 4) if _HAS_AVX512 else (4, 3)
 
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 _PACK = ir.VectorType(ir.DoubleType(), LANES)
