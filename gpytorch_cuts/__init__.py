@@ -1,1 +1,35 @@
-"""Exact additive Gaussian processes on incomplete grids."""
+"""Exact additive Gaussian processes on incomplete grids.
+
+The BoTorch model is in `gpytorch_cuts.botorch` and the plots are in `gpytorch_cuts.plots`. Neither is imported here.
+"""
+
+from ._errors import ConvergenceWarning, FallbackWarning
+from ._grid.data import IncompleteGridData
+from ._grid.grid import IncompleteGrid
+from ._grid.recognition import NotAGridError
+from ._kernels.additive import CutsAdditiveKernel
+from ._kernels.envelope import EnvelopeKernel
+from ._kernels.integration import CutsMarginalLogLikelihood, paper_settings, solver_info
+from ._models.fitting import FitResult
+from ._models.model import CutsGP
+from ._models.sensitivity import SobolIndices
+from ._operators.cuts import CutsLinearOperator
+from ._solvers.system import SolverInfo
+
+__all__ = [
+    "ConvergenceWarning",
+    "CutsAdditiveKernel",
+    "CutsGP",
+    "CutsLinearOperator",
+    "CutsMarginalLogLikelihood",
+    "EnvelopeKernel",
+    "FallbackWarning",
+    "FitResult",
+    "IncompleteGrid",
+    "IncompleteGridData",
+    "NotAGridError",
+    "SobolIndices",
+    "SolverInfo",
+    "paper_settings",
+    "solver_info",
+]

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._grid.layout import CutGroup, Layout
+from .autograd import slices
 from .cut_sums import superset_sums
 
 #: Entries in a block of grid vectors. Larger blocks are returned to the system when freed, and fault in again.
@@ -15,8 +16,7 @@ BLOCK_ENTRIES = 4_000_000
 
 def column_blocks(length: int, count: int, at_least: int = 1) -> list[slice]:
     """Slices that cut `count` columns of `length` entries into blocks of bounded size."""
-    step = max(at_least, BLOCK_ENTRIES // max(length, 1))
-    return [slice(start, min(start + step, count)) for start in range(0, count, step)]
+    return slices(count, max(at_least, BLOCK_ENTRIES // max(length, 1)))
 
 
 def outer_columns(layout: Layout, scales: Tensor, factors: Tensor, skip_top: bool = False) -> Tensor:
@@ -42,6 +42,14 @@ def outer_columns(layout: Layout, scales: Tensor, factors: Tensor, skip_top: boo
 def increment_columns(layout: Layout, cross: Tensor, variances: Tensor) -> Tensor:
     """N x m: L^-1 K(grid, points)."""
     return outer_columns(layout, *_separate(layout, cross, variances))
+
+
+def column_gradient(layout: Layout, cross: Tensor, variances: Tensor, adjoint: Tensor) -> tuple[Tensor, Tensor]:
+    """The gradients of sum(adjoint * increment_columns) with respect to `cross` and `variances`."""
+    with torch.enable_grad():
+        inputs = cross.detach().requires_grad_(), variances.detach().requires_grad_()
+        gradients = torch.autograd.grad(increment_columns(layout, *inputs), inputs, adjoint, materialize_grads=True)
+    return gradients[0], gradients[1]
 
 
 def cross_product(layout: Layout, cross: Tensor, variances: Tensor, weights: Tensor) -> Tensor:

@@ -9,11 +9,14 @@ modes of a point one position at a time turns the sum over subsets into `level` 
 the intermediate *stages*, so the top points are visited once.
 """
 
+from functools import partial
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._grid.layout import Layout
+from .autograd import Map, linear
 from .threads import compiled, run_split, thread_count
 from .tree import Points, Tree, build_tree
 
@@ -39,19 +42,25 @@ def to_increments(layout: Layout, values: Tensor) -> Tensor:
     return up(layout.plan(build_tree), _constant(layout, -1.0), values)
 
 
-def from_increments(layout: Layout, increments: Tensor) -> Tensor:
-    """L increments."""
-    return up(layout.plan(build_tree), _constant(layout, 1.0), increments)
-
-
 def to_point_weights(layout: Layout, weights: Tensor) -> Tensor:
     """U^-1 weights: weights on increments as weights on values."""
     return down(layout.plan(build_tree), _constant(layout, -1.0), weights)
 
 
+def from_increments(layout: Layout, increments: Tensor) -> Tensor:
+    """L increments. Differentiable."""
+    lower, upper = _sums(layout)
+    return linear(lower, upper, increments)
+
+
 def to_increment_weights(layout: Layout, weights: Tensor) -> Tensor:
-    """U weights: weights on values as weights on increments."""
-    return down(layout.plan(build_tree), _constant(layout, 1.0), weights)
+    """U weights: weights on values as weights on increments. Differentiable."""
+    lower, upper = _sums(layout)
+    return linear(upper, lower, weights)
+
+
+def _sums(layout: Layout) -> list[Map]:
+    return [partial(sweep, layout.plan(build_tree), _constant(layout, 1.0)) for sweep in (up, down)]
 
 
 def _constant(layout: Layout, value: float) -> np.ndarray:

@@ -1,0 +1,75 @@
+"""The user's 1-D kernels, evaluated for all modes together."""
+
+import copy
+from collections.abc import Callable, Sequence
+
+import torch
+from gpytorch import settings
+from gpytorch.kernels import Kernel
+from linear_operator import to_dense
+from torch import Tensor, nn
+
+
+def arrange(
+    base_kernel: Kernel | Sequence[Kernel], num_modes: int | None, batch_shape: torch.Size
+) -> tuple[Kernel | nn.ModuleList, bool]:
+    """The module to keep, and whether it is one kernel whose last batch dimension runs over the modes."""
+    is_single = isinstance(base_kernel, Kernel)
+    kernels = list(base_kernel) if isinstance(base_kernel, list | tuple | nn.ModuleList) else [base_kernel]
+    for kernel in kernels:
+        if not isinstance(kernel, Kernel):
+            raise TypeError(f"base_kernel must be a GPyTorch kernel or a list of them; got {kernel!r}.")
+        if kernel.ard_num_dims not in (None, 1) or kernel.active_dims is not None:
+            raise ValueError("A base kernel sees one mode at a time; leave out its ard_num_dims and active_dims.")
+    if not is_single and num_modes not in (None, len(kernels)):
+        raise ValueError(f"Expected one base kernel for each of {num_modes} modes; got {len(kernels)}.")
+    plain = all(kernel.batch_shape in ((), batch_shape) for kernel in kernels)
+    if plain and is_single:
+        copies = [copy.deepcopy(base_kernel) for _ in range((num_modes or 1) - 1)]
+        return (nn.ModuleList([base_kernel, *copies]) if num_modes else base_kernel), False
+    if plain:
+        return nn.ModuleList(kernels), False
+    shape = kernels[0].batch_shape
+    if is_single and shape[:-1] in ((), batch_shape) and num_modes in (None, shape[-1]):
+        return base_kernel, True
+    raise ValueError(
+        f"A base kernel's batch_shape must be empty, the additive kernel's {tuple(batch_shape)}, or that followed by "
+        f"the number of modes; got {[tuple(kernel.batch_shape) for kernel in kernels]}."
+    )
+
+
+def evaluate(module: Kernel | nn.ModuleList, is_stacked: bool, a: Tensor, b: Tensor, paired: bool) -> Tensor:
+    """... x D x n (x m unless paired), for coordinates ... x D x n and ... x D x m."""
+
+    def call(kernel: Kernel, left: Tensor, right: Tensor) -> Tensor:
+        shape = torch.broadcast_shapes(left.shape[:-1], right.shape[:-1], kernel.batch_shape)
+        left, right = (side.expand(*shape, -1)[..., None].contiguous() for side in (left, right))
+        if not (left.numel() and right.numel()):
+            return left.new_zeros(left.shape[:-1] if paired else (*left.shape[:-1], right.shape[-2]))
+        return to_dense(kernel(left, right, diag=paired)).to(left.dtype)
+
+    with settings.lazily_evaluate_kernels(False):
+        if is_stacked:
+            return call(module, a, b)
+        kernels = list(module) if isinstance(module, nn.ModuleList) else [module] * a.shape[-2]
+        values = [call(kernel, a[..., mode, :], b[..., mode, :]) for mode, kernel in enumerate(kernels)]
+    return torch.stack(torch.broadcast_tensors(*values), -2 if paired else -3)
+
+
+def rebatch(kernel: Kernel, is_stacked: bool, change: Callable[[Tensor], Tensor]) -> Kernel:
+    """A copy of an additive kernel with `change` applied to the batch dimensions of all that has them.
+
+    The stock methods would also index buffers such as active_dims, and take a base kernel's modes for a batch.
+    """
+    old, new = kernel.batch_shape, copy.deepcopy(kernel)
+    shape = change(torch.empty(old)).shape
+    modules = [(module, module.batch_shape) for module in new.modules() if isinstance(module, Kernel)]
+    for module, own in modules:
+        modes = own[-1:] if is_stacked and module is not new else ()
+        if module is new or len(own) > len(modes):
+            for parameter in module.parameters(recurse=False):
+                rest = parameter.shape[len(old) :]
+                numbers = change(torch.arange(old.numel()).view(old))
+                parameter.data = parameter.data.reshape(-1, *rest)[numbers].clone()
+            module._batch_shape = torch.Size((*shape, *modes))
+    return new

@@ -1,0 +1,163 @@
+"""The additive kernel as a float64 function of points, at its current hyperparameters."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .._contractions.autograd import in_pieces, slices
+from .._contractions.cut_sums import order_sum, term_sum
+from .._grid.family import CutFamily
+from .._grid.grid import IncompleteGrid
+from .._grid.layout import Layout
+
+#: modes(a, b, paired): the uncentred base kernels of coordinates ... x D x n and ... x D x m.
+Modes = Callable[[Tensor, Tensor, bool], Tensor]
+
+
+@dataclass
+class KernelFunction:
+    """Results start with the broadcast of the kernel's and the points' batch dimensions."""
+
+    modes: Modes
+    order_variances: Tensor  # ... x (order + 1)
+    #: The cuts that may have a term, each with a factor on its order's variance. None: all cuts, with factor 1.
+    terms: tuple[CutFamily, Tensor] | None
+    grid: IncompleteGrid | None
+    nodes: Tensor | None  # the grid's coordinates by slot
+    center: bool
+
+    def member(self, number: int, scale: Tensor | float = 1.0) -> "KernelFunction":
+        """One member of the kernel's batch, which takes points with any batch dimensions of their own."""
+        batch_shape = self.order_variances.shape[:-1]
+        variances = self.order_variances.reshape(-1, self.order_variances.shape[-1])[number] * scale
+        if not batch_shape:
+            return replace(self, order_variances=variances)
+
+        def modes(a: Tensor, b: Tensor, paired: bool) -> Tensor:
+            own = torch.broadcast_shapes(a.shape[:-2], b.shape[:-2])
+            a, b = (side.reshape(*side.shape[:-2], *[1] * len(batch_shape), *side.shape[-2:]) for side in (a, b))
+            values = self.modes(a, b, paired)
+            tail = values.shape[-2 if paired else -3 :]
+            return values.expand(*own, *batch_shape, *tail).reshape(*own, -1, *tail).select(len(own), number)
+
+        return replace(self, modes=modes, order_variances=variances)
+
+    @property
+    def layout(self) -> Layout:
+        assert self.grid is not None
+        return self.grid._layout
+
+    @cached_property
+    def variances(self) -> Tensor:
+        """... x cuts: the variance of each cut of the grid, or of `terms` where there is no grid."""
+        family = self.terms[0] if self.terms else self.layout.family
+        padded = torch.nn.functional.pad(self.order_variances, (0, family.level + 1))
+        return padded[..., family.orders] * (self.terms[1].to(padded.device) if self.terms else 1.0)
+
+    @cached_property
+    def _weights(self) -> Tensor:
+        return torch.from_numpy(self.layout.frequencies).to(self.order_variances.device)
+
+    @cached_property
+    def _among_nodes(self) -> Tensor:
+        assert self.nodes is not None
+        return self.modes(self.nodes, self.nodes, False)
+
+    @cached_property
+    def _normaliser(self) -> Tensor:
+        total = (self._weights[:, None] @ self._among_nodes @ self._weights[..., None])[..., 0]
+        # A kernel whose functions already average to zero, such as a linear one, needs no centring.
+        needed = total > 1e-14 * self._among_nodes.detach().abs().amax((-1, -2))[..., None]
+        return torch.where(needed, total, 1.0).rsqrt() * needed
+
+    def _to_nodes(self, coordinates: Tensor) -> Tensor:
+        assert self.nodes is not None
+        return self.modes(coordinates, self.nodes, False)
+
+    def _average(self, to_nodes: Tensor) -> Tensor:
+        """... x D x n: the factor whose outer product centring takes off."""
+        return (to_nodes @ self._weights[..., None])[..., 0] * self._normaliser
+
+    def _centred_to_nodes(self, to_nodes: Tensor) -> Tensor:
+        if self.center:
+            to_nodes = to_nodes - self._average(to_nodes)[..., None] * self._average(self._among_nodes)[..., None, :]
+        return to_nodes * (self._weights > 0)[:, None]
+
+    @cached_property
+    def base(self) -> Tensor:
+        """... x D x width x width: the base matrices."""
+        assert self.grid is not None
+        base = self._centred_to_nodes(self._among_nodes) * (self._weights > 0)[..., None]
+        mirror, modes = torch.from_numpy(self.grid._mirror), torch.arange(self.layout.num_modes)[:, None, None]
+        raw, values = self._among_nodes.detach(), base.detach()
+        index = (..., modes, mirror[:, :, None], mirror[:, None])
+        # Centring can magnify rounding until it looks like asymmetry, which would cost the solver its blocks.
+        symmetric = (raw - raw[index]).abs().amax((-1, -2), True) <= 1e-13 * raw.abs().amax((-1, -2), True)
+        return base + symmetric * (values[index] - values) / 2
+
+    def cross(self, x: Tensor) -> Tensor:
+        """... x m x D x width: the base kernels between points and nodes."""
+        return self._centred_to_nodes(self._to_nodes(x.mT)).transpose(-2, -3)
+
+    def own(self, x1: Tensor, x2: Tensor) -> Tensor:
+        """... x m x D: the base kernels between paired points."""
+        values = self.modes(x1.mT, x2.mT, True)
+        if self.center:
+            left = self._average(self._to_nodes(x1.mT))
+            values = values - left * (left if x1 is x2 else self._average(self._to_nodes(x2.mT)))
+        return values.mT
+
+    def factors(self, x1: Tensor, x2: Tensor) -> Tensor:
+        """... x D x n x m: the base kernels between all pairs."""
+        values = self.modes(x1.mT, x2.mT, False)
+        if self.center:
+            left, right = (self._average(self._to_nodes(x.mT)) for x in (x1, x2))
+            values = values - left[..., None] * right[..., None, :]
+        return values
+
+    def _combine(self, factors: Tensor, tail: int) -> Tensor:
+        """The sum of the terms, from factors ... x D followed by `tail` point dimensions."""
+        variances = self.variances if self.terms else self.order_variances
+        shape = torch.broadcast_shapes(variances.shape[:-1], factors.shape[: -tail - 1])
+        factors = factors.expand(*shape, *factors.shape[-tail - 1 :]).movedim(-tail - 1, 0)
+        variances = variances.expand(*shape, -1).movedim(-1, 0).reshape(-1, *shape, *[1] * tail)
+        if self.terms:
+            return term_sum(self.terms[0], variances, factors)
+        if self.grid is not None and len(self.layout.family.active) < len(factors):
+            factors = factors[self.layout.family.active]
+        return order_sum(variances, factors)
+
+    def _depth(self, num_modes: int) -> int:
+        """Numbers held per pair of points while the terms are summed."""
+        return max(num_modes, len(self.terms[0]) if self.terms else 0)
+
+    def paired(self, x1: Tensor, x2: Tensor) -> Tensor:
+        """k(x1[i], x2[i])."""
+
+        def piece(rows: slice) -> Tensor:
+            left = x1[..., rows, :]
+            return self._combine(self.own(left, left if x1 is x2 else x2[..., rows, :]).mT, 1)
+
+        step = (1 << 19) // (self._depth(x1.shape[-1]) * max(x1.shape[:-2].numel(), 1))
+        return in_pieces(piece, slices(x1.shape[-2], step), -1)
+
+    def dense(self, x1: Tensor, x2: Tensor, rhs: Tensor | None = None) -> Tensor:
+        """k(x1, x2), or its product with `rhs`, a few rows at a time so that no D x n x m tensor arises."""
+        count, others = x1.shape[-2], x2.shape[-2]
+        if rhs is None and others > max(count, 1024):
+            return self.dense(x2, x1).mT
+        left, right = (self._average(self._to_nodes(x.mT)) if self.center else None for x in (x1, x2))
+
+        def piece(rows: slice) -> Tensor:
+            factors = self.modes(x1[..., rows, :].mT, x2.mT, False)
+            if left is not None and right is not None:
+                factors = torch.addcmul(factors, left[..., rows, None], right[..., None, :], value=-1)
+            block = self._combine(factors, 2)
+            return block if rhs is None else block @ rhs
+
+        row = max(others * torch.broadcast_shapes(x1.shape[:-2], x2.shape[:-2]).numel(), 1)
+        entries = min(max(count * row, 1 << 16), 1 << 21)
+        return in_pieces(piece, slices(count, entries // (self._depth(x1.shape[-1]) * row)), -2)

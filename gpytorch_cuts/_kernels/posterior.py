@@ -1,0 +1,157 @@
+"""The exact posterior given a factorised training covariance, and given a few more observations on top."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .._contractions.autograd import in_pieces, linear, slices
+from .._contractions.cross import column_blocks, increment_columns
+from .._operators.posterior import Posterior
+from .._solvers.problem import Weights
+from .._solvers.system import System
+from .._solvers.variance import Split, is_centred, split, variance_anywhere, variance_on_cuts
+from .evaluation import FEW_POINTS, KernelSum, sort_by_cut
+from .function import KernelFunction
+
+#: Entries of solved kernel columns held at once for a large joint covariance.
+_HELD_ENTRIES = 100_000_000
+
+
+class GridPosterior:
+    """One zero-mean posterior. Its results are differentiable with respect to the points alone."""
+
+    def __init__(self, function: KernelFunction, system: System, residuals: Tensor, extra_x: Tensor) -> None:
+        self.function, self.system = function, system
+        self.mean = KernelSum(function, system.solve(residuals[:, None]).weights, extra_x)
+        #: Whether `function` is the kernel that was trained on, and not a part of it.
+        self.is_whole = True
+        self._length = system.layout.num_points + len(extra_x)
+
+    def variance(self, x: Tensor) -> Tensor:
+        if torch.is_grad_enabled() or not (self.system.is_clean and self.is_whole):
+            return self.covariance(x[:, None], x[:, None])[:, 0, 0]
+        function, solver = self.function, self.system.grid
+        result = torch.full((len(x),), torch.nan, dtype=torch.float64)
+        if len(x) >= FEW_POINTS and not solver.krylov:
+            self._variance_on_cuts(x, result)
+        rest = result.isnan().nonzero()[:, 0]
+        for chunk in column_blocks(max(len(solver.interface), len(solver.variances), x.shape[1] * 16), len(rest)):
+            points = x[rest[chunk]]
+            result[rest[chunk]] = variance_anywhere(solver, function.cross(points), function.own(points, points))
+        return result
+
+    def _variance_on_cuts(self, x: Tensor, result: Tensor) -> None:
+        function, solver, grid = self.function, self.system.grid, self.function.grid
+        assert grid is not None
+        for table, groups in sort_by_cut(grid, x, grid.cut_level):
+            parts = split(solver, function.cross(table), function.own(table, table))
+            for rows, modes, entries in groups if is_centred(solver, parts) else []:
+                known = solver.layout.family.find(modes) >= 0
+                chosen = Split(*(part[entries[known], modes[known]] for part in parts))
+                result[rows[known]] = variance_on_cuts(solver, modes[known], chosen)
+
+    def covariance(self, x1: Tensor, x2: Tensor) -> Tensor:
+        """B x q1 x q2, for B x q x D points. It takes one solve per point of `x2`."""
+        size = max(x1.shape[1], x2.shape[1], 1)
+        batches = column_blocks(self._length * size, len(x1), at_least=16 // size)
+        return in_pieces(lambda rows: self._covariance(x1[rows], x2[rows], x1 is x2), batches)
+
+    def _covariance(self, x1: Tensor, x2: Tensor, same: bool) -> Tensor:
+        if len(x1) > 1 or len(column_blocks(self._length, max(x1.shape[1], x2.shape[1]), 16)) <= 1:
+            right = self._columns(x2.flatten(0, 1))
+            left = right if same else self._columns(x1.flatten(0, 1))
+            solved = self._solve(right).T.unflatten(0, x2.shape[:2])
+            return self.function.dense(x1, x2) - left.T.unflatten(0, x1.shape[:2]) @ solved.mT
+
+        def explained(held: slice) -> Tensor:
+            points = x2[0, held]
+            blocks = column_blocks(self._length, len(points), 16)
+            solved = in_pieces(lambda block: self._solve(self._columns(points[block])).T, blocks)
+            blocks = column_blocks(self._length, x1.shape[1], 16)
+            return in_pieces(lambda block: self._columns(x1[0, block]).T @ solved.T, blocks)
+
+        return self.function.dense(x1, x2) - in_pieces(explained, slices(x2.shape[1], _HELD_ENTRIES // self._length), 1)
+
+    def _columns(self, x: Tensor) -> Tensor:
+        """Covariances with the grid's increments and, below them, with the extra points."""
+        function, extra_x = self.function, self.mean.extra_x
+        columns = increment_columns(function.layout, function.cross(x), function.variances)
+        return torch.cat([columns, function.dense(extra_x, x)]) if len(extra_x) else columns
+
+    def _solve(self, columns: Tensor) -> Tensor:
+        def solve(rhs: Tensor) -> Tensor:
+            length = self.system.layout.num_points
+            weights: Weights = self.system.solve_increments(rhs[:length], rhs[length:])
+            return torch.cat(weights) if len(weights.extra) else weights.grid
+
+        return linear(solve, solve, columns)
+
+
+class BatchPosterior:
+    """A batch of `GridPosterior`s behind the `Posterior` protocol."""
+
+    def __init__(self, members: list[GridPosterior], batch_shape: torch.Size) -> None:
+        self.members, self.batch_shape = members, batch_shape
+
+    def mean(self, members: Tensor, x: Tensor) -> Tensor:
+        return self._each(lambda one, x: one.mean.at_points(x.flatten(0, 1)).view(x.shape[:2]), members, x)
+
+    def variance(self, members: Tensor, x: Tensor) -> Tensor:
+        return self._each(lambda one, x: one.variance(x.flatten(0, 1)).view(x.shape[:2]), members, x)
+
+    def covariance(self, members: Tensor, x1: Tensor, x2: Tensor) -> Tensor:
+        if x1 is not x2:
+            return self._each(GridPosterior.covariance, members, x1, x2)
+        if x1.shape[1] == 1:
+            return self.variance(members, x1)[..., None]
+        return self._each(lambda one, x: one.covariance(x, x), members, x1)
+
+    def _each(self, function: Callable[..., Tensor], members: Tensor, *points: Tensor) -> Tensor:
+        with torch.set_grad_enabled(torch.is_grad_enabled() and any(x.requires_grad for x in points)):
+            if len(self.members) == 1:
+                return function(self.members[0], *points)
+            parts = [
+                function(self.members[member], *(x[members == member] for x in points)) for member in members.unique()
+            ]
+            return torch.cat(parts)[members.argsort(stable=True).argsort()]
+
+
+class ConditionedPosterior:
+    """A posterior after a few more observations, which may differ from member to member of a batch."""
+
+    def __init__(self, parent: Posterior, x: Tensor, residuals: Tensor, noise: Tensor) -> None:
+        shape = torch.broadcast_shapes(parent.batch_shape, x.shape[:-2], noise.shape[:-1])
+        self.batch_shape = torch.broadcast_shapes(shape, residuals.shape[:-1])
+        count, width = x.shape[-2:]
+        # Fantasies share their points, so everything but the weights is kept once per set of points.
+        self._parent, self._parents = parent, member_numbers(parent.batch_shape, shape).flatten()
+        self._sets = member_numbers(shape, self.batch_shape).flatten()
+        self._x = x.expand(*shape, -1, -1).reshape(shape.numel(), count, width)
+        noise = noise.expand(*shape, count).reshape(shape.numel(), count)
+        self._factor = torch.linalg.cholesky(parent.covariance(self._parents, self._x, self._x) + noise.diag_embed())
+        residuals = residuals.expand(*self.batch_shape, count).reshape(len(self._sets), count)
+        surprise = residuals - parent.mean(self._parents, self._x)[self._sets]
+        self._whitened = torch.linalg.solve_triangular(self._factor[self._sets], surprise[..., None], upper=False)
+
+    def _loadings(self, members: Tensor, x: Tensor) -> Tensor:
+        sets = self._sets[members]
+        covariance = self._parent.covariance(self._parents[sets], self._x[sets], x)
+        return torch.linalg.solve_triangular(self._factor[sets], covariance, upper=False)
+
+    def mean(self, members: Tensor, x: Tensor) -> Tensor:
+        update = (self._loadings(members, x) * self._whitened[members]).sum(1)
+        return self._parent.mean(self._parents[self._sets[members]], x) + update
+
+    def variance(self, members: Tensor, x: Tensor) -> Tensor:
+        return self._parent.variance(self._parents[self._sets[members]], x) - self._loadings(members, x).square().sum(1)
+
+    def covariance(self, members: Tensor, x1: Tensor, x2: Tensor) -> Tensor:
+        left = self._loadings(members, x1)
+        right = left if x1 is x2 else self._loadings(members, x2)
+        return self._parent.covariance(self._parents[self._sets[members]], x1, x2) - left.mT @ right
+
+
+def member_numbers(batch_shape: torch.Size, shape: torch.Size) -> Tensor:
+    """The flat number of each member of a batch, broadcast to `shape`."""
+    return torch.arange(batch_shape.numel()).view(batch_shape).expand(shape)

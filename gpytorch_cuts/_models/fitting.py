@@ -1,0 +1,215 @@
+"""Maximising an objective over hyperparameters, keeping the best seen."""
+
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+import scipy.optimize
+import torch
+from linear_operator.utils.errors import NanError, NotPSDError
+from torch import Tensor
+from torch.nn.utils import parameters_to_vector
+from tqdm.auto import tqdm
+
+from .._errors import ConvergenceWarning
+from .._solvers.system import SolverInfo
+
+#: The objective to maximise, the standard error of that value, and the solver behind it.
+Objective = Callable[[], tuple[Tensor, float, SolverInfo]]
+OPTIMIZERS = ("lbfgs", "adam")
+#: L-BFGS has also converged once this many steps together gain less than a tenth of the tolerance.
+_PATIENCE = 3
+
+
+@dataclass(frozen=True)
+class FitResult:
+    """What `CutsGP.fit` did.
+
+    Attributes:
+        converged: whether a convergence test was met; `message` says which, or why not.
+        steps: optimiser steps.
+        evaluations: evaluations of the objective and its gradient.
+        objective: the log marginal likelihood per standardised observation, plus the log priors. Higher is better.
+        gradient_norm: the norm of its gradient with respect to the raw parameters.
+        solver: "direct" or "iterative", as in `SolverInfo`.
+        logdet_error: the standard error of the log-determinant; 0 if it is exact.
+        residual: the relative residual of the solve.
+        history: the objective at each evaluation.
+        seconds: wall time.
+    """
+
+    converged: bool
+    message: str
+    steps: int
+    evaluations: int
+    objective: float
+    gradient_norm: float
+    solver: str
+    logdet_error: float
+    residual: float
+    seconds: float
+    history: tuple[float, ...] = field(repr=False)
+
+
+@dataclass(frozen=True)
+class _Point:
+    position: np.ndarray
+    value: float
+    gradient: np.ndarray
+    error: float
+    info: SolverInfo
+    complaints: list[warnings.WarningMessage]
+
+
+class Search:
+    """Evaluates an objective at flat parameter vectors and remembers the best."""
+
+    def __init__(self, objective: Objective, parameters: list[Tensor], bar: tqdm | None = None) -> None:
+        self._objective, self._parameters, self._bar = objective, parameters, bar
+        self.start = parameters_to_vector(parameters).detach().double().numpy().copy()
+        self.best: _Point | None = None
+        self.history: list[float] = []
+        self.steps = 0
+
+    def move_to(self, position: np.ndarray) -> None:
+        values = torch.from_numpy(position).split([parameter.numel() for parameter in self._parameters])
+        for parameter, value in zip(self._parameters, values, strict=True):
+            parameter.data.copy_(value.view_as(parameter))
+
+    def settle(self) -> None:
+        self.move_to(self.best.position if self.best else self.start)
+
+    def evaluate(self, position: np.ndarray) -> _Point | None:
+        """None where the covariance is numerically singular, unless that is the start."""
+        self.move_to(position)
+        try:
+            # A trial point that is then rejected need not trouble the user; the best one's warnings are repeated.
+            with warnings.catch_warnings(record=True) as complaints, torch.enable_grad():
+                warnings.simplefilter("always", ConvergenceWarning)
+                value, error, info = self._objective()
+                gradient = parameters_to_vector(torch.autograd.grad(value, self._parameters, materialize_grads=True))
+            if not (value.isfinite() and gradient.isfinite().all()):
+                raise NanError(f"The objective ({value.item()}) or its gradient is not finite at the starting values.")
+        except (NotPSDError, NanError):
+            if self.best is None:
+                raise
+            return None
+        point = _Point(position.copy(), value.item(), gradient.double().numpy(), error, info, complaints)
+        self.history.append(point.value)
+        if self.best is None or point.value > self.best.value:
+            self.best = point
+        if self._bar is not None:
+            self._bar.set_postfix_str(f"objective {self.best.value:.5f}, {info.name} solver", refresh=False)
+            self._bar.update()
+        return point
+
+
+def fit(
+    objective: Objective,
+    parameters: list[Tensor],
+    prepare: Callable[[], np.ndarray],
+    optimizer: str = "lbfgs",
+    max_steps: int = 300,
+    tolerance: float = 1e-3,
+    learning_rate: float = 0.1,
+    progress: bool = True,
+) -> FitResult:
+    """Leave the parameters at the best values seen, also when interrupted.
+
+    `prepare` may move them to a better start, and returns the matrix whose columns are L-BFGS's unit steps.
+    """
+    if optimizer not in OPTIMIZERS:
+        raise ValueError(f"optimizer must be one of {OPTIMIZERS}; got {optimizer!r}.")
+    if max_steps < 0 or not tolerance >= 0:
+        raise ValueError(f"max_steps and tolerance must not be negative; got {max_steps} and {tolerance}.")
+    if not parameters:
+        raise ValueError("Every hyperparameter has requires_grad=False, so there is nothing to fit.")
+    began = time.perf_counter()
+    with tqdm(desc="Fitting", unit=" evaluations", disable=not progress) as bar:
+        basis = prepare() if optimizer == "lbfgs" and max_steps else None
+        search = Search(objective, parameters, bar)
+        try:
+            if basis is None:
+                converged, message = _adam(search, max_steps, tolerance, learning_rate)
+            else:
+                converged, message = lbfgs(search, basis, max_steps, tolerance)
+        finally:
+            search.settle()
+    best = search.best
+    assert best is not None
+    for complaint in best.complaints:
+        warnings.warn(complaint.message, stacklevel=3)
+    if not converged:
+        warnings.warn(f"The fit did not converge: {message}. Call fit again to go on.", ConvergenceWarning, stacklevel=3)
+    return FitResult(
+        converged,
+        message,
+        search.steps,
+        len(search.history),
+        best.value,
+        float(np.linalg.norm(best.gradient)),
+        best.info.name,
+        best.info.logdet_error,
+        best.info.residual,
+        time.perf_counter() - began,
+        tuple(search.history),
+    )
+
+
+class _Converged(Exception):
+    pass
+
+
+def lbfgs(search: Search, basis: np.ndarray, max_steps: int, tolerance: float) -> tuple[bool, str]:
+    """L-BFGS in the coordinates whose unit steps are the columns of `basis`."""
+    origin, reached = search.start, []
+
+    def loss(coordinates: np.ndarray) -> tuple[float, np.ndarray]:
+        point, best = search.evaluate(origin + basis @ coordinates), search.best
+        assert best is not None
+        if point is None:
+            return 1.0 - best.value, np.zeros_like(coordinates)
+        if np.linalg.norm(best.gradient) <= tolerance:
+            raise _Converged("the gradient is within the tolerance")
+        # An estimated gradient is not exactly that of the estimated objective, so no line search can resolve more.
+        if point is not best and abs(point.gradient @ (point.position - best.position)) < point.error > best.value - point.value:
+            raise _Converged("the objective changes by less than its standard error")
+        return -point.value, -basis.T @ point.gradient
+
+    def after_step(intermediate_result: scipy.optimize.OptimizeResult) -> None:
+        search.steps += 1
+        reached.append(-intermediate_result.fun)
+        if len(reached) > _PATIENCE and reached[-1] - reached[-1 - _PATIENCE] <= tolerance / 10:
+            raise _Converged("the objective has stopped improving")
+
+    try:
+        while search.steps < max_steps:
+            before = search.best
+            options = {"maxiter": max_steps - search.steps, "maxcor": 50, "maxls": 10, "ftol": 0.0, "gtol": 0.0}
+            start = np.zeros(basis.shape[1])
+            scipy.optimize.minimize(loss, start, jac=True, method="L-BFGS-B", callback=after_step, options=options)
+            assert search.best is not None
+            # A failed line search is retried with fresh curvature for as long as that helps.
+            if before is not None and search.best.value - before.value <= tolerance / 10 and search.steps < max_steps:
+                return False, f"the line search made no progress at a gradient of {np.linalg.norm(before.gradient):.1e}"
+            origin = search.best.position
+    except _Converged as reason:
+        return True, str(reason)
+    return False, f"it reached max_steps={max_steps}"
+
+
+def _adam(search: Search, max_steps: int, tolerance: float, learning_rate: float) -> tuple[bool, str]:
+    position = torch.from_numpy(search.start.copy())
+    optimizer = torch.optim.Adam([position], lr=learning_rate, maximize=True)
+    while (point := search.evaluate(position.numpy())) is not None:
+        if np.linalg.norm(point.gradient) <= tolerance:
+            search.best = point
+            return True, "the gradient is within the tolerance"
+        if search.steps == max_steps:
+            return False, f"it reached max_steps={max_steps}"
+        position.grad = torch.from_numpy(point.gradient)
+        optimizer.step()
+        search.steps += 1
+    return False, "Adam stepped to a numerically singular covariance"

@@ -1,0 +1,110 @@
+"""The kernels, noise models, starting values and priors that `CutsGP` offers.
+
+Hyperparameters are those of standardised data, but the modules take and return the user's units.
+"""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import torch
+from gpytorch.constraints import Positive
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
+from gpytorch.priors import GammaPrior, NormalPrior
+from torch import Tensor
+
+from .._grid.grid import IncompleteGrid
+from .._kernels.additive import CutsAdditiveKernel, mean_spacing
+from .._kernels.constraints import LogInterval
+from .._kernels.envelope import EnvelopeKernel
+from .._kernels.function import KernelFunction
+
+RECIPES = ("default", "paper")
+#: The least noise, as a share of the data's variance. Below it float64 cannot tell noise from rounding.
+NOISE_FLOOR = 1e-10
+_PAPER_NOISE = 1e-3
+
+
+class StandardisingKernel(CutsAdditiveKernel):
+    """output_scale^2 * k((x - shift) / scale, (x' - shift) / scale)."""
+
+    def __init__(self, grid: IncompleteGrid, shift: Tensor, scale: Tensor, output_scale: float, **kwargs: Any) -> None:
+        super().__init__(grid, **kwargs)
+        self.double()
+        self.register_buffer("input_shift", shift)
+        self.register_buffer("input_scale", torch.where(torch.from_numpy(grid._layout.sizes > 0), scale, 1.0))
+        self.register_buffer("output_scale", torch.tensor(output_scale, dtype=torch.float64))
+
+    def _modes(self, a: Tensor, b: Tensor, paired: bool) -> Tensor:
+        a, b = ((side - self.input_shift[:, None]) / self.input_scale[:, None] for side in (a, b))
+        return super()._modes(a, b, paired)
+
+    def _function(self, nodes: Tensor | None = None) -> KernelFunction:
+        function = super()._function(nodes)
+        return replace(function, order_variances=function.order_variances * self.output_scale**2)
+
+    def _place(self, x1: Tensor, x2: Tensor, is_square: bool) -> Any:
+        # The grid is in the user's units by construction, so there is never another to find.
+        gradient = torch.is_grad_enabled() and x1.requires_grad
+        return self._placer.place(x2) if is_square and x2.dim() == 2 and not gradient else None
+
+
+def build_kernel(recipe: str, grid: IncompleteGrid, output_scale: float, **options: Any) -> StandardisingKernel:
+    if recipe == "paper":
+        return _paper_kernel(grid, output_scale, **options)
+    reach = (grid._slots - grid._slots[:, :1]).abs().amax(1)
+    options["base_kernel"] = EnvelopeKernel(batch_shape=torch.Size([grid.num_modes]))
+    bounds = LogInterval(1e-12, 1e6)
+    kernel = StandardisingKernel(grid, grid.reference, reach, output_scale, order_variance_constraint=bounds, **options)
+    kernel.order_variances = [0.1 ** max(order - 1, 0) for order in range(kernel.max_order + 1)]
+    return kernel
+
+
+def _paper_kernel(grid: IncompleteGrid, output_scale: float, **options: Any) -> StandardisingKernel:
+    shares = torch.from_numpy(grid._layout.frequencies)
+    shifts = grid._slots - grid._slots[:, :1]
+    centre = (shares * shifts).sum(1)
+    spread = (shares * (shifts - centre[:, None]).square()).sum(1).sqrt()
+    kernel = StandardisingKernel(
+        grid,
+        grid.reference + centre,
+        spread,
+        output_scale,
+        order_variance_constraint=Positive(torch.exp, torch.log),
+        lengthscale_constraint=Positive(torch.exp, torch.log),
+        order_variance_prior=GammaPrior(*torch.tensor([1.0, 0.1], dtype=torch.float64)),
+        **options,
+    )
+    kernel.order_variances = [1e-4] + [0.5**order for order in range(kernel.max_order, 0, -1)]
+    kernel.lengthscale = 2 * mean_spacing(grid) / kernel.input_scale
+    # The density is over log(lengthscale). LogNormalPrior's Jacobian would drag every length scale down.
+    centre_and_width = [math.sqrt(2) + math.log(2 * max(grid.cut_level, 1)) / 2, math.sqrt(3)]
+    prior = NormalPrior(*torch.tensor(centre_and_width, dtype=torch.float64))
+    kernel.register_prior("log_lengthscale_prior", prior, _log_lengthscale, _set_log_lengthscale)
+    return kernel
+
+
+def _log_lengthscale(kernel: CutsAdditiveKernel) -> Tensor:
+    return kernel.lengthscale.log()
+
+
+def _set_log_lengthscale(kernel: CutsAdditiveKernel, value: Tensor) -> None:
+    kernel.lengthscale = value.exp()
+
+
+def build_likelihood(recipe: str, known: Tensor | None, output_scale: float) -> Any:
+    """Known noise is held fixed, and so is the paper's. Otherwise it is learned."""
+    unit = output_scale**2
+    if known is not None and known.min() < known.max():
+        likelihood = FixedNoiseGaussianLikelihood(torch.ones_like(known))
+        # Set afterwards: the constructor rounds noise up to 1e-6, whatever the units.
+        likelihood.noise = known.clamp_min(NOISE_FLOOR * unit)
+        return likelihood
+    if known is None and recipe != "paper":
+        likelihood = GaussianLikelihood(noise_constraint=LogInterval(NOISE_FLOOR, 10.0, unit)).double()
+        likelihood.noise = torch.tensor(1e-2 * unit, dtype=torch.float64)
+        return likelihood
+    likelihood = GaussianLikelihood(noise_constraint=Positive(torch.exp, torch.log)).double()
+    fixed = _PAPER_NOISE * unit if known is None else max(float(known[0]), NOISE_FLOOR * unit)
+    likelihood.noise = torch.tensor(fixed, dtype=torch.float64)
+    return likelihood.requires_grad_(False)
