@@ -82,15 +82,14 @@ def split_real_gaps(x: np.ndarray, tolerance: np.ndarray, columns: list[Column])
         _, firsts, repeats = np.unique(points, return_index=True, return_counts=True)
         for mode, part in parts.items():
             has_twin = is_repeated((points - column_hashes(len(columns) + mode, part))[firsts])
-            codes, size = part.codes[firsts[has_twin]], len(part.values)
-            labels = _labels(tight[mode])
-            is_real = np.bincount(codes, repeats[has_twin], size) >= 0.3 * np.bincount(labels, values[mode].counts)
-            # One or two twins may be repeated calculations, so they count only where nodes crowd together.
-            is_crowded = np.bincount(labels, values[mode].is_crowded(loose[mode])) > 0
-            is_real &= (np.bincount(codes, minlength=size) > 2) | is_crowded
-            joined[mode] &= tight[mode] | ~(is_real[labels[1:]] | is_real[labels[:-1]])
+            if has_twin.any():
+                twins = part.codes[firsts[has_twin]]
+                is_real = values[mode].is_real(loose[mode], tight[mode], twins, repeats[has_twin])
+                joined[mode] &= tight[mode] | ~(is_real[1:] | is_real[:-1])
     return [
-        values[mode].column(joined[mode], x[:, mode]) if mode in joined else column
+        values[mode].column(joined[mode], x[:, mode])
+        if mode in joined and (joined[mode] != loose[mode]).any()
+        else column
         for mode, column in enumerate(columns)
     ]
 
@@ -117,6 +116,8 @@ class _Values:
         #: The counts, with rounded values voting for the exact ones beside them.
         self.votes = self.counts.copy()
         near = np.flatnonzero(self.gaps <= np.minimum(largest_rounding(self.values[1:]), 0.02 * self.range))
+        if len(near) > 1000:  # noise that differs in every row has no format worth finding
+            near = near[(np.minimum(self.counts[near], self.counts[near + 1]) > 1) | (self.gaps[near] > tolerance)]
         if len(near):
             self._find_roundings(near)
 
@@ -143,27 +144,42 @@ class _Values:
     def loosely_joined(self) -> np.ndarray:
         """Gaps that may be rounding errors."""
         joined = self.gaps <= self.tolerance
-        if joined.any():
+        if self._widths(joined).max() > 2 * self.tolerance:
             # Off-grid coordinates can form a chain of small gaps, which must not carry a node away.
             is_far = np.abs(self.values - self._centres(joined)[_labels(joined)]) > 2 * self.tolerance
             joined &= ~(is_far[1:] | is_far[:-1]) | self.tightly_joined(4 * FLOAT32_EPS)
         return joined | self.is_rounding
 
-    def is_crowded(self, joined: np.ndarray) -> np.ndarray:
+    def is_real(self, loose: np.ndarray, tight: np.ndarray, twins: np.ndarray, repeats: np.ndarray) -> np.ndarray:
+        """Per value, whether its tight cluster is a node, given the tight cluster and repeats of each twin point."""
+        labels = _labels(tight)
+        counts, totals = np.bincount(labels, self.counts), np.sort(np.bincount(_labels(loose), self.counts))
+        is_real = np.bincount(twins, repeats, len(counts)) >= 0.3 * counts
+        if len(totals) > 1:
+            is_real &= 20 * counts >= totals[(len(totals) - 1) // 2]
+        # One or two twins may be repeated calculations, so they count only where nodes crowd together.
+        is_real &= (np.bincount(twins, minlength=len(counts)) > 2) | (np.bincount(labels, self._is_crowded(loose)) > 0)
+        return is_real[labels]
+
+    def _is_crowded(self, joined: np.ndarray) -> np.ndarray:
         """Per value, whether its cluster is not clearly apart from all others."""
-        starts = _starts(joined)
-        widths = np.maximum.reduceat(self.values, starts) - self.values[starts]
+        widths = self._widths(joined)
         gaps = np.concatenate([[self.range], self.gaps[~joined], [self.range]])
         return (np.minimum(gaps[1:], gaps[:-1]) < np.maximum(100 * widths, 0.002 * self.range))[_labels(joined)]
+
+    def _widths(self, joined: np.ndarray) -> np.ndarray:
+        starts = _starts(joined)
+        return self.values[np.roll(starts, -1) - 1] - self.values[starts]
 
     def _centres(self, joined: np.ndarray) -> np.ndarray:
         """Per cluster, the value that stands out as most frequent, else the median: always a value in the data."""
         if not joined.any():
             return self.values
-        starts, labels = _starts(joined), _labels(joined)
+        starts = _starts(joined)
         totals, most = np.add.reduceat(self.votes, starts), np.maximum.reduceat(self.votes, starts)
         median = np.searchsorted(np.cumsum(self.votes), np.cumsum(totals) - totals / 2)
-        frequent = np.maximum.reduceat(np.where(self.votes == most[labels], np.arange(len(labels)), 0), starts)
+        peaks = np.flatnonzero(self.votes == np.repeat(most, np.diff(starts, append=len(self.votes))))
+        frequent = peaks[np.searchsorted(peaks, starts)]
         stands_out = (most > self.votes[median]) & ((10 * most >= totals) | (most >= 8 * self.votes[median]))
         return self.values[np.where(stands_out, frequent, median)]
 

@@ -72,7 +72,7 @@ class IncompleteGridData:
         grid: IncompleteGrid,
         f: Callable[[Tensor], Any],
         *,
-        chunk_size: int = 1024,
+        chunk_size: int | None = None,
         executor: Executor | None = None,
         checkpoint: str | PathLike[str] | None = None,
         progress: bool = True,
@@ -83,7 +83,8 @@ class IncompleteGridData:
             grid: the grid.
             f: takes a batch x D float64 tensor and returns one value per row. A function that works only on
                 NumPy arrays is given those.
-            chunk_size: the rows per call, and so the unit of parallel work and of checkpointing.
+            chunk_size: the rows per call, and so the unit of parallel work and of checkpointing. By default a
+                256th of the grid, but from 8 to 1,024.
             executor: any `concurrent.futures` executor, to evaluate chunks in parallel. It is left running.
             checkpoint: a file that finished chunks are appended to. Calling again resumes from it.
             progress: whether to show a progress bar.

@@ -34,6 +34,8 @@ def rounding_error(values: np.ndarray, evident: bool = False) -> np.ndarray:
 
 def node_tolerance(low: np.ndarray, high: np.ndarray, share: float) -> np.ndarray:
     """Per mode, `share` of its range; or of its size, where the range is itself no more than a rounding error."""
-    size = np.maximum(np.abs(low), np.abs(high))
-    constant = np.maximum(share * size, 1e-14 * size.max())
-    return np.where(high - low <= constant, constant, share * (high - low))
+    size, width = np.maximum(np.abs(low), np.abs(high)), high - low
+    # A narrow range far from zero may be real, as with dates, so it must be narrow beside other modes too.
+    is_constant = width <= np.minimum(share * size, np.maximum(1e-9 * size, 1e-3 * width.max()))
+    floor = 1e-14 * size.max()
+    return np.where(is_constant | (width <= floor), np.maximum(share * size, floor), share * width)

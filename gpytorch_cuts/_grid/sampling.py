@@ -3,6 +3,7 @@
 import itertools
 import numbers
 import os
+import time
 import warnings
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Executor, Future, wait
@@ -21,6 +22,8 @@ from .grid import IncompleteGrid
 
 # With this many failures and no success, the function is broken rather than unlucky.
 _GIVE_UP_AFTER = 4096
+# Halving a failed batch takes few calls but repeats work, so a batch slower than this is retried point by point.
+_SLOW_SECONDS = 0.5
 _CONTRACT = (
     "f receives a batch x D float64 tensor and must return one value per row. For a function g of a single point, "
     "pass lambda x: [g(row) for row in x.numpy()]."
@@ -44,7 +47,7 @@ class _Misuse(Exception):
 def sample(
     grid: IncompleteGrid,
     f: Callable[[Tensor], Any],
-    chunk_size: int,
+    chunk_size: int | None,
     executor: Executor | None,
     checkpoint: str | os.PathLike[str] | None,
     progress: bool,
@@ -52,6 +55,8 @@ def sample(
     """The values of `f` in the grid's order, NaN where it failed. A resumed run tries failed points again."""
     if not callable(f):
         raise TypeError(f"f must be a function; got a {type(f).__name__}. For values, use IncompleteGridData(grid, y).")
+    if chunk_size is None:
+        chunk_size = min(max(len(grid) // 256, 8), 1024)
     if not isinstance(chunk_size, numbers.Integral) or chunk_size < 1:
         raise ValueError(f"chunk_size must be a whole number, 1 or more; got {chunk_size!r}.")
     if executor is not None and (isinstance(executor, type) or not hasattr(executor, "submit")):
@@ -140,11 +145,12 @@ def _in_parallel(
 
 
 def _evaluate(f: Callable[[Any], Any], points: np.ndarray, needs_numpy: bool) -> _Outcome:
-    """One chunk. A batch that raises is halved until the failing points stand alone."""
+    """One chunk. A batch that raises is split until the failing points stand alone."""
     outcome = _Outcome(np.full(len(points), np.nan), needs_numpy=needs_numpy)
     spans = [(0, len(points))]
     while spans:
         start, stop = spans.pop()
+        began = time.monotonic()
         try:
             outcome.values[start:stop] = _call(f, points[start:stop], outcome)
         except _Misuse as misuse:
@@ -152,7 +158,8 @@ def _evaluate(f: Callable[[Any], Any], points: np.ndarray, needs_numpy: bool) ->
             break
         except Exception as error:
             if stop - start > 1:
-                spans += [((start + stop) // 2, stop), (start, (start + stop) // 2)]
+                step = 1 if time.monotonic() - began > _SLOW_SECONDS else (stop - start + 1) // 2
+                spans += [(first, min(first + step, stop)) for first in reversed(range(start, stop, step))]
             else:
                 outcome.error = outcome.error or _describe(error)
     outcome.values[np.isinf(outcome.values)] = np.nan

@@ -1,7 +1,6 @@
 """Which nodes and cuts the rows fill, once a reference has been proposed."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,8 +11,8 @@ from .family import CutFamily
 from .layout import Layout, points_by_order
 
 #: An extra row costs the solver about as much as two missing points, so a cut pays its way when a third full.
-_EXTRA_COST = 2
-_CUT_FILL = 1 / (1 + _EXTRA_COST)
+EXTRA_COST = 2
+_CUT_FILL = 1 / (1 + EXTRA_COST)
 
 
 @dataclass(frozen=True)
@@ -40,7 +39,7 @@ class Structure:
     @property
     def cost(self) -> int:
         """0 for a full grid with no extra rows."""
-        return self.num_points - self.num_filled + _EXTRA_COST * (len(self.on_grid) - self.num_filled)
+        return self.num_points - self.num_filled + EXTRA_COST * (len(self.on_grid) - self.num_filled)
 
     def completed(self, max_order: int | None) -> CutFamily:
         """The family plus the cuts that are absent by chance, and those up to `max_order` if it stays half full."""
@@ -71,6 +70,7 @@ class _Layer:
     cut: np.ndarray  # per row, its place in `modes`
     modes: np.ndarray  # the cuts seen, one per row
     keys: np.ndarray  # their hashes, ascending
+    counts: np.ndarray  # per value, the rows that hold it
 
 
 class Displacements:
@@ -93,6 +93,8 @@ class Displacements:
         # A value that one row alone holds can be a node only if that row lies on a 1-D cut.
         self.is_candidate = np.bincount(entries, minlength=self.starts[-1]) > 1
         self.is_candidate[entries[firsts[self.orders == 1]]] = True
+        #: The entries processed so far, by which a search can bound its effort reproducibly.
+        self.work = len(entries)
         self.layers: dict[int, _Layer] = {}
         for order in range(1, min(self.orders.max(), int(math.log2(self.num_rows / _CUT_FILL))) + 1):
             rows = np.flatnonzero(self.orders == order)
@@ -104,35 +106,36 @@ class Displacements:
                 keys, cut = np.unique(sum(value_keys[axis] for axis in values.T), return_inverse=True)
                 example = np.empty(len(keys), np.int64)
                 example[cut] = np.arange(len(cut))
-                self.layers[order] = _Layer(rows, values, cut, self.mode_of[values[example]], keys)
+                counts = np.bincount(values.ravel(), minlength=self.starts[-1])
+                self.layers[order] = _Layer(rows, values, cut, self.mode_of[values[example]], keys, counts)
 
-    def structures(self, max_extra: int, node_share: float, keep_sparse_cuts: bool) -> Iterator[Structure]:
-        """One proposal for each cut level that some well-filled cut has, lowest first.
+    def structure(self, level: int, node_share: float, keep_sparse_cuts: bool) -> Structure | None:
+        """The proposal at this cut level, if some cut of that order is well filled.
 
         A node must be in `node_share` as many rows as its mode's best filled node.
         """
-        counts = np.zeros(self.starts[-1], np.int64)
-        covered = np.count_nonzero(self.orders == 0)
-        for level, layer in self.layers.items():
-            counts += np.bincount(layer.values.ravel(), minlength=len(counts))
-            covered += len(layer.rows)
-            if self.num_rows - covered > max_extra:
-                continue
-            is_node = self._nodes(counts, node_share)
-            if (np.bincount(layer.cut) >= 0.25 * self._sizes(is_node)[layer.modes].prod(1)).any():
-                structure = self._settle(level, is_node, node_share, keep_sparse_cuts)
-                if structure is not None:
-                    yield structure
-
-    def _settle(self, level: int, is_node: np.ndarray, node_share: float, keep_sparse_cuts: bool) -> Structure | None:
-        """Choose cuts given the nodes and nodes given the cuts, in turn."""
         layers = {order: layer for order, layer in self.layers.items() if order <= level}
+        is_node = self._nodes(np.sum([layer.counts for layer in layers.values()], axis=0), node_share)
+        if (np.bincount(layers[level].cut) < 0.25 * self._sizes(is_node)[layers[level].modes].prod(1)).all():
+            return None
+        return self._settle(layers, is_node, node_share, keep_sparse_cuts)
+
+    def rows_beyond(self, level: int) -> int:
+        """The rows that no proposal at this cut level can hold."""
+        within = sum(len(layer.rows) for order, layer in self.layers.items() if order <= level)
+        return self.num_rows - within - int(np.count_nonzero(self.orders == 0))
+
+    def _settle(
+        self, layers: dict[int, _Layer], is_node: np.ndarray, node_share: float, keep_sparse_cuts: bool
+    ) -> Structure | None:
+        """Choose cuts given the nodes and nodes given the cuts, in turn."""
         for rounds_left in (2, 1, 0):
             on_nodes = {order: _all(is_node, layer.values) for order, layer in layers.items()}
             tables = self._cuts(layers, on_nodes, self._sizes(is_node), keep_sparse_cuts)
             if not len(tables[-1]):
                 return None
             family = _family(self.num_modes, tables)
+            self.work += sum(layer.values.size for layer in layers.values()) + 4 * len(family) * family.level
             in_cuts = {order: (family.find(layer.modes) >= 0)[layer.cut] for order, layer in layers.items()}
             if not rounds_left or all(mask.all() for mask in (*on_nodes.values(), *in_cuts.values())):
                 break
