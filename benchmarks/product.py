@@ -20,9 +20,10 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from gpytorch_cuts._contractions import compiled, simd
+from gpytorch_cuts._contractions import compiled
+from gpytorch_cuts._contractions.compiled import driver, simd
+from gpytorch_cuts._contractions.compiled.schedule import Schedule
 from gpytorch_cuts._contractions.product import kernel_gradient, kernel_product
-from gpytorch_cuts._contractions.schedule import Schedule
 from gpytorch_cuts._grid.family import CutFamily
 from gpytorch_cuts._grid.layout import Layout
 
@@ -95,8 +96,8 @@ def run(out: Path, quick: bool) -> None:
             introduction(quick, first_call),
             speed_section(series),
             growth_section(series, paper),
-            torch_section([size for size in typical if not quick or size.points < 4e6]),
-            thread_section(typical),
+            torch_section([size for size in typical if not quick or (size.points < 3e6 and size.n > 5)]),
+            thread_section(typical if quick else [*typical, Size(3, 10, 128)]),
             column_section(list(series), quick),
             memory_section([next(row.size for row in rows if row.size.points >= 1e6) for rows in series.values()]),
             scale_section([Size(3, 10, 32), Size(2, 5, 512)] if quick else [Size(3, 10, 204), Size(2, 5, 4096)]),
@@ -208,15 +209,16 @@ def torch_section(sizes: list[Size]) -> str:
 
 
 def serial_fraction(problem: Problem) -> float:
-    """The share of a one-thread product that is spent outside the regions that threads divide."""
+    """The share of a product that is spent outside the threads' tasks, measured by running those in turn."""
     inside: list[float] = []
 
-    def timed(*arguments: Any, original: Callable[..., None] = compiled.run_split) -> None:
+    def in_turn(task: Callable[[int, int, int], object], low: int, high: int, parts: int) -> None:
         start = time.thread_time()
-        original(*arguments)
+        for part in range(parts):
+            task(part, low + (high - low) * part // parts, low + (high - low) * (part + 1) // parts)
         inside.append(time.thread_time() - start)
 
-    with mock.patch.object(compiled, "run_split", timed):
+    with mock.patch.object(driver, "run_split", in_turn):
         start = time.thread_time()
         problem.product()
         return 1 - sum(inside) / (time.thread_time() - start)
@@ -226,11 +228,10 @@ def thread_section(sizes: list[Size]) -> str:
     def row(size: Size) -> list[str]:
         problem = Problem(size)
         one = fastest(problem.product, time.perf_counter, runs=3)
-        serial = serial_fraction(problem)
         with threads(2):
             two = fastest(problem.product, time.perf_counter, runs=4)
         with threads(CORES):
-            used = compiled.threads_used(problem.layout, 1)
+            used, serial = compiled.threads_used(problem.layout, 1), min(serial_fraction(problem) for _ in range(2))
         return [
             *size.cells,
             f"{one / two:.2f}",
@@ -240,7 +241,8 @@ def thread_section(sizes: list[Size]) -> str:
         ]
 
     text = (
-        "Wall times. The serial fraction is the measured share of a one-thread product outside the threaded sweeps. "
+        f"Wall times. The serial fraction is the measured share of a product, set up for {CORES} threads, that lies "
+        "outside the threaded sweeps. "
         "The last column is a **projection** by Amdahl's law, not a measurement: it ignores memory bandwidth and the "
         "cost of waking threads, so it is an upper bound. Small grids take fewer threads than they are offered."
     )

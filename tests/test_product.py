@@ -1,5 +1,6 @@
 """The kernel product and its gradients, on both back ends, against the kernel's definition."""
 
+import functools
 import itertools
 import os
 import subprocess
@@ -12,7 +13,8 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gpytorch_cuts._contractions import batched, compiled, jit, little_grids, threads
+from gpytorch_cuts._contractions import batched, compiled, threads
+from gpytorch_cuts._contractions.compiled import driver, jit, loops
 from gpytorch_cuts._contractions.product import (
     increment_gradient,
     increment_matrices,
@@ -39,11 +41,21 @@ def backend(request, monkeypatch):
     return request.param
 
 
-@pytest.fixture
+@pytest.fixture(autouse=True)
 def set_threads():
     before = torch.get_num_threads()
+    torch.set_num_threads(1)
     yield torch.set_num_threads
     torch.set_num_threads(before)
+
+
+@pytest.fixture
+def force_threads(set_threads, monkeypatch):
+    """Like set_threads, but small grids take them too."""
+    monkeypatch.setattr(threads, "_WORK_PER_THREAD", 1)
+    monkeypatch.setattr(driver, "_NUMBERS_PER_WAKING", 1)
+    monkeypatch.setattr(driver, "_SCRATCH_SHARE", 1e9)
+    return set_threads
 
 
 def even_layout(num_modes, level, nodes):
@@ -77,15 +89,13 @@ def dense_kernel(layout, base, variances, rows=None, columns=None, increments=Fa
     if rows is None:
         rows = columns = slots_of(layout)
     factors = [base[mode][rows[:, mode]][:, columns[:, mode]] for mode in range(layout.num_modes)]
-    total = 0 * factors[0]
+    total, terms = 0 * factors[0], {}
     for cut, variance in zip(layout.family, variances, strict=True):
-        term = variance
-        for mode in cut:
-            term = term * factors[mode]
+        term = terms[cut] = terms[cut[:-1]] * factors[cut[-1]] if cut else torch.ones_like(total)
         if increments:
             others = [mode for mode in range(layout.num_modes) if mode not in cut]
-            term = term * (rows[:, others] == 0).all(1)[:, None] * (columns[:, others] == 0).all(1)
-        total = total + term
+            term = term * ((rows[:, others] == 0).all(1)[:, None] & (columns[:, others] == 0).all(1))
+        total = total + variance * term
     return total
 
 
@@ -93,18 +103,26 @@ def assert_matches(actual, expected, tolerance=1e-12):
     torch.testing.assert_close(actual, expected, rtol=0, atol=tolerance * max(1.0, expected.abs().max().item()))
 
 
-def check(layout, backend, counts):
+@functools.lru_cache(maxsize=64)
+def reference(layout, increments, counts):
+    """For each number of columns: two blocks of vectors, the dense product and its gradients."""
     base, variances = parameters(layout)
+    dense, cases = dense_kernel(layout, base, variances, increments=increments), []
+    for count in counts:
+        left, right = random(layout.num_points, count, seed=3), random(layout.num_points, count, seed=4)
+        gradients = torch.autograd.grad(dense, (base, variances), left @ right.T, retain_graph=True)
+        cases.append((left, right, dense.detach() @ right, *gradients))
+    return cases
+
+
+def check(layout, backend, counts):
+    inputs = layout, *parameters(layout)
     for increments in (False, True):
         product, gradient = (increment_product, increment_gradient) if increments else (kernel_product, kernel_gradient)
-        dense = dense_kernel(layout, base, variances, increments=increments)
-        for count in counts:
-            left, right = random(layout.num_points, count, seed=3), random(layout.num_points, count, seed=4)
-            assert_matches(product(layout, base, variances, right, backend=backend), dense @ right)
-            expected = torch.autograd.grad(dense, (base, variances), left @ right.T, retain_graph=True)
-            found = gradient(layout, base, variances, left, right, backend=backend)
-            assert_matches(found[0], expected[0])
-            assert_matches(found[1], expected[1])
+        for left, right, *expected in reference(layout, increments, tuple(counts)):
+            found = product(*inputs, right, backend=backend), *gradient(*inputs, left, right, backend=backend)
+            for actual, wanted in zip(found, expected, strict=True):
+                assert_matches(actual, wanted)
 
 
 @every_grid
@@ -156,27 +174,28 @@ def test_torch_in_chunks(monkeypatch):
 
 @pytest.mark.parametrize("name", ["level 4", "ragged", "own cuts", "one mode"])
 @pytest.mark.parametrize("count", [2, 3, 7])
-def test_threads(name, count, set_threads, monkeypatch):
-    monkeypatch.setattr(threads, "_WORK_PER_THREAD", 1)
-    monkeypatch.setattr(compiled, "_SCRATCH_SHARE", 1e9)
+def test_threads(name, count, force_threads):
     layout = GRIDS[name]._layout
-    set_threads(count)
-    assert compiled.threads_used(layout, 16) == count
-    check(layout, "compiled", (1, 16))
+    check(layout, "compiled", (1, 19))
+    force_threads(count)
+    assert compiled.threads_used(layout, 19) == count
+    check(layout, "compiled", (1, 19))
 
 
 @pytest.mark.parametrize("count", [1, 16])
-def test_full_buffers_are_collected_and_the_sweep_resumes(count, monkeypatch):
-    monkeypatch.setattr(compiled, "_SUMS_SHARE", 0)
-    sweep, stopped_early = little_grids.sweep, []
+def test_full_buffers_are_collected_and_the_sweep_resumes(count, force_threads, monkeypatch):
+    layout = even_layout(12, 3, 2)
+    check(layout, "compiled", [count])
+    force_threads(7)
+    sweep, stopped_early = loops.sweep, []
 
     def spy(*arguments):
         reached = sweep(*arguments)
         stopped_early.append(reached < arguments[-1])
         return reached
 
-    monkeypatch.setattr(little_grids, "sweep", spy)
-    check(even_layout(8, 3, 3), "compiled", [count])
+    monkeypatch.setattr(loops, "sweep", spy)
+    check(layout, "compiled", [count])
     assert any(stopped_early)
 
 
@@ -185,7 +204,6 @@ def test_a_large_grid_is_right_repeatable_and_lean(count, set_threads):
     layout = even_layout(19, 4, 5)
     base, variances = parameters(layout)
     vectors = random(layout.num_points, 1)
-    set_threads(1)
     expected = kernel_product(layout, base, variances, vectors, backend="torch")
     set_threads(count)
     assert min(count, 4) <= compiled.threads_used(layout, 1) <= count
@@ -279,7 +297,7 @@ def test_automatic_choice(layout, count, device, expected):
 def test_one_compilation_serves_every_shape():
     for name in ("level 1", "ragged"):
         check(GRIDS[name]._layout, "compiled", (1, 16))
-    for loop in (little_grids.sweep, little_grids.gradient_sweep, little_grids.collect):
+    for loop in (loops.sweep, loops.gradient_sweep, loops.collect):
         assert len(loop.signatures) == 1
 
 
@@ -292,7 +310,7 @@ def test_another_process_loads_the_compiled_loops():
     check(GRIDS["one mode"]._layout, "compiled", [1])
     run_python(
         "from tests.test_product import *; check(GRIDS['ragged']._layout, 'compiled', [1]);"
-        "assert little_grids.sweep.stats.cache_hits and little_grids.gradient_sweep.stats.cache_hits"
+        "assert loops.sweep.stats.cache_hits and loops.gradient_sweep.stats.cache_hits"
     )
 
 
@@ -304,7 +322,7 @@ def test_loops_compile_where_no_cache_can_be_written(monkeypatch):
 
 def test_processors_without_avx512():
     run_python(
-        "from tests.test_product import *; assert compiled.LANES == 4;"
+        "from tests.test_product import *; assert driver.LANES == 4;"
         "check(GRIDS['ragged']._layout, 'compiled', (1, 3, 4, 5, 11))",
         NUMBA_CPU_NAME="generic",
     )

@@ -1,23 +1,24 @@
 """The kernel product in batched torch operations: the reference, and the back end for devices other than the CPU."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._grid.layout import CutGroup, Layout
+from .._grid.layout import CutGroup, Layout, subsets
 
 _CHUNK = 1 << 18
 
 
 def subset_sums(layout: Layout, vectors: Tensor) -> Tensor:
     """L v: at each point, the sum over the points that reset some of its modes to the reference."""
-    result = vectors.new_empty(vectors.shape)
+    result = vectors.new_zeros(vectors.shape)
     for group, index in _batches(layout, vectors):
-        values = vectors[index]
+        values = _gather(vectors, index)
         for axis, size in enumerate(group.shape, 1):
             values = values.narrow(axis, 1, size) + values.narrow(axis, 0, 1)
-        result[_own(index)] = values
+        _add(result, _own(index), values)
     return result
 
 
@@ -25,10 +26,10 @@ def superset_sums(layout: Layout, vectors: Tensor) -> Tensor:
     """U v, where U is the transpose of L."""
     result = vectors.new_zeros(vectors.shape)
     for _, index in _batches(layout, vectors):
-        values = vectors[_own(index)]
+        values = _gather(vectors, _own(index))
         for axis in range(1, index.dim()):
             values = torch.cat([values.sum(axis, keepdim=True), values], axis)
-        result.index_add_(0, index.flatten(), values.flatten(0, -2))
+        _add(result, index, values)
     return result
 
 
@@ -37,11 +38,10 @@ def product(layout: Layout, matrices: Tensor, variances: Tensor, vectors: Tensor
     vectors = superset_sums(layout, vectors) if summed else vectors
     result = vectors.new_zeros(vectors.shape)
     for group, index in _batches(layout, vectors):
-        values = vectors[index]
+        values = _gather(vectors, index)
         for axis, factor in enumerate(_factors(group, matrices), 1):
             values = _along(axis, factor, values)
-        values = values.flatten(1) * variances[group.cuts, None]
-        result.index_add_(0, index.flatten(), values.reshape(index.numel(), -1))
+        _add(result, index, values.flatten(1) * variances[group.cuts, None])
     return subset_sums(layout, result) if summed else result
 
 
@@ -55,10 +55,10 @@ def gradient(
     for group, index in _batches(layout, left):
         factors = _factors(group, matrices)
         # At each axis, `lefts` ends with the later factors applied and `rights` has the earlier ones applied.
-        lefts, rights = [left[index]], right[index]
+        first, rights = _gather(left, index), _gather(right, index)
+        lefts = [first]
         for axis in range(len(factors), 1, -1):
             lefts.append(_along(axis, factors[axis - 1].mT, lefts[-1]))
-        first = left[index]
         for axis, factor in enumerate(factors, 1):
             outer = lefts.pop().movedim(axis, 1).flatten(2) @ rights.movedim(axis, 1).flatten(2).mT
             modes = torch.tensor(group.modes[:, axis - 1], device=index.device)
@@ -71,19 +71,37 @@ def gradient(
 
 def _batches(layout: Layout, vectors: Tensor) -> Iterator[tuple[CutGroup, Tensor]]:
     """Cuts of one shape with the positions of their little grids, few enough at a time to stay in cache."""
-    entries = _CHUNK // vectors.shape[1]
-    tables: Iterable[tuple[CutGroup, Tensor]]
-    if layout.num_points <= entries:  # the tables are larger than a vector, so only small problems keep theirs
-        tables = layout.plan(_whole_tables)
-    else:
-        chunks = (chunk for group in layout.groups for chunk in group.chunks(entries))
-        tables = ((chunk, torch.from_numpy(layout.little_index(chunk))) for chunk in chunks)
-    for group, index in tables:
-        yield group, index.to(vectors.device)
+    for group, tables in zip(layout.groups, layout.plan(_index_tables), strict=True):
+        starts, subset, within = (table.to(vectors.device) for table in tables)
+        done = 0
+        for chunk in group.chunks(_CHUNK // vectors.shape[1]):
+            index = starts[done : done + len(chunk.cuts)].index_select(1, subset).add_(within)
+            yield chunk, index.view(-1, *(size + 1 for size in group.shape))
+            done += len(chunk.cuts)
 
 
-def _whole_tables(layout: Layout) -> list[tuple[CutGroup, Tensor]]:
-    return [(group, torch.from_numpy(layout.little_index(group))) for group in layout.groups]
+def _index_tables(layout: Layout) -> list[tuple[Tensor, ...]]:
+    """By group: where each cut's subsets start; for each point of a little grid, its subset and its place in that.
+
+    The full index would be larger than a vector, so it is put together chunk by chunk.
+    """
+    tables = []
+    for group in layout.groups:
+        cuts = np.column_stack([layout.subgroup(group, kept).cuts for kept in subsets(len(group.shape))])
+        starts, first = layout.offsets[cuts], layout.little_index(next(group.chunks(1))).ravel()
+        subset = np.searchsorted(starts[0], first, "right") - 1
+        tables.append(tuple(map(torch.from_numpy, (starts, subset, first - starts[0, subset]))))
+    return tables
+
+
+def _gather(vectors: Tensor, index: Tensor) -> Tensor:
+    source = vectors[:, 0] if vectors.shape[1] == 1 else vectors  # torch indexes flat tensors much faster
+    return source.index_select(0, index.flatten()).view(*index.shape, -1)
+
+
+def _add(vectors: Tensor, index: Tensor, values: Tensor) -> None:
+    target = vectors[:, 0] if vectors.shape[1] == 1 else vectors
+    target.index_add_(0, index.flatten(), values.reshape(-1, *target.shape[1:]))
 
 
 def _own(index: Tensor) -> Tensor:

@@ -75,7 +75,7 @@ def _positions(layout: Layout, index: Tensor) -> np.ndarray:
     low, high = (positions.min(), positions.max()) if len(positions) else (0, 0)
     if low < -count or high >= count:
         raise IndexError(f"Position {low if low < -count else high} is outside a grid of {count:,} points.")
-    return positions % count if low < 0 else np.require(positions, requirements="CW")
+    return positions % count if low < 0 else np.require(positions, requirements=("C", "W"))
 
 
 def _entries_by_column(

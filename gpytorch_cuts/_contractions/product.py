@@ -39,7 +39,7 @@ def kernel_product(
     layout: Layout, base: Tensor, variances: Tensor, vectors: Tensor, *, backend: Backend = "auto"
 ) -> Tensor:
     """K v, in O(n alpha N) per column."""
-    return _product(layout, increment_matrices(base), variances, vectors, True, backend)
+    return _product(layout, increment_matrices(base.to(vectors)), variances, vectors, True, backend)
 
 
 @torch.no_grad()
@@ -55,7 +55,8 @@ def kernel_gradient(
     layout: Layout, base: Tensor, variances: Tensor, left: Tensor, right: Tensor, *, backend: Backend = "auto"
 ) -> tuple[Tensor, Tensor]:
     """The gradients of sum_j left_j^T K right_j with respect to `base` and `variances`."""
-    by_matrix, by_variance = _gradient(layout, increment_matrices(base), variances, left, right, True, backend)
+    matrices = increment_matrices(base.to(right))
+    by_matrix, by_variance = _gradient(layout, matrices, variances, left, right, True, backend)
     # The adjoint of increment_matrices.
     by_matrix[:, 0] -= by_matrix[:, 1:].sum(1)
     by_matrix[:, :, 0] -= by_matrix[:, :, 1:].sum(2)

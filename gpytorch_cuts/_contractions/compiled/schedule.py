@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._grid.family import unique_rows
-from .._grid.layout import Layout
+from ..._grid.family import unique_rows
+from ..._grid.layout import Layout
 
 
 class Tables(NamedTuple):
@@ -59,15 +59,18 @@ class Schedule:
         )
         self.interface_size = int(interface_sizes.sum())
         self._work = np.cumsum(np.concatenate([[0], counts * little_sizes]))
+        self._splits: dict[tuple[int, bool], list[int]] = {}
         #: D x width x width: the entries that are not padding, or None if all are.
         used = np.arange(layout.width) <= layout.sizes[:, None]
         self.used_entries = None if used.all() else used[:, None] & used[..., None]
 
     def split(self, parts: int, interface_only: bool) -> list[int]:
         """Bounds in `members` of `parts` ranges of equal work."""
-        total = self._work[self.tables.interface_groups if interface_only else -1]
-        bounds = np.interp(np.arange(parts + 1) / parts * total, self._work, self.tables.group_starts)
-        return [round(bound) for bound in bounds.tolist()]
+        if (parts, interface_only) not in self._splits:
+            total = self._work[self.tables.interface_groups if interface_only else -1]
+            bounds = np.interp(np.arange(parts + 1) / parts * total, self._work, self.tables.group_starts)
+            self._splits[parts, interface_only] = [round(bound) for bound in bounds.tolist()]
+        return self._splits[parts, interface_only]
 
 
 def _groups(layout: Layout) -> list[tuple[bool, tuple[int, ...], np.ndarray]]:

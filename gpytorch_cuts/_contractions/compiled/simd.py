@@ -15,7 +15,8 @@ from numba.core import cgutils
 from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, models, register_model
 
-_HAS_AVX512 = "+avx512f" in (get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES)
+_FEATURES = vars(config)["CPU_FEATURES"]
+_HAS_AVX512 = "+avx512f" in (get_host_cpu_features() if _FEATURES is None else _FEATURES)
 LANES = 8 if _HAS_AVX512 else 4
 #: A tile of sums and its operands fit the registers: 32 with AVX-512, else 16.
 TILE_ROWS, TILE_COLUMNS = (5, 4) if _HAS_AVX512 else (4, 3)

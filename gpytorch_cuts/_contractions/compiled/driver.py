@@ -11,15 +11,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._grid.layout import Layout
-from . import little_grids
-from .little_grids import EXTRACT, INSERT, MULTIPLY, SUBSET_SUMS, SUPERSET_SUMS, Columns, Operand, PartialSums, Scratch
+from ..._grid.layout import Layout
+from ..threads import run_split, thread_count
+from . import loops
+from .loops import EXTRACT, INSERT, MULTIPLY, SUBSET_SUMS, SUPERSET_SUMS
+from .moves import in_packs
+from .records import Columns, Operand, PartialSums, Scratch
 from .schedule import Schedule
 from .simd import LANES, TILE_COLUMNS
-from .threads import run_split, thread_count
 
 #: What all threads together may take for little grids and for partial sums, as shares of the input.
 _SCRATCH_SHARE, _SUMS_SHARE = 0.2, 0.1
+#: Setting up and waking a thread for all sweeps takes about as long as multiplying this many numbers.
+_NUMBERS_PER_WAKING = 25_000
 _NOTHING = np.empty(0)
 
 
@@ -44,7 +48,7 @@ def gradient(
 
     def task(thread: int, *_: int) -> None:
         shared = schedule.tables, sweeps.columns, sweeps.scratches[thread]
-        little_grids.gradient_sweep(*shared, *inputs, by_thread[thread], by_variance, *bounds[thread : thread + 2])
+        loops.gradient_sweep(*shared, *inputs, by_thread[thread], by_variance, *bounds[thread : thread + 2])
 
     run_split(task, 0, sweeps.threads, sweeps.threads)
     by_matrix = np.zeros(matrices.shape)
@@ -73,7 +77,7 @@ def _sums(layout: Layout, vectors: Tensor, transposed: bool) -> Tensor:
 
 
 def lane_use(layout: Layout, count: int) -> float:
-    """The share of the SIMD lanes that the largest little grids would fill."""
+    """How many batches of its largest little grid the layout amounts to. Below 1, lanes idle."""
     return 1.0 if _columns(count).in_lanes else layout.num_points / (LANES * layout.plan(Schedule).largest_little_grid)
 
 
@@ -92,15 +96,15 @@ class _Sweeps:
         self.scratches = [_scratch(layout, self.columns, copies)]
         per_thread = sum(part.size * part.itemsize for part in self.scratches[0]) // 8
         per_thread += for_gradient * layout.num_modes * layout.width**2
-        self.threads = min(thread_count(numbers), max(2, int(_SCRATCH_SHARE * copies * numbers / per_thread)))
+        # Each thread costs serial time to set up and wake, so the best number grows as the root of the work.
+        worthwhile = min(thread_count(numbers), math.isqrt(numbers // _NUMBERS_PER_WAKING))
+        self.threads = max(1, min(worthwhile, max(2, int(_SCRATCH_SHARE * copies * numbers / per_thread))))
         self.scratches += [_scratch(layout, self.columns, copies) for _ in range(1, self.threads)]
 
-        cuts, pitch = layout.family.starts[-2], self.columns.pitch
-        whole_interface = self.schedule.interface_size * pitch + cuts * LANES
-        one_batch = (self.schedule.largest_boundary * pitch + (LANES << level)) * (
-            1 if self.columns.in_lanes else LANES
-        )
-        room = _in_packs(LANES + one_batch + min(whole_interface, int(_SUMS_SHARE * numbers / self.threads)))
+        cuts, batch = layout.family.starts[-2], 1 if self.columns.in_lanes else LANES
+        whole = self.schedule.interface_size * count + cuts * LANES
+        share = max(int(_SUMS_SHARE * numbers), whole) // self.threads
+        room = in_packs(LANES + min(whole, share) + batch * (self.schedule.largest_boundary * count + (LANES << level)))
         self._sums = _aligned(self.threads * room).reshape(self.threads, room)
         self._starts = np.zeros((self.threads, cuts), np.int64)
 
@@ -135,10 +139,11 @@ class _Sweeps:
         def advance(thread: int, *_: int) -> None:
             sums = PartialSums(self._sums[thread], self._starts[thread])
             operands = self.scratches[thread], source, matrices, variances, result, sums
-            reached[thread] = little_grids.sweep(action, tables, columns, *operands, reached[thread], stops[thread])
+            reached[thread] = loops.sweep(action, tables, columns, *operands, reached[thread], stops[thread])
 
         def collect(_: int, low: int, high: int) -> None:
-            little_grids.collect(tables.interface_offsets, columns, self._sums, self._starts, interface, low, high)
+            offsets = tables.interface_offsets
+            loops.collect(offsets, columns.number, self._sums, self._starts, interface, low, high)
 
         while reached != stops:
             run_split(advance, 0, threads, threads)
@@ -149,8 +154,8 @@ class _Sweeps:
 
 def _columns(count: int) -> Columns:
     if count == LANES or 2 * count > 3 * LANES:  # otherwise too many lanes would idle
-        return Columns(count, True, 1, _in_packs(count))
-    return Columns(count, False, count, count)
+        return Columns(count, True, 1)
+    return Columns(count, False, count)
 
 
 def _scratch(layout: Layout, columns: Columns, copies: int) -> Scratch:
@@ -174,7 +179,7 @@ def _scratch(layout: Layout, columns: Columns, copies: int) -> Scratch:
         "ahead": (np.int64, (5,)),
     }
     # One block per thread, so that no two threads write to the same cache line.
-    lengths = [_in_packs((math.prod(shape) * np.dtype(kind).itemsize + 7) // 8) for kind, shape in parts.values()]
+    lengths = [in_packs((math.prod(shape) * np.dtype(kind).itemsize + 7) // 8) for kind, shape in parts.values()]
     block, start, arrays = _aligned(sum(lengths)), 0, {}
     for (name, (kind, shape)), length in zip(parts.items(), lengths, strict=True):
         arrays[name] = np.ndarray(shape, kind, block, 8 * start)
@@ -182,10 +187,6 @@ def _scratch(layout: Layout, columns: Columns, copies: int) -> Scratch:
     scratch = Scratch(**arrays)
     scratch.counting[:] = np.arange(entries)
     return scratch
-
-
-def _in_packs(count: int) -> int:
-    return -(-count // LANES) * LANES
 
 
 def _aligned(count: int) -> np.ndarray:

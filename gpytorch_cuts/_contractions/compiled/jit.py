@@ -5,16 +5,14 @@ queue. Floating-point operations keep their written order.
 """
 
 import hashlib
-import inspect
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
 from numba.extending import register_jitable
 
-from . import schedule, simd
-
-_OPTIONS = {"_nrt": False, "error_model": "numpy"}
+_OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy"}
 
 #: For functions that only compiled code calls.
 routine = register_jitable(**_OPTIONS)
@@ -25,8 +23,8 @@ def entry_point(function: Callable[..., Any]) -> Any:
     """Compile on first call, release the GIL, and cache on disk: beside the source, else in the user's cache."""
     try:
         # Numba notices edits only to a function's own file, so the cache's name carries a digest of the others.
-        sources = inspect.getsource(simd) + inspect.getsource(schedule) + repr(_OPTIONS)
-        function.__qualname__ += "_" + hashlib.sha256(sources.encode()).hexdigest()[:8]
+        sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+        function.__qualname__ += "_" + hashlib.sha256(sources).hexdigest()[:8]
         return numba.njit(function, nogil=True, cache=True, **_OPTIONS)
-    except (OSError, RuntimeError):  # there is no source, or neither folder is writable
+    except RuntimeError:  # neither folder is writable
         return numba.njit(function, nogil=True, **_OPTIONS)
