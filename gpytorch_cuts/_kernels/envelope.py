@@ -1,0 +1,116 @@
+"""The default base kernel: rational quadratic on a warped axis, inside an envelope."""
+
+import math
+from typing import Any
+
+import torch
+from gpytorch.constraints import Interval
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+
+class EnvelopeKernel(Kernel):
+    r"""A one-dimensional kernel for smooth functions that may grow steeply away from a reference point.
+
+    .. math::
+        k(x, x') = a \, e^{\gamma (s(x) + s(x'))} \left(1 + \frac{(u(x) - u(x'))^2}{2 \alpha \ell^2}\right)^{-\alpha},
+        \qquad u(x) = \frac{\operatorname{asinh}(c x)}{\operatorname{asinh}(c)}
+
+    Inputs are ``... x n x 1``, with the reference at 0 and the outermost node at distance 1. Up to that distance
+    :math:`s(x) = x^2`; beyond it :math:`s(x) = 1 + \tanh(x^2 - 1)`, so the variance levels off. The kernel is mirror
+    symmetric, :math:`k(-x, -x') = k(x, x')`, and is evaluated in the dtype of its inputs.
+
+    Four parameters are learned, each of shape ``batch_shape x 1 x 1``:
+
+    - ``amplitude`` (:math:`a`): the variance at the reference.
+    - ``lengthscale`` (:math:`\ell`): measured along the warped axis.
+    - ``growth`` (:math:`\gamma`): the log of the ratio of standard deviations at distances 1 and 0.
+    - ``warp`` (:math:`c`): near 0 the axis is unchanged; larger values resolve finer detail near the reference.
+
+    Args:
+        alpha: the fixed shape. Smaller values give rougher functions, and the RBF kernel is the limit of large ones.
+        **kwargs: passed to :class:`gpytorch.kernels.Kernel`, such as ``batch_shape`` or ``lengthscale_prior``.
+    """
+
+    has_lengthscale = True
+
+    def __init__(self, alpha: float = 8.0, **kwargs: Any) -> None:
+        if not 0 < alpha < math.inf:
+            raise ValueError(f"alpha must be positive and finite; got {alpha!r}.")
+        # Well below its upper bound an Interval is an exponential, so scales are optimised by their logarithms.
+        if kwargs.get("lengthscale_constraint") is None:
+            kwargs["lengthscale_constraint"] = Interval(0.05, 10.0, initial_value=0.7)
+        super().__init__(**kwargs)
+        # Not learned: on energy surfaces the likelihood picks tails so heavy that interpolation gets worse.
+        self.alpha = alpha
+        for name, constraint in (
+            ("raw_amplitude", Interval(1e-6, 1e4, initial_value=1.0)),
+            ("raw_growth", Interval(-3.0, 3.0, initial_value=0.0)),
+            ("raw_warp", Interval(0.01, 10.0, initial_value=1.0)),
+        ):
+            self.register_parameter(name, torch.nn.Parameter(torch.zeros(*self.batch_shape, 1, 1)))
+            self.register_constraint(name, constraint)
+
+    @property
+    def is_stationary(self) -> bool:
+        # GPyTorch takes any kernel with a length scale for stationary.
+        return False
+
+    @property
+    def amplitude(self) -> Tensor:
+        return self._constrained("raw_amplitude")
+
+    @amplitude.setter
+    def amplitude(self, value: Tensor | float) -> None:
+        self._assign("raw_amplitude", value)
+
+    @property
+    def growth(self) -> Tensor:
+        return self._constrained("raw_growth")
+
+    @growth.setter
+    def growth(self, value: Tensor | float) -> None:
+        self._assign("raw_growth", value)
+
+    @property
+    def warp(self) -> Tensor:
+        return self._constrained("raw_warp")
+
+    @warp.setter
+    def warp(self, value: Tensor | float) -> None:
+        self._assign("raw_warp", value)
+
+    def _constrained(self, name: str) -> Tensor:
+        return getattr(self, f"{name}_constraint").transform(getattr(self, name))
+
+    def _assign(self, name: str, value: Tensor | float) -> None:
+        raw = getattr(self, name)
+        value = torch.as_tensor(value, dtype=raw.dtype, device=raw.device)
+        self.initialize(**{name: getattr(self, f"{name}_constraint").inverse_transform(value)})
+
+    def forward(
+        self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
+    ) -> Tensor:
+        if last_dim_is_batch:
+            raise ValueError("EnvelopeKernel does not take last_dim_is_batch; use batch_shape=[D] on D x n x 1 inputs.")
+        if x1.shape[-1] != 1 or x2.shape[-1] != 1:
+            raise ValueError(
+                f"EnvelopeKernel is one-dimensional: expected inputs of shape ... x n x 1; got {tuple(x1.shape)} and "
+                f"{tuple(x2.shape)}. Pick a column with active_dims, or use batch_shape=[D] on D x n x 1 inputs."
+            )
+        (position1, scale1), (position2, scale2) = self._features(x1), self._features(x2)
+        if not diag:
+            position2, scale2 = position2.mT, scale2.mT
+        # Plain subtraction: covar_dist expands the square, which loses the digits that a low-noise solve needs.
+        squared = (position1 - position2).square()
+        covariance = scale1 * scale2 * torch.exp(-self.alpha * torch.log1p(squared / (2 * self.alpha)))
+        return covariance.squeeze(-1) if diag else covariance
+
+    def _features(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Each input's warped position in length scales, and its prior standard deviation."""
+        amplitude, lengthscale, growth, warp = (
+            value.to(x.dtype) for value in (self.amplitude, self.lengthscale, self.growth, self.warp)
+        )
+        square = x.square()
+        capped = torch.where(square <= 1, square, 1 + torch.tanh(square - 1))
+        return torch.asinh(warp * x) / (torch.asinh(warp) * lengthscale), amplitude.sqrt() * torch.exp(growth * capped)
