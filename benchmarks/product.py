@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
+from operator import attrgetter
 from pathlib import Path
 from typing import Any, NamedTuple
 from unittest import mock
@@ -85,18 +86,23 @@ def run(out: Path, quick: bool) -> None:
         Problem(BUTADIENE).product(), Problem(BUTADIENE).gradient()
         first_call = time.perf_counter() - start
         # The paper's rows for alpha = 4, n = 20 start at 2.4e8 points, and a slope needs two.
-        sizes = [size for size in paper if 1e5 <= size.points <= (1.3e7 if quick else 3e8)]
-        sizes += [] if quick else [Size(4, 20, 19)]
+        sizes = [size for size in paper if 1e5 <= size.points <= (1.3e7 if quick else 1.8e8)]
+        sizes += [] if quick else [Size(4, 20, 16), Size(4, 20, 19)]
+        # Short rows are timed in several rounds, because a busy spell of the machine outlasts one.
+        rounds = sizes + [size for size in sizes if size.points < 1.3e7] * (1 if quick else 3)
+        timings = [time_product(size, paper[size]) for size in rounds]
         series: dict[tuple[int, int], list[Timing]] = {}
         for size in sizes:
-            series.setdefault(size[:2], []).append(time_product(size, paper[size]))
+            series.setdefault(size[:2], []).append(
+                min((row for row in timings if row.size == size), key=attrgetter("seconds"))
+            )
         floor = 1e6 if quick else 1e7
         typical = [next(row.size for row in rows if row.size.points >= floor) for rows in series.values()]
         sections = [
             introduction(quick, first_call),
             speed_section(series),
             growth_section(series, paper),
-            torch_section([size for size in typical if not quick or (size.points < 3e6 and size.n > 5)]),
+            torch_section([Size(2, 10, 256)] if quick else [*typical[:-1], Size(4, 20, 10)]),
             thread_section(typical if quick else [*typical, Size(3, 10, 128)]),
             column_section(list(series), quick),
             memory_section([next(row.size for row in rows if row.size.points >= 1e6) for rows in series.values()]),
@@ -135,7 +141,7 @@ def fastest(call: Callable[[], object], clock: Callable[[], float] = time.proces
 
 def time_product(size: Size, paper: float) -> Timing:
     problem = Problem(size)
-    return Timing(size, fastest(problem.product, runs=3), fastest(problem.vectors.numpy().copy), paper)
+    return Timing(size, fastest(problem.product), fastest(problem.vectors.numpy().copy), paper)
 
 
 def section(title: str, text: str, heads: list[str], rows: Iterable[list[str]]) -> str:
@@ -227,9 +233,9 @@ def serial_fraction(problem: Problem) -> float:
 def thread_section(sizes: list[Size]) -> str:
     def row(size: Size) -> list[str]:
         problem = Problem(size)
-        one = fastest(problem.product, time.perf_counter, runs=3)
+        one = fastest(problem.product, time.perf_counter)
         with threads(2):
-            two = fastest(problem.product, time.perf_counter, runs=4)
+            two = fastest(problem.product, time.perf_counter, runs=3)
         with threads(CORES):
             used, serial = compiled.threads_used(problem.layout, 1), min(serial_fraction(problem) for _ in range(2))
         return [

@@ -9,7 +9,7 @@ from gpytorch_cuts._contractions.entries import kernel_columns, kernel_diagonal,
 from gpytorch_cuts._grid.grid import IncompleteGrid
 
 from .cases import FIVE, GRIDS, every_grid, grids
-from .test_product import assert_matches, dense_kernel, parameters, random, slots_of
+from .test_product import assert_matches, dense_kernel, parameters, random, set_threads, slots_of  # noqa: F401
 
 
 def problem(grid):

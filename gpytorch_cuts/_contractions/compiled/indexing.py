@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from . import simd
 from .jit import inlined, routine
 from .records import Batch, Columns, Scratch
 from .schedule import Tables
@@ -17,15 +18,16 @@ def prepare_shape(shape: np.ndarray, order: int, columns: Columns, scratch: Scra
         size *= shape[axis]
         for lane in range(LANES):
             scratch.loaded[axis, lane] = -1
-    at = 0
+    # Whole packs are moved, and what lies past the end uses a spare place. Leftover bits there could be slow denormals.
+    spare, at = columns.layers * size, 0
+    simd.put(scratch.grids[0], spare, simd.zeros())
     for subset in range(1 << order):
         places = scratch.places[at:]
         count = _list_places(places, scratch.axes, order, subset, order)
         scratch.blocks[subset, 0], scratch.blocks[subset, 1] = at, count
         count = _expand(places, count, 0, columns.layers, size)
-        # Whole packs are moved, and what lies past the end goes to a spare place.
         for i in range(count, count + LANES):
-            places[i] = columns.layers * size
+            places[i] = spare
         at += count + LANES
     for axis in range(order):
         fibres = scratch.fibres[axis]

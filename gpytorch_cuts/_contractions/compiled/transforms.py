@@ -81,7 +81,7 @@ def add_gradients(
     for axis in range(batch.order):
         slots, step, count = scratch.axes[axis, 0], scratch.axes[axis, 1], scratch.axes[axis, 2]
         entries = slots * slots
-        for i in range(entries):
+        for i in range(entries + LANES):
             simd.put(outer, i, simd.zeros())
         for layer in range(columns.layers):
             left, right = grids[axis + 1, layer * layer_step :], grids[0, layer * layer_step :]
