@@ -1,3 +1,4 @@
+import gpytorch
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
@@ -11,3 +12,15 @@ settings.load_profile("quick")
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True)
+def library_defaults():
+    """GPyTorch's own defaults, which importing botorch anywhere in the test process replaces."""
+    with (
+        gpytorch.settings.fast_computations(True, True, True),
+        gpytorch.settings.max_cholesky_size(800),
+        gpytorch.settings.max_eager_kernel_size(512),
+        gpytorch.settings.cholesky_max_tries(3),
+    ):
+        yield

@@ -18,6 +18,9 @@ def rbf(a, b, lengthscale):
 
 def mode_kernel(a, b, lengthscale, measure=None, function=rbf):
     """A 1-D kernel, centred on the empirical distribution of `measure` if given."""
+    if len(a) > 200 and not (a.requires_grad or b.requires_grad) and len(a.unique()) < 50:
+        distinct, places = a.unique(return_inverse=True)
+        return torch.nn.functional.one_hot(places).double() @ mode_kernel(distinct, b, lengthscale, measure, function)
     value = function(a, b, lengthscale)
     if measure is None:
         return value
@@ -29,11 +32,10 @@ def mode_kernel(a, b, lengthscale, measure=None, function=rbf):
 
 def additive(factors, cuts, variances):
     """The sum over cuts of variance times the product of the modes' matrices."""
-    ones = torch.ones_like(factors[0])
-    return sum(
-        variance * math.prod((factors[mode] for mode in cut), start=ones)
-        for cut, variance in zip(cuts, variances, strict=True)
-    )
+    products = {(): torch.ones_like(factors[0])}
+    for cut in sorted(filter(None, cuts), key=len):
+        products[cut] = products[cut[:-1]] * factors[cut[-1]]
+    return sum(variance * products[cut] for cut, variance in zip(cuts, variances, strict=True))
 
 
 def all_cuts(num_modes, level):
@@ -91,3 +93,7 @@ def assert_close(actual, expected, tolerance=1e-8):
     assert actual.shape == expected.shape
     error = (actual - expected).abs().max() / expected.abs().max().clamp_min(1e-300)
     assert error <= tolerance, f"relative error {error:.1e}"
+
+
+def eye(size):
+    return torch.eye(size, dtype=torch.float64)

@@ -28,7 +28,7 @@ def outer_columns(layout: Layout, scales: Tensor, factors: Tensor, skip_top: boo
     groups = [group for group in layout.groups if len(group.shape) <= stop]
     blocks = []
     for group in groups:
-        block = scales[group.cuts][:, None]
+        block = scales[group.cuts][:, None].expand(-1, -1, factors.shape[-1])
         for axis in range(len(group.shape)):
             block = (block[:, :, None] * _axis_factors(group, factors, axis)[:, None]).flatten(1, 2)
         blocks.append(block.flatten(0, 1))

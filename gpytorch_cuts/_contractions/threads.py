@@ -10,6 +10,8 @@ import torch
 
 #: The decorator for compiled loops. They release the GIL, so plain threads run them in parallel.
 compiled = numba.njit(nogil=True, cache=True, fastmath={"contract", "reassoc"}, error_model="numpy")
+#: For helpers called in inner loops, where passing tuples of arrays would cost more than the work.
+inlined = numba.njit(inline="always")
 _WORK_PER_THREAD = 100_000
 
 

@@ -1,5 +1,6 @@
 """Observations on an incomplete grid."""
 
+import copy
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
 from os import PathLike
@@ -131,10 +132,25 @@ class IncompleteGridData:
         rows = np.flatnonzero(observed)
         rows = rows[np.argsort(np.where(positions < 0, len(grid), positions)[rows], kind="stable")]
         self._grid = grid
+        self._given_rows, self._given_count = rows, len(y)
         self._positions: np.ndarray = positions[rows]
         self._extra_x = extra_x[observed[positions < 0]].double()
         self._train_y = y[rows]
         self._train_noise = None if noise is None else _checked_noise(noise, observed)[rows]
+
+    def _with_noise(self, noise: Any) -> "IncompleteGridData":
+        """A copy with this known noise: one number, or one per row if no row has moved."""
+        variances = as_float64(noise, "noise").detach()
+        if variances.numel() > 1:
+            if (np.diff(self._given_rows) < 0).any():
+                raise ValueError(
+                    "Got a noise per row, but the data's rows were put into the grid's order, so it is unclear which "
+                    "order the noise is in. Pass it with the rows: IncompleteGridData.from_points(x, y, noise)."
+                )
+            variances = variances[self._given_rows] if len(variances) == self._given_count else variances
+        data = copy.copy(self)
+        data._train_noise = _checked_noise(variances, np.ones(len(self), bool)).clone()
+        return data
 
     @property
     def grid(self) -> IncompleteGrid:

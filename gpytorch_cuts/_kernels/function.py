@@ -29,6 +29,13 @@ class KernelFunction:
     nodes: Tensor | None  # the grid's coordinates by slot
     center: bool
 
+    def __post_init__(self) -> None:
+        # Computed now, since a value first cached inside a recomputed piece would be missing from its second run.
+        if self.grid is not None or self.terms is not None:
+            _ = self.variances
+        if self.center:
+            _ = self._normaliser
+
     def member(self, number: int, scale: Tensor | float = 1.0) -> "KernelFunction":
         """One member of the kernel's batch, which takes points with any batch dimensions of their own."""
         batch_shape = self.order_variances.shape[:-1]

@@ -83,6 +83,8 @@ class Search:
 
     def evaluate(self, position: np.ndarray) -> _Point | None:
         """None where the covariance is numerically singular, unless that is the start."""
+        if self.best is not None and np.array_equal(position, self.best.position):
+            return self.best
         self.move_to(position)
         try:
             # A trial point that is then rejected need not trouble the user; the best one's warnings are repeated.
@@ -164,6 +166,10 @@ class _Converged(Exception):
 
 def lbfgs(search: Search, basis: np.ndarray, max_steps: int, tolerance: float) -> tuple[bool, str]:
     """L-BFGS in the coordinates whose unit steps are the columns of `basis`."""
+    first = search.evaluate(search.start)
+    assert first is not None
+    # SciPy's first step has unit length. Near an optimum that would overshoot, so make it the Newton step.
+    basis = basis * min(1.0, float(np.linalg.norm(basis.T @ first.gradient)))
     origin, reached = search.start, []
 
     def loss(coordinates: np.ndarray) -> tuple[float, np.ndarray]:
@@ -174,7 +180,8 @@ def lbfgs(search: Search, basis: np.ndarray, max_steps: int, tolerance: float) -
         if np.linalg.norm(best.gradient) <= tolerance:
             raise _Converged("the gradient is within the tolerance")
         # An estimated gradient is not exactly that of the estimated objective, so no line search can resolve more.
-        if point is not best and abs(point.gradient @ (point.position - best.position)) < point.error > best.value - point.value:
+        change = max(best.value - point.value, abs(best.gradient @ (point.position - best.position)))
+        if point is not best and change < point.error:
             raise _Converged("the objective changes by less than its standard error")
         return -point.value, -basis.T @ point.gradient
 

@@ -38,7 +38,7 @@ class CutsGP(UncopiedTrainingInputs, ExactGP):
     Args:
         data: the observations.
         recipe: "default" is the most accurate; "paper" is the model of Højlund et al., arXiv:2605.08036.
-        noise: a known noise variance in the units of y squared: one number, or one per value that `data` was given.
+        noise: a known noise variance in the units of y squared: one number, or one per value in the grid's order.
             Defaults to the data's own; without that it is learned, or fixed by the paper's recipe.
         max_order: the highest order of interaction. Defaults to the grid's cut level.
         solver: "auto", "direct" or "iterative", as in `CutsAdditiveKernel`.
@@ -100,7 +100,7 @@ class CutsGP(UncopiedTrainingInputs, ExactGP):
             self.fit_result = fitting.fit(
                 self._objective,
                 parameters,
-                lambda: warm_start(self, parameters),
+                lambda: warm_start(self, parameters, move=self.fit_result is None),
                 optimizer,
                 max_steps,
                 tolerance,

@@ -21,7 +21,7 @@ from .._contractions.tree import Points, build_tree
 from .._errors import ConvergenceWarning, memory_limit, require_memory
 from .._grid.layout import Layout
 from .dense_blocks import DenseBlocks
-from .krylov_blocks import KrylovBlocks
+from .krylov_blocks import STEP_TOLERANCE, KrylovBlocks
 from .modes import diagonalise
 from .saddle import Blocks, Saddle, find_blocks
 from .trace import trace_gradient
@@ -87,7 +87,7 @@ class Elimination:
         weights = self._solve_rotated(rhs)
         return transform_cuts(self.layout, self.modes.rotation, self._refine(rhs, weights) if refine else weights)
 
-    def _solve_rotated(self, rhs: Tensor) -> Tensor:
+    def _solve_rotated(self, rhs: Tensor, tolerance: float = STEP_TOLERANCE) -> Tensor:
         tree, saddle, own = self.tree, self.saddle, rhs[self.interface]
         nothing = torch.zeros_like(own)
         upper = gather(tree, saddle.ones, saddle.precision, rhs, nothing)
@@ -95,7 +95,7 @@ class Elimination:
         reduced = torch.stack([upper, lower])
         solution = self.dense.solve(reduced)
         if self.krylov:
-            solution += self.krylov.solve(reduced)
+            solution += self.krylov.solve(reduced, tolerance)
         return self._lift(solution, rhs * self._precision)
 
     def _lift(self, solution: Tensor, weights: Tensor) -> Tensor:
@@ -108,7 +108,6 @@ class Elimination:
 
     def _refine(self, rhs: Tensor, weights: Tensor) -> Tensor:
         tree, ones, matrices = self.tree, self.saddle.ones, torch.from_numpy(self.modes.matrices)
-        tolerance = 1e-8 if self.krylov else TOLERANCE
         norms = up(tree, ones, rhs).square_().sum(0).clamp_min(1e-300)
         best, self.residual = weights, math.inf
         for _ in range(10):
@@ -117,12 +116,12 @@ class Elimination:
             size, previous = float((residual.square().sum(0) / norms).max().sqrt()), self.residual
             if size < previous:
                 best, self.residual = weights, size
-            if not tolerance < size < previous / 2:
+            if not TOLERANCE < size < previous / 2:
                 break
-            weights = weights + self._solve_rotated(up(tree, -ones, residual))
+            weights = weights + self._solve_rotated(up(tree, -ones, residual), max(0.03 * TOLERANCE / size, 1e-8))
         if self.residual > ACCEPTABLE_RESIDUAL and torch.isfinite(norms).all():
             warnings.warn(
-                f"A solve stopped at a relative residual of {self.residual:.1e}, not {tolerance:.0e}: a noise of "
+                f"A solve stopped at a relative residual of {self.residual:.1e}, not {TOLERANCE:.0e}: a noise of "
                 f"{self.noise:.1e} is too small beside the kernel's variances for float64. Raise the noise.",
                 ConvergenceWarning,
                 stacklevel=2,

@@ -12,7 +12,7 @@ from .._contractions.tree import Points, Tree
 from .minres import Estimate, estimate_logdet, minres
 from .saddle import Blocks, Saddle
 
-TOLERANCE = 1e-8
+STEP_TOLERANCE = 1e-9
 
 
 class KrylovBlocks:
@@ -48,9 +48,9 @@ class KrylovBlocks:
         self._scale_logdet = float(determinant.log().sum())
         self.steps = 0
 
-    def solve(self, rhs: Tensor) -> Tensor:
+    def solve(self, rhs: Tensor, tolerance: float = STEP_TOLERANCE) -> Tensor:
         """Solve for 2 x interface x k right-hand sides. Rows of other blocks come back as zero."""
-        run = minres(self._multiply, (rhs[:, self._members] * self._scale).flatten(0, 1), TOLERANCE)
+        run = minres(self._multiply, (rhs[:, self._members] * self._scale).flatten(0, 1), tolerance)
         self.steps = len(run.diagonal)
         return self._embed(run.solution, rhs.shape[1])
 

@@ -98,7 +98,10 @@ def _rounding_scale(matrix: np.ndarray) -> float:
 def _is_close(matrix: np.ndarray, symmetric: np.ndarray) -> bool:
     values, vectors = np.linalg.eigh(symmetric)
     whitening = vectors / np.sqrt(values.clip(0) + 1e-11 * _rounding_scale(matrix))
-    return bool(np.abs(whitening.T @ (matrix - symmetric) @ whitening).max() <= _ASYMMETRY_TOLERANCE)
+    departure = np.abs(whitening.T @ (matrix - symmetric) @ whitening).max()
+    # Rounded nodes leak strong directions into the weakest ones, which the noise hides from the data.
+    is_rounding = np.abs(matrix - symmetric).max() <= 2e-5 * np.abs(matrix).max()
+    return bool(departure <= _ASYMMETRY_TOLERANCE * (500 if is_rounding else 1))
 
 
 def _parity_bases(partner: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

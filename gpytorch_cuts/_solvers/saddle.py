@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._contractions.threads import compiled
+from .._contractions.threads import inlined
 from .._contractions.tree import Points, Tree
 from .._grid.family import unique_rows
 
@@ -50,7 +50,7 @@ def find_blocks(tree: Tree, odd: np.ndarray) -> Blocks:
     return Blocks(sizes[by_size], interface, top)
 
 
-@compiled
+@inlined
 def list_subsets(
     points: Points,
     point: int,

@@ -82,7 +82,7 @@ class System:
         self._uneven = UnevenNoise(self.grid, self._grid_noise)
         self._border = Border(self._uneven, matrices, noise[rows.extra])
         #: Whether `grid` is the whole story.
-        self.is_clean = not len(self._uneven.positions) and not len(rows.extra)
+        self.is_clean = not len(self._uneven.positions) and not len(rows.extra) and rows.layout.family.level > 0
 
     @cached_property
     def logdet(self) -> float:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._contractions.threads import compiled, run_split, thread_count
+from .._contractions.threads import compiled, inlined, run_split, thread_count
 from .._contractions.tree import Points, Tree
 from .._grid.layout import Layout
 from .dense_blocks import Inverse
@@ -99,7 +99,7 @@ def _sum_lines(
             stride *= sizes[mode]
 
 
-@compiled
+@inlined
 def _store(
     sparse: _Sparse,
     slot: int,
@@ -130,16 +130,12 @@ def _store(
     sparse.counts[slot] = stored
 
 
-@compiled
+@inlined
 def _pair(sparse: _Sparse, left: int, right: int, inverse: Inverse) -> float:
     """left' inverse right. Each of the two vectors lies within one block."""
-    if sparse.counts[left] == 0 or sparse.counts[right] == 0:
-        return 0.0
-    block = inverse.block[sparse.numbers[left, 0]]
-    if block < 0 or block != inverse.block[sparse.numbers[right, 0]]:
-        return 0.0
-    total = 0.0
-    for i in range(sparse.counts[left]):
+    block, total = inverse.block[sparse.numbers[left, 0]], 0.0
+    is_coupled = (block >= 0) & (block == inverse.block[sparse.numbers[right, 0]])
+    for i in range(sparse.counts[left] * is_coupled):
         row = sparse.numbers[left, i]
         for j in range(sparse.counts[right]):
             column = sparse.numbers[right, j]

@@ -10,14 +10,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._contractions.autograd import slices
 from .._contractions.cross import column_blocks, outer_columns
 from .._contractions.cut_sums import superset_sums, term_sum
-from .._contractions.sweeps import gather, to_increments, to_point_weights
+from .._contractions.sweeps import finish_down, to_increments, to_point_weights
 from .._contractions.threads import compiled, run_split, thread_count
+from .._contractions.tree import Points
 from .._grid.layout import CutGroup, subsets
 from .dense_blocks import Inverse
 from .elimination import Elimination
 from .minres import NUM_PROBES
+from .saddle import Saddle
 
 _TILE = 64
 
@@ -63,17 +66,21 @@ def variance_anywhere(grid: Elimination, cross: Tensor, own: Tensor) -> Tensor:
     leaks = superset_sums(family, variances, at_reference) - superset_sums(family, variances, at_reference - leak.T)
     rotated = torch.from_numpy(grid.modes.from_values) @ cross.permute(1, 2, 0)
     reduced = cross.new_zeros(2, len(grid.interface), len(cross))
-    if family.level:
-        reduced[1] = outer_columns(layout, leaks, rotated, skip_top=True)[grid.interface]
-    leftover = cross.new_zeros(layout.num_points)
-    leftover.numpy()[grid.tree.top.position] = saddle.leftover
-    for block in column_blocks(layout.num_points, len(cross)):
-        weights = outer_columns(layout, torch.ones_like(variances), cardinal[block].permute(1, 2, 0).contiguous())
-        weights = weights.expand(-1, block.stop - block.start)
-        nothing = torch.zeros_like(reduced[0, :, block])
-        reduced[0, :, block] = weights[grid.interface] - gather(grid.tree, saddle.ones, saddle.gain, weights, nothing)
-        reduced[1, :, block] += gather(grid.tree, saddle.slopes, saddle.leftover, weights, nothing)
-        total[block] += leftover @ weights.square_()
+    reduced[1] = outer_columns(layout, leaks, rotated, skip_top=True)[grid.interface]
+    tree, factors = grid.tree, cardinal.permute(1, 2, 0)
+
+    def reduce_tiles(_: int, low: int, high: int) -> None:
+        for tile in slices(len(cross), _TILE // 2)[low:high]:
+            own = factors[..., tile].contiguous()
+            weights = outer_columns(layout, torch.ones_like(variances), own, skip_top=True)[grid.interface]
+            stages, top_share = np.zeros((2, tree.top.pairs.shape[1] + 1, *weights.shape)), np.zeros(own.shape[-1])
+            _reduce_top(tree.top, saddle, own.flatten(0, 1).numpy(), weights.numpy(), *stages, top_share)
+            reduced[0, :, tile] = weights - finish_down(tree.interface, saddle.ones, stages[0], 0 * weights)
+            reduced[1, :, tile] += finish_down(tree.interface, saddle.slopes, stages[1], 0 * weights)
+            total[tile] += torch.from_numpy(top_share)
+
+    tiles = len(slices(len(cross), _TILE // 2))
+    run_split(reduce_tiles, 0, tiles, min(tiles, thread_count(len(cross) * layout.num_points)))
     total += grid.dense.quadratic(reduced)
     if grid.krylov:
         for block in column_blocks(2 * len(grid.interface), len(cross)):
@@ -139,6 +146,33 @@ def _interpolant_variance(grid: Elimination, modes: np.ndarray, cardinal: Tensor
                 thread_count(len(modes) * little.shape[1]),
             )
     return torch.from_numpy(result)
+
+
+@compiled
+def _reduce_top(
+    top: Points,
+    saddle: Saddle,
+    factors: np.ndarray,
+    interface_weights: np.ndarray,
+    upper: np.ndarray,
+    lower: np.ndarray,
+    total: np.ndarray,
+) -> None:
+    """Form each top point's interpolation weight, add its own variance, and pass it down to the interface."""
+    weight = np.empty(len(total))
+    for point in range(len(top.order)):
+        last, gain, leftover = top.order[point] - 1, saddle.gain[point], saddle.leftover[point]
+        pair, face = np.uint32(top.pairs[point, last]), np.uint32(top.faces[point, last])
+        for column in range(len(total)):
+            weight[column] = factors[pair, column] * interface_weights[face, column]
+            total[column] += leftover * weight[column] ** 2
+        for step in range(last + 1):
+            pair, face = np.uint32(top.pairs[point, step]), np.uint32(top.faces[point, step])
+            one, slope = gain * saddle.ones[pair], leftover * saddle.slopes[pair]
+            if one != 0.0 or slope != 0.0:
+                for column in range(len(total)):
+                    upper[step, face, column] += one * weight[column]
+                    lower[step, face, column] += slope * weight[column]
 
 
 @compiled

@@ -1,0 +1,66 @@
+"""A textbook ExactGP, and its dense twin."""
+
+import gpytorch
+import torch
+
+from gpytorch_cuts import IncompleteGrid
+
+from . import dense
+from .cases import FIVE
+
+#: 5,305 points: above every size at which the libraries go dense by themselves.
+LARGE = IncompleteGrid([FIVE] * 26, cut_level=2)
+#: 821 points: above the size up to which GPyTorch uses Cholesky.
+MEDIUM = IncompleteGrid([FIVE] * 5, cut_level=3)
+
+
+class TextbookGP(gpytorch.models.ExactGP):
+    def __init__(self, x, y, kernel, likelihood=None, mean=None):
+        super().__init__(x, y, likelihood or gpytorch.likelihoods.GaussianLikelihood())
+        self.mean_module = mean or gpytorch.means.ConstantMean()
+        self.covar_module = kernel
+        self.to(x.dtype)
+
+    def forward(self, x):
+        return gpytorch.distributions.MultivariateNormal(self.mean_module(x), self.covar_module(x))
+
+
+def randomise(model, noise=1e-3):
+    for parameter in model.parameters():
+        parameter.data.uniform_(-0.3, 0.6)
+    if isinstance(model.likelihood, gpytorch.likelihoods.GaussianLikelihood):
+        model.likelihood.noise = torch.tensor(noise, dtype=torch.float64)
+    return model
+
+
+def twin(kernel, grid_points, cuts, index=(), scale=1.0):
+    """The RBF additive kernel as a dense function of the same parameters."""
+    lengthscales = kernel.lengthscale[index][0].double().expand(grid_points.shape[1])
+    variances = kernel.order_variances[index].double() * scale
+    centre_on = grid_points if kernel.center else None
+    return lambda a, b: dense.kernel_matrix(a, b, lengthscales, variances, cuts, centre_on)
+
+
+def stock_loss(model, mll_class=gpytorch.mlls.ExactMarginalLogLikelihood):
+    """The log likelihood, not divided by N."""
+    model.train()
+    value = mll_class(model.likelihood, model)(model(*model.train_inputs), model.train_targets)
+    return value * model.train_targets.shape[-1]
+
+
+def assert_same_with_gradients(actual, expected, parameters, tolerance):
+    parameters = [parameter for parameter in parameters if parameter.requires_grad]
+    dense.assert_close(actual, expected, tolerance)
+    gradients = (torch.autograd.grad(value.sum(), parameters, retain_graph=True, materialize_grads=True) for value in (actual, expected))
+    dense.assert_close(*(torch.cat([part.flatten() for part in parts]) for parts in gradients), tolerance)
+
+
+def mixed_points(grid, count=40):
+    """Arbitrary points, points on cuts between the nodes, and grid points."""
+    low, high = (torch.stack([end(nodes) for nodes in grid.nodes]) for end in (torch.min, torch.max))
+    anywhere = low + (high - low) * torch.rand(2 * count, grid.num_modes, dtype=torch.float64)
+    on_grid = grid.points()[torch.randint(len(grid), (count + 5,))]
+    on_cuts = torch.where(on_grid[:count] == grid.reference, grid.reference, anywhere[count:])
+    return torch.cat([anywhere[:count], on_cuts, on_grid[count:]])
+
+
