@@ -17,7 +17,7 @@ from torch import Tensor
 
 from .._grid.layout import Layout
 from .autograd import Map, linear
-from .threads import compiled, run_split, thread_count
+from .threads import compiled_loop, run_split, thread_count
 from .tree import Points, Tree, build_tree
 
 
@@ -69,7 +69,8 @@ def _constant(layout: Layout, value: float) -> np.ndarray:
 
 def rising_stages(interface: Points, factors: np.ndarray, vectors: Tensor) -> np.ndarray:
     """`up` on the interface after 0, 1, ..., level steps."""
-    stages = np.empty((interface.pairs.shape[1] + 1, *vectors.shape))
+    # Allocated by torch, which aligns to cache lines.
+    stages = vectors.new_empty(interface.pairs.shape[1] + 1, *vectors.shape).numpy()
     stages[0] = vectors.numpy()
     _rise(interface, factors, stages)
     return stages
@@ -132,7 +133,7 @@ def transform_cuts(layout: Layout, matrices: np.ndarray, vectors: Tensor) -> Ten
     return result
 
 
-@compiled
+@compiled_loop
 def _rise(points: Points, factors: np.ndarray, stages: np.ndarray) -> None:
     for step in range(len(stages) - 1):
         for point in range(len(points.order)):
@@ -142,7 +143,7 @@ def _rise(points: Points, factors: np.ndarray, stages: np.ndarray) -> None:
                 stages[step + 1, point, column] = stages[step, point, column] + factor * stages[step, face, column]
 
 
-@compiled
+@compiled_loop
 def _fall(points: Points, factors: np.ndarray, stages: np.ndarray) -> None:
     for step in range(len(stages) - 2, -1, -1):
         for point in range(len(points.order)):
@@ -154,7 +155,7 @@ def _fall(points: Points, factors: np.ndarray, stages: np.ndarray) -> None:
                 stages[step, face, column] += factor * value
 
 
-@compiled
+@compiled_loop
 def _spread(
     points: Points, factors: np.ndarray, stages: np.ndarray, weights: np.ndarray, out: np.ndarray, low: int, high: int
 ) -> None:
@@ -172,7 +173,7 @@ def _spread(
                     out[row, column] += factor * stages[step, face, column]
 
 
-@compiled
+@compiled_loop
 def _gather(
     points: Points,
     factors: np.ndarray,
@@ -196,7 +197,7 @@ def _gather(
                     stages[step, face, column] += factor * vectors[row, column]
 
 
-@compiled
+@compiled_loop
 def _transform(
     modes: np.ndarray,
     offsets: np.ndarray,

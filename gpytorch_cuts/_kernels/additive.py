@@ -310,6 +310,11 @@ def mean_spacing(grid: IncompleteGrid) -> Tensor:
     return spacing.nan_to_num(1.0)
 
 
+def falling_variances(max_order: int) -> list[float]:
+    """Starting values for standardised data, in which each order of interaction is weaker than the last."""
+    return [0.1 ** max(order - 1, 0) for order in range(max_order + 1)]
+
+
 def _get_variances(kernel: CutsAdditiveKernel) -> Tensor:
     return kernel.order_variances
 

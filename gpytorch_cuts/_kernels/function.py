@@ -28,6 +28,9 @@ class KernelFunction:
     grid: IncompleteGrid | None
     nodes: Tensor | None  # the grid's coordinates by slot
     center: bool
+    #: A factor on the part of each centred 1-D process that its values at the nodes leave open. It scales the
+    #: variances between nodes, and changes neither the grid's covariance nor the mean.
+    spread: float = 1.0
 
     def __post_init__(self) -> None:
         # Computed now, since a value first cached inside a recomputed piece would be missing from its second run.
@@ -35,6 +38,8 @@ class KernelFunction:
             _ = self.variances
         if self.center:
             _ = self._normaliser
+        if self.spread != 1:
+            _ = self._node_factor
 
     def member(self, number: int, scale: Tensor | float = 1.0) -> "KernelFunction":
         """One member of the kernel's batch, which takes points with any batch dimensions of their own."""
@@ -109,21 +114,35 @@ class KernelFunction:
         """... x m x D x width: the base kernels between points and nodes."""
         return self._centred_to_nodes(self._to_nodes(x.mT)).transpose(-2, -3)
 
+    @cached_property
+    def _node_factor(self) -> Tensor:
+        jitter = 1e-14 * self._among_nodes.detach().abs().amax((-1, -2))[..., None] + (self._weights == 0)
+        return torch.linalg.cholesky(self.base + jitter.diag_embed())
+
+    def _features(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Two ... x D x n x r factors of what centring and `spread` add to spread^2 times the base kernels."""
+        if not self.center:
+            return (x.new_zeros(*x.mT.shape, 0),) * 2
+        to_nodes = self._to_nodes(x.mT)
+        average = self._average(to_nodes)[..., None]
+        if self.spread == 1:
+            return -average, average
+        known = torch.linalg.solve_triangular(self._node_factor.mT, self._centred_to_nodes(to_nodes), upper=True, left=False)
+        return torch.cat([-(self.spread**2) * average, (1 - self.spread**2) * known], -1), torch.cat([average, known], -1)
+
     def own(self, x1: Tensor, x2: Tensor) -> Tensor:
         """... x m x D: the base kernels between paired points."""
-        values = self.modes(x1.mT, x2.mT, True)
-        if self.center:
-            left = self._average(self._to_nodes(x1.mT))
-            values = values - left * (left if x1 is x2 else self._average(self._to_nodes(x2.mT)))
-        return values.mT
+        left, right = self._features(x1)
+        right = right if x1 is x2 else self._features(x2)[1]
+        return (self.spread**2 * self.modes(x1.mT, x2.mT, True) + (left * right).sum(-1)).mT
 
-    def factors(self, x1: Tensor, x2: Tensor) -> Tensor:
-        """... x D x n x m: the base kernels between all pairs."""
+    def factors(self, x1: Tensor, x2: Tensor, right: Tensor | None = None) -> Tensor:
+        """... x D x n x m: the base kernels between all pairs. `right` saves recomputing the features of x2."""
         values = self.modes(x1.mT, x2.mT, False)
-        if self.center:
-            left, right = (self._average(self._to_nodes(x.mT)) for x in (x1, x2))
-            values = values - left[..., None] * right[..., None, :]
-        return values
+        if not self.center:
+            return values
+        right = self._features(x2)[1] if right is None else right
+        return torch.add(self._features(x1)[0] @ right.mT, values, alpha=self.spread**2)
 
     def _combine(self, factors: Tensor, tail: int) -> Tensor:
         """The sum of the terms, from factors ... x D followed by `tail` point dimensions."""
@@ -156,13 +175,10 @@ class KernelFunction:
         count, others = x1.shape[-2], x2.shape[-2]
         if rhs is None and others > max(count, 1024):
             return self.dense(x2, x1).mT
-        left, right = (self._average(self._to_nodes(x.mT)) if self.center else None for x in (x1, x2))
+        right = self._features(x2)[1]
 
         def piece(rows: slice) -> Tensor:
-            factors = self.modes(x1[..., rows, :].mT, x2.mT, False)
-            if left is not None and right is not None:
-                factors = torch.addcmul(factors, left[..., rows, None], right[..., None, :], value=-1)
-            block = self._combine(factors, 2)
+            block = self._combine(self.factors(x1[..., rows, :], x2, right), 2)
             return block if rhs is None else block @ rhs
 
         row = max(others * torch.broadcast_shapes(x1.shape[:-2], x2.shape[:-2]).numel(), 1)

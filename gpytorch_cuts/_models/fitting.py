@@ -4,6 +4,7 @@ import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import scipy.optimize
@@ -18,6 +19,8 @@ from .._solvers.system import SolverInfo
 
 #: The objective to maximise, the standard error of that value, and the solver behind it.
 Objective = Callable[[], tuple[Tensor, float, SolverInfo]]
+#: A square matrix, dense or sparse, whose columns are L-BFGS's unit steps.
+Basis = Any
 OPTIMIZERS = ("lbfgs", "adam")
 #: L-BFGS has also converged once this many steps together gain less than a tenth of the tolerance.
 _PATIENCE = 3
@@ -111,7 +114,7 @@ class Search:
 def fit(
     objective: Objective,
     parameters: list[Tensor],
-    prepare: Callable[[], np.ndarray],
+    prepare: Callable[[], Basis],
     optimizer: str = "lbfgs",
     max_steps: int = 300,
     tolerance: float = 1e-3,
@@ -120,7 +123,7 @@ def fit(
 ) -> FitResult:
     """Leave the parameters at the best values seen, also when interrupted.
 
-    `prepare` may move them to a better start, and returns the matrix whose columns are L-BFGS's unit steps.
+    `prepare` may move them to a better start, and returns the basis for L-BFGS.
     """
     if optimizer not in OPTIMIZERS:
         raise ValueError(f"optimizer must be one of {OPTIMIZERS}; got {optimizer!r}.")
@@ -164,7 +167,7 @@ class _Converged(Exception):
     pass
 
 
-def lbfgs(search: Search, basis: np.ndarray, max_steps: int, tolerance: float) -> tuple[bool, str]:
+def lbfgs(search: Search, basis: Basis, max_steps: int, tolerance: float) -> tuple[bool, str]:
     """L-BFGS in the coordinates whose unit steps are the columns of `basis`."""
     first = search.evaluate(search.start)
     assert first is not None
@@ -183,7 +186,7 @@ def lbfgs(search: Search, basis: np.ndarray, max_steps: int, tolerance: float) -
         change = max(best.value - point.value, abs(best.gradient @ (point.position - best.position)))
         if point is not best and change < point.error:
             raise _Converged("the objective changes by less than its standard error")
-        return -point.value, -basis.T @ point.gradient
+        return -point.value, -(basis.T @ point.gradient)
 
     def after_step(intermediate_result: scipy.optimize.OptimizeResult) -> None:
         search.steps += 1

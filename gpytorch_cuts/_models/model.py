@@ -24,7 +24,7 @@ from .._kernels.posterior import GridPosterior
 from .._operators.noisy import NoisyCutsOperator
 from .._solvers.problem import Rows
 from .._solvers.system import SolverInfo
-from . import fitting, recipes, storage, terms
+from . import calibration, fitting, recipes, storage, terms
 from .fitting import FitResult
 from .sensitivity import SobolIndices, sobol_indices
 from .warm_start import warm_start
@@ -74,7 +74,7 @@ class CutsGP(UncopiedTrainingInputs, ExactGP):
         #: The outcome of the latest `fit`, or None.
         self.fit_result: FitResult | None = None
         self._rows = Rows(data.grid._layout, data.grid._mirror, data._positions)
-        self._posterior_cache: tuple[float, GridPosterior] | None = None
+        self._posterior_cache: tuple[Tensor, GridPosterior] | None = None
 
     def fit(
         self,
@@ -83,6 +83,7 @@ class CutsGP(UncopiedTrainingInputs, ExactGP):
         max_steps: int = 300,
         tolerance: float = 1e-3,
         learning_rate: float = 0.1,
+        calibrate: bool = True,
         progress: bool = True,
     ) -> FitResult:
         """Maximise the marginal likelihood. If interrupted, the model keeps the best hyperparameters so far.
@@ -92,6 +93,7 @@ class CutsGP(UncopiedTrainingInputs, ExactGP):
             max_steps: the most optimiser steps. A fit that uses them up warns.
             tolerance: on the norm of the gradient of the objective per observation.
             learning_rate: Adam's.
+            calibrate: whether the default recipe then scales its error bars between the nodes by cross-validation.
             progress: whether to show a progress line.
         """
         self.train()
@@ -109,6 +111,8 @@ class CutsGP(UncopiedTrainingInputs, ExactGP):
             )
         finally:
             self.eval()
+        if isinstance(self.covar_module, recipes.AdaptiveKernel):
+            self._calibrate(calibrate)
         return self.fit_result
 
     def predict(self, x: Any, return_variance: bool = False) -> Any:
@@ -197,8 +201,17 @@ class CutsGP(UncopiedTrainingInputs, ExactGP):
         noise = self.likelihood.noise_covar(shape=self.train_targets.shape)
         return self.covar_module._operator(self._rows, self.data._extra_x) + noise
 
-    def _log_priors(self) -> Tensor | float:
-        return sum(prior.log_prob(closure(module)).sum() for _, module, prior, closure, _ in self.named_priors())
+    @torch.no_grad()
+    def _calibrate(self, wanted: bool) -> None:
+        kernel, factor = self.covar_module, 1.0
+        # Off-grid observations have already shown the likelihood what happens between the nodes.
+        if wanted and not self.data.num_extra:
+            factor = calibration.calibrate(kernel._function(), self.data.y, float(self.likelihood.noise.mean()))
+        kernel.calibration.fill_(factor)
+
+    def _log_priors(self) -> Tensor:
+        priors = sum(prior.log_prob(closure(module)).sum() for _, module, prior, closure, _ in self.named_priors())
+        return priors - self.covar_module.penalty() / len(self.train_targets)
 
     def _objective(self) -> tuple[Tensor, float, SolverInfo]:
         # The posterior would otherwise keep the previous factorisation alive beside the new one.
@@ -212,12 +225,14 @@ class CutsGP(UncopiedTrainingInputs, ExactGP):
     @torch.no_grad()
     def _posterior(self) -> GridPosterior:
         """The posterior at the current hyperparameters, however they were set."""
-        system, mean = self._training_covariance().system(), float(self.mean_module.constant)
+        state = torch.cat([value.flatten().double() for value in (*self.state_dict().values(), self.likelihood.noise)])
         cached = self._posterior_cache
-        if cached is None or cached[0] != mean or cached[1].system is not system:
+        if cached is None or not torch.equal(cached[0], state):
+            self._posterior_cache = cached = None
+            system, residuals = self._training_covariance().system(), self.train_targets - self.mean_module.constant
             # A copy, so that a posterior in use does not change under later edits to the kernel.
             function = copy.deepcopy(self.covar_module).requires_grad_(False)._function()
-            cached = mean, GridPosterior(function, system, self.train_targets - mean, self.data._extra_x)
+            cached = state, GridPosterior(function, system, residuals, self.data._extra_x)
         self._posterior_cache = cached
         return cached[1]
 

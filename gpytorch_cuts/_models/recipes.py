@@ -11,10 +11,10 @@ import torch
 from gpytorch.constraints import Positive
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
 from gpytorch.priors import GammaPrior, NormalPrior
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._grid.grid import IncompleteGrid
-from .._kernels.additive import CutsAdditiveKernel, mean_spacing
+from .._kernels.additive import CutsAdditiveKernel, falling_variances, mean_spacing
 from .._kernels.constraints import LogInterval
 from .._kernels.envelope import EnvelopeKernel
 from .._kernels.function import KernelFunction
@@ -23,6 +23,7 @@ RECIPES = ("default", "paper")
 #: The least noise, as a share of the data's variance. Below it float64 cannot tell noise from rounding.
 NOISE_FLOOR = 1e-10
 _PAPER_NOISE = 1e-3
+_CUT_FACTOR_WIDTH = 3.0
 
 
 class StandardisingKernel(CutsAdditiveKernel):
@@ -43,21 +44,44 @@ class StandardisingKernel(CutsAdditiveKernel):
         function = super()._function(nodes)
         return replace(function, order_variances=function.order_variances * self.output_scale**2)
 
+    def penalty(self) -> Tensor:
+        """What is taken off the log likelihood, beside any GPyTorch priors."""
+        return self.output_scale.new_zeros(())
+
     def _place(self, x1: Tensor, x2: Tensor, is_square: bool) -> Any:
         # The grid is in the user's units by construction, so there is never another to find.
         gradient = torch.is_grad_enabled() and x1.requires_grad
         return self._placer.place(x2) if is_square and x2.dim() == 2 and not gradient else None
 
 
+class AdaptiveKernel(StandardisingKernel):
+    """The default recipe: an `EnvelopeKernel` per mode, and a factor on each cut's variance."""
+
+    def __init__(self, grid: IncompleteGrid, output_scale: float, **kwargs: Any) -> None:
+        reach = (grid._slots - grid._slots[:, :1]).abs().amax(1)
+        base, bounds = EnvelopeKernel(batch_shape=torch.Size([grid.num_modes])), LogInterval(1e-12, 1e6)
+        super().__init__(
+            grid, grid.reference, reach, output_scale, base_kernel=base, order_variance_constraint=bounds, **kwargs
+        )
+        self.order_variances = falling_variances(self.max_order)
+        self.raw_cut_factors = nn.Parameter(torch.zeros(len(grid._layout.family), dtype=torch.float64))
+        self.register_buffer("calibration", torch.ones((), dtype=torch.float64))
+        self._starts = [parameter.detach().clone() for parameter in base.parameters()]
+
+    def _function(self, nodes: Tensor | None = None) -> KernelFunction:
+        function = super()._function(nodes)
+        terms = function.layout.family, (15 * torch.tanh(self.raw_cut_factors / 15)).exp()
+        return replace(function, terms=terms, spread=float(self.calibration))
+
+    def penalty(self) -> Tensor:
+        """Minus the log density of weak normal priors on the raw parameters, which keep small fits steady."""
+        pairs = zip(self.base_kernel.parameters(), self._starts, strict=True)
+        shifts = sum((parameter - start).square().sum() for parameter, start in pairs)
+        return (shifts + (self.raw_cut_factors / _CUT_FACTOR_WIDTH).square().sum()) / 2
+
+
 def build_kernel(recipe: str, grid: IncompleteGrid, output_scale: float, **options: Any) -> StandardisingKernel:
-    if recipe == "paper":
-        return _paper_kernel(grid, output_scale, **options)
-    reach = (grid._slots - grid._slots[:, :1]).abs().amax(1)
-    options["base_kernel"] = EnvelopeKernel(batch_shape=torch.Size([grid.num_modes]))
-    bounds = LogInterval(1e-12, 1e6)
-    kernel = StandardisingKernel(grid, grid.reference, reach, output_scale, order_variance_constraint=bounds, **options)
-    kernel.order_variances = [0.1 ** max(order - 1, 0) for order in range(kernel.max_order + 1)]
-    return kernel
+    return (_paper_kernel if recipe == "paper" else AdaptiveKernel)(grid, output_scale, **options)
 
 
 def _paper_kernel(grid: IncompleteGrid, output_scale: float, **options: Any) -> StandardisingKernel:
@@ -102,7 +126,7 @@ def build_likelihood(recipe: str, known: Tensor | None, output_scale: float) -> 
         return likelihood
     if known is None and recipe != "paper":
         likelihood = GaussianLikelihood(noise_constraint=LogInterval(NOISE_FLOOR, 10.0, unit)).double()
-        likelihood.noise = torch.tensor(1e-2 * unit, dtype=torch.float64)
+        likelihood.noise = torch.tensor(1e-6 * unit, dtype=torch.float64)
         return likelihood
     likelihood = GaussianLikelihood(noise_constraint=Positive(torch.exp, torch.log)).double()
     fixed = _PAPER_NOISE * unit if known is None else max(float(known[0]), NOISE_FLOOR * unit)

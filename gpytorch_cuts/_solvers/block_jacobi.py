@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from .._contractions.sweeps import down
-from .._contractions.threads import compiled, run_split, thread_count
+from .._contractions.threads import compiled_loop, run_split, thread_count
 from .elimination import Elimination
 
 _MAX_ENTRIES = 4e7
@@ -57,7 +57,7 @@ def _rotated_diagonal(grid: Elimination) -> np.ndarray:
     return diagonal.numpy()
 
 
-@compiled
+@compiled_loop
 def _factorise(
     modes: np.ndarray,
     slots: np.ndarray,
@@ -111,7 +111,7 @@ def _factorise(
                 inverse[row * size + entry] /= np.sqrt(square)
 
 
-@compiled
+@compiled_loop
 def _apply(
     bounds: np.ndarray,
     starts: np.ndarray,

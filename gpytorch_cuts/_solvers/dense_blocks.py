@@ -8,7 +8,7 @@ import torch
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
-from .._contractions.threads import compiled
+from .._contractions.threads import compiled_loop
 from .._contractions.tree import Points, Tree
 from .saddle import Blocks, Saddle, list_subsets
 
@@ -116,7 +116,7 @@ def _cholesky(matrices: Tensor) -> Tensor:
     return factor
 
 
-@compiled
+@compiled_loop
 def _assemble(points: Points, is_top: bool, interface: Points, saddle: Saddle, out: Inverse) -> None:
     room = 1 << points.pairs.shape[1]
     numbers, dropped = np.empty(room, np.int64), np.empty(room, np.int64)

@@ -26,8 +26,9 @@ from .modes import diagonalise
 from .saddle import Blocks, Saddle, find_blocks
 from .trace import trace_gradient
 
-#: Refinement aims for this relative residual, and warns if rounding stops it above ACCEPTABLE_RESIDUAL.
+#: Refinement aims for these relative residuals, and warns if rounding stops it above ACCEPTABLE_RESIDUAL.
 TOLERANCE = 1e-10
+ITERATIVE_TOLERANCE = 1e-8
 ACCEPTABLE_RESIDUAL = 1e-6
 #: An exact log-determinant is worth this much arithmetic (a block of 5,000) even where an estimate is quicker.
 _EXACT_FLOPS = 1e12
@@ -108,6 +109,7 @@ class Elimination:
 
     def _refine(self, rhs: Tensor, weights: Tensor) -> Tensor:
         tree, ones, matrices = self.tree, self.saddle.ones, torch.from_numpy(self.modes.matrices)
+        tolerance = ITERATIVE_TOLERANCE if self.krylov else TOLERANCE
         norms = up(tree, ones, rhs).square_().sum(0).clamp_min(1e-300)
         best, self.residual = weights, math.inf
         for _ in range(10):
@@ -116,12 +118,12 @@ class Elimination:
             size, previous = float((residual.square().sum(0) / norms).max().sqrt()), self.residual
             if size < previous:
                 best, self.residual = weights, size
-            if not TOLERANCE < size < previous / 2:
+            if not tolerance < size < previous / 2:
                 break
-            weights = weights + self._solve_rotated(up(tree, -ones, residual), max(0.03 * TOLERANCE / size, 1e-8))
+            weights = weights + self._solve_rotated(up(tree, -ones, residual), 1e-6)
         if self.residual > ACCEPTABLE_RESIDUAL and torch.isfinite(norms).all():
             warnings.warn(
-                f"A solve stopped at a relative residual of {self.residual:.1e}, not {TOLERANCE:.0e}: a noise of "
+                f"A solve stopped at a relative residual of {self.residual:.1e}, not {tolerance:.0e}: a noise of "
                 f"{self.noise:.1e} is too small beside the kernel's variances for float64. Raise the noise.",
                 ConvergenceWarning,
                 stacklevel=2,

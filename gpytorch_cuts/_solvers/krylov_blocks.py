@@ -6,13 +6,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._contractions.compiled import simd
+from .._contractions.compiled.simd import LANES
 from .._contractions.sweeps import finish_down, gather, rising_stages, scatter_parts
-from .._contractions.threads import compiled, run_split
+from .._contractions.threads import lean_loop, run_split
 from .._contractions.tree import Points, Tree
 from .minres import Estimate, estimate_logdet, minres
 from .saddle import Blocks, Saddle
 
-STEP_TOLERANCE = 1e-9
+STEP_TOLERANCE = 1e-10
 
 
 class KrylovBlocks:
@@ -78,10 +80,12 @@ class KrylovBlocks:
 
     def _multiply(self, scaled: Tensor) -> Tensor:
         (interface, top), saddle = self._tree, self._saddle
+        if scaled.shape[1] > 1 and (padding := -scaled.shape[1] % LANES):
+            return self._multiply(torch.nn.functional.pad(scaled, (0, padding)))[:, :-padding]
         upper, lower = scaled.unflatten(0, (2, -1)) * self._scale
         values, weights = rising_stages(interface, saddle.ones, upper), rising_stages(interface, saddle.slopes, lower)
         parts = scatter_parts(self._tree, scaled.shape[1])
-        sent = np.zeros((parts, 2, *values.shape))
+        sent = torch.zeros(parts, 2, *values.shape, dtype=torch.float64).numpy()
         run_split(
             lambda part, low, high: _pass_through(top, saddle, values, weights, *sent[part], low, high),
             0,
@@ -94,7 +98,7 @@ class KrylovBlocks:
         return torch.stack([first + lower, second + upper]).mul_(self._scale).flatten(0, 1)
 
 
-@compiled
+@lean_loop
 def _pass_through(
     top: Points,
     saddle: Saddle,
@@ -106,8 +110,8 @@ def _pass_through(
     high: int,
 ) -> None:
     """Spread to each top point, weigh, and gather back, without ever storing a grid vector."""
-    columns = values.shape[2]
-    value, weight = np.empty(columns), np.empty(columns)
+    size, columns = values.shape[1], values.shape[2]
+    packs = columns // LANES
     for point in range(low, high):
         precision, gain, leftover = saddle.precision[point], saddle.gain[point], saddle.leftover[point]
         if columns == 1:
@@ -121,18 +125,15 @@ def _pass_through(
                 pair, face = np.uint32(top.pairs[point, step]), np.uint32(top.faces[point, step])
                 first[step, face, 0] += saddle.ones[pair] * u
                 second[step, face, 0] += saddle.slopes[pair] * v
-            continue
-        for column in range(columns):
-            value[column] = weight[column] = 0.0
-        for step in range(top.order[point]):
-            pair, face = np.uint32(top.pairs[point, step]), np.uint32(top.faces[point, step])
-            one, slope = saddle.ones[pair], saddle.slopes[pair]
-            for column in range(columns):
-                value[column] += one * values[step, face, column]
-                weight[column] += slope * weights[step, face, column]
-        for step in range(top.order[point]):
-            pair, face = np.uint32(top.pairs[point, step]), np.uint32(top.faces[point, step])
-            one, slope = saddle.ones[pair], saddle.slopes[pair]
-            for column in range(columns):
-                first[step, face, column] += one * (precision * value[column] + gain * weight[column])
-                second[step, face, column] += slope * (gain * value[column] - leftover * weight[column])
+        for pack in range(packs):
+            value = weight = simd.zeros()
+            for step in range(top.order[point]):
+                pair, at = np.uint32(top.pairs[point, step]), (step * size + top.faces[point, step]) * packs + pack
+                value = simd.plus(value, simd.scaled(saddle.ones[pair], simd.get(values, at)))
+                weight = simd.plus(weight, simd.scaled(saddle.slopes[pair], simd.get(weights, at)))
+            upper = simd.plus(simd.scaled(precision, value), simd.scaled(gain, weight))
+            lower = simd.plus(simd.scaled(gain, value), simd.scaled(-leftover, weight))
+            for step in range(top.order[point]):
+                pair, at = np.uint32(top.pairs[point, step]), (step * size + top.faces[point, step]) * packs + pack
+                simd.put(first, at, simd.plus(simd.get(first, at), simd.scaled(saddle.ones[pair], upper)))
+                simd.put(second, at, simd.plus(simd.get(second, at), simd.scaled(saddle.slopes[pair], lower)))

@@ -5,11 +5,12 @@ in every other mode. The other modes stay factorised, so each line adds one smal
 eigenvector is differentiated, and equal eigenvalues are harmless.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from .._contractions.threads import compiled, inlined, run_split, thread_count
+from .._contractions.threads import inlined, lean_loop, run_split, thread_count
 from .._contractions.tree import Points, Tree
 from .._grid.layout import Layout
 from .dense_blocks import Inverse
@@ -32,20 +33,21 @@ def trace_gradient(
     """The gradient with respect to the rotated M_d and to each cut's factor in Z, leaving out iterative blocks."""
     parts = thread_count(100 * layout.num_points)
     matrices, scales = np.zeros((parts, *modes.matrices.shape)), np.zeros((parts, len(cut_scales)))
+    line = (layout.width, 1 << tree.top.pairs.shape[1])
+
+    def sum_lines(points: Points, part: int, low: int, high: int) -> None:
+        tables = (points, points is tree.top, tree.interface, saddle, inverse, layout.cut_of(points.position[low:high]))
+        sparse = _Sparse(np.zeros(line[0], np.int64), np.zeros(line, np.int64), np.zeros(line), np.zeros(line))
+        scratch = sparse, np.zeros((2, line[1]), np.int64), np.zeros((2, line[1]))
+        sums = matrices[part], scales[part]
+        _sum_lines(*tables, cut_scales, layout.sizes, modes.eigenvalues.ravel(), *sums, *scratch, low, high)
+
     for points in tree:
-        arguments = (points, points is tree.top, tree.interface, saddle, inverse, layout.cut_of(points.position))
-        run_split(
-            lambda part, low, high, arguments=arguments: _sum_lines(  # type: ignore[misc]
-                *arguments, cut_scales, layout.sizes, modes.eigenvalues.ravel(), matrices[part], scales[part], low, high
-            ),
-            0,
-            len(points.order),
-            parts,
-        )
+        run_split(partial(sum_lines, points), 0, len(points.order), parts)
     return matrices.sum(0), scales.sum(0)
 
 
-@compiled
+@lean_loop
 def _sum_lines(
     points: Points,
     is_top: bool,
@@ -58,15 +60,14 @@ def _sum_lines(
     eigenvalues: np.ndarray,
     matrix_gradient: np.ndarray,
     scale_gradient: np.ndarray,
+    sparse: _Sparse,
+    indices: np.ndarray,
+    reals: np.ndarray,
     low: int,
     high: int,
 ) -> None:
-    width, room = matrix_gradient.shape[1], 1 << points.pairs.shape[1]
-    sparse = _Sparse(
-        np.zeros(width, np.int64), np.zeros((width, room), np.int64), np.zeros((width, room)), np.zeros((width, room))
-    )
-    numbers, dropped = np.empty(room, np.int64), np.empty(room, np.int64)
-    ones, slopes = np.empty(room), np.empty(room)
+    width = matrix_gradient.shape[1]
+    numbers, dropped, ones, slopes = indices[0], indices[1], reals[0], reals[1]
     for point in range(low, high):
         order, product, stride = points.order[point], 1.0, 1
         for step in range(order):
@@ -74,13 +75,13 @@ def _sum_lines(
         count = list_subsets(points, point, interface, saddle, numbers, dropped, ones, slopes)
         _store(sparse, 0, point, is_top, 0, saddle, count, numbers, dropped, ones, slopes)
         own = saddle.precision[point] if is_top else 0.0
-        scale_gradient[cuts[point]] += product * (own - _pair(sparse, 0, 0, inverse))
+        scale_gradient[cuts[point - low]] += product * (own - _pair(sparse, 0, 0, inverse))
 
         for step in range(order - 1, -1, -1):
             pair = points.pairs[point, step]
             mode = pair // width
             if pair % width == 1:
-                weight = cut_scales[cuts[point]] * product / eigenvalues[pair]
+                weight = cut_scales[cuts[point - low]] * product / eigenvalues[pair]
                 face = np.int64(points.faces[point, step])
                 count = list_subsets(interface, face, interface, saddle, numbers, dropped, ones, slopes)
                 _store(sparse, 0, face, False, 0, saddle, count, numbers, dropped, ones, slopes)

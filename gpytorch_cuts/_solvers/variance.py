@@ -14,7 +14,7 @@ from .._contractions.autograd import slices
 from .._contractions.cross import column_blocks, outer_columns
 from .._contractions.cut_sums import superset_sums, term_sum
 from .._contractions.sweeps import finish_down, to_increments, to_point_weights
-from .._contractions.threads import compiled, run_split, thread_count
+from .._contractions.threads import compiled_loop, run_split, thread_count
 from .._contractions.tree import Points
 from .._grid.layout import CutGroup, subsets
 from .dense_blocks import Inverse
@@ -148,7 +148,7 @@ def _interpolant_variance(grid: Elimination, modes: np.ndarray, cardinal: Tensor
     return torch.from_numpy(result)
 
 
-@compiled
+@compiled_loop
 def _reduce_top(
     top: Points,
     saddle: Saddle,
@@ -175,7 +175,7 @@ def _reduce_top(
                     lower[step, face, column] += slope * weight[column]
 
 
-@compiled
+@compiled_loop
 def _little_variances(
     cuts: np.ndarray,
     modes: np.ndarray,
@@ -238,7 +238,7 @@ def _little_variances(
                 result[by_cut[start + point]] = total[point]
 
 
-@compiled
+@compiled_loop
 def _add_row(
     entry: int, numbers: np.ndarray, inverse: Inverse, upper: np.ndarray, lower: np.ndarray, count: int, total: np.ndarray
 ) -> None:

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._arrays import as_float64, as_points
 from .._grid.recognition import recognise
-from .._kernels.additive import CutsAdditiveKernel, mean_spacing
+from .._kernels.additive import CutsAdditiveKernel, falling_variances, mean_spacing
 from .._kernels.constraints import LogInterval
 from .._kernels.integration import StructuredNormal, UncopiedTrainingInputs, solver_info
 from .._kernels.placement import shared_rows
@@ -153,6 +153,6 @@ def _kernel(x: Tensor, max_order: int | None, batch_shape: torch.Size) -> CutsAd
         lengthscale_constraint=LogInterval(0.1, 1e3, spacing),
         order_variance_constraint=LogInterval(1e-8, 1e6),
     )
-    kernel.order_variances = [0.1 ** max(order - 1, 0) for order in range(kernel.max_order + 1)]
+    kernel.order_variances = falling_variances(kernel.max_order)
     kernel.lengthscale = 2 * spacing
     return kernel

@@ -175,6 +175,12 @@ def ones(emit: _Emitter) -> ir.Value:
 
 
 @_operation(_pack)
+def scaled(emit: _Emitter, factor: ir.Value, pack: ir.Value) -> ir.Value:
+    first = emit.builder.insert_element(_ZERO, factor, _INT32(0))
+    return emit.builder.fmul(emit.builder.shuffle_vector(first, first, ir.VectorType(_INT32, LANES)([0] * LANES)), pack)
+
+
+@_operation(_pack)
 def plus(emit: _Emitter, left: ir.Value, right: ir.Value) -> ir.Value:
     return emit.builder.fadd(left, right)
 

@@ -1,0 +1,89 @@
+"""The data that the benchmarks share: the sampled molecules, synthetic surfaces and test functions."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpytorch_cuts import IncompleteGrid, IncompleteGridData
+
+DATA = Path(__file__).parents[1] / "examples" / "data"
+FINE = np.linspace(-1, 1, 11)
+COARSE = [0, 2, 4, 5, 6, 8, 10]
+
+
+class Surface(NamedTuple):
+    data: IncompleteGridData
+    test_x: Tensor
+    test_y: Tensor
+    off_cut: tuple[Tensor, Tensor] | None = None
+
+    def errors(self, mean: Tensor) -> list[float]:
+        """MAX, MAE and RMSE on the test points, over the range of the training values."""
+        error = (mean - self.test_y).abs() / (self.data.train_y.max() - self.data.train_y.min())
+        return [float(error.max()), float(error.mean()), float(error.square().mean().sqrt())]
+
+
+def molecule(name: str) -> Surface:
+    file = {key: torch.from_numpy(value) for key, value in np.load(DATA / f"{name}.npz").items()}
+    data = IncompleteGridData(IncompleteGrid(file["points"][:, COARSE]), file["train_energy"])
+    test_x = file["points"][torch.arange(data.grid.num_modes), file["test_index"].long()]
+    return Surface(data, test_x, file["test_energy"], (file["offcut_x"], file["offcut_energy"]))
+
+
+def fine_grid(name: str) -> IncompleteGrid:
+    return IncompleteGrid(np.load(DATA / f"{name}.npz")["points"])
+
+
+def thinned(path: Path, inner: tuple[int, int]) -> Surface:
+    """A file of x and energy on 11 nodes: train on the ends, the middle and two mirrored pairs, test on the rest."""
+    file = np.load(path)
+    x, y = torch.from_numpy(file["x"]), torch.from_numpy(file["energy"])
+    places = torch.stack([column.unique(return_inverse=True)[1] for column in x.T], 1)
+    train = torch.isin(places, torch.tensor([0, 5, 10, *inner, *(10 - place for place in inner)])).all(1)
+    return Surface(IncompleteGridData.from_points(x[train], y[train]), x[~train], y[~train])
+
+
+def sampled(
+    function: Callable[[Tensor], Tensor], num_modes: int, level: int = 3, noise: float = 0.0, skew: float = 0.0
+) -> Surface:
+    """A function of [-1, 1]^D on the paper's grid. `noise` is a share of its spread; `skew` breaks the symmetry."""
+    generator, nodes = np.random.default_rng(0), FINE + skew * FINE**2
+    grid, fine = (IncompleteGrid([values] * num_modes, cut_level=level) for values in (nodes[COARSE], nodes))
+    y = IncompleteGridData.from_function(grid, function, chunk_size=4096, progress=False).y
+    y += noise * y.std() * torch.from_numpy(generator.normal(size=len(y)))
+    test_x = fine._points_at(generator.choice(len(fine), min(len(fine), 4000), replace=False))
+    test_x = test_x[~torch.isin(test_x, grid.nodes[0]).all(1)]
+    return Surface(IncompleteGridData(grid, y), test_x, function(test_x))
+
+
+def oscillators(num_modes: int) -> Callable[[Tensor], Tensor]:
+    """Morse wells along random directions, which couple all modes at every order."""
+    directions = torch.from_numpy(np.random.default_rng(0).normal(size=(num_modes, 32))) / 3
+    return lambda x: (1 - torch.exp(-x @ directions)).square().mean(1)
+
+
+def ishigami(x: Tensor) -> Tensor:
+    x = torch.pi * x
+    return torch.sin(x[:, 0]) * (1 + 0.1 * x[:, 2] ** 4) + 7 * torch.sin(x[:, 1]) ** 2
+
+
+def sobol_g(x: Tensor) -> Tensor:
+    weights = torch.tensor([0, 1, 4.5, 9])
+    return ((2 * x.abs() + weights) / (1 + weights)).prod(1)
+
+
+def rosenbrock(x: Tensor) -> Tensor:
+    x = 2 * x
+    return (100 * (x[:, 1:] - x[:, :-1] ** 2) ** 2 + (1 - x[:, :-1]) ** 2).sum(1)
+
+
+def periodic(x: Tensor) -> Tensor:
+    a, b, c, d = torch.pi * x.T
+    return torch.sin(a + 0.5) * torch.cos(b) + torch.sin(b + c - d) + 0.5 * torch.exp(torch.sin(d))
+
+
+FUNCTIONS = {"Ishigami": (ishigami, 3), "Sobol g": (sobol_g, 4), "Rosenbrock": (rosenbrock, 4), "periodic": (periodic, 4)}
