@@ -8,17 +8,18 @@ from torch import Tensor
 
 from .._contractions.compiled import simd
 from .._contractions.compiled.simd import LANES
-from .._contractions.sweeps import finish_down, gather, rising_stages, scatter_parts
+from .._contractions.sweeps import finish_down, rising_stages, scatter_parts
 from .._contractions.threads import lean_loop, run_split
 from .._contractions.tree import Points, Tree
 from .minres import Estimate, estimate_logdet, minres
+from .preconditioner import build_basis
 from .saddle import Blocks, Saddle
 
 STEP_TOLERANCE = 1e-10
 
 
 class KrylovBlocks:
-    """All blocks from number `first` on, as one system scaled so that each point's own 2 x 2 block is orthogonal."""
+    """All blocks from number `first` on, as one preconditioned system."""
 
     def __init__(self, tree: Tree, saddle: Saddle, blocks: Blocks, first: int) -> None:
         inside, tops = blocks.interface >= first, np.flatnonzero(blocks.top >= first)
@@ -37,23 +38,11 @@ class KrylovBlocks:
             leftover=saddle.leftover[tops],
         )
         self._signal = torch.from_numpy(saddle.interface_signal)[:, None]
-
-        def diagonal(factors: np.ndarray, weights: np.ndarray, own: Tensor) -> Tensor:
-            return gather(self._tree, factors, None, torch.from_numpy(weights)[:, None], own)
-
-        a = diagonal(saddle.ones**2, saddle.precision, torch.full_like(self._signal, 1 / saddle.noise))
-        t = diagonal(saddle.ones * saddle.slopes, saddle.gain, torch.zeros_like(self._signal)) + 1
-        sigma = diagonal(saddle.slopes**2, saddle.leftover, self._signal)
-        determinant = a * sigma + t**2
-        balance = ((sigma + 1e-2 * t**2 / a) / a) ** 0.25
-        self._scale = torch.stack([balance, 1 / balance]) / determinant**0.25
-        self._scale_logdet = float(determinant.log().sum())
-        self.steps = 0
+        self._basis, self._scale_logdet = build_basis(self._tree, saddle)
 
     def solve(self, rhs: Tensor, tolerance: float = STEP_TOLERANCE) -> Tensor:
         """Solve for 2 x interface x k right-hand sides. Rows of other blocks come back as zero."""
-        run = minres(self._multiply, (rhs[:, self._members] * self._scale).flatten(0, 1), tolerance)
-        self.steps = len(run.diagonal)
+        run = minres(self._multiply, self._reduce(rhs[:, self._members]), tolerance)
         return self._embed(run.solution, rhs.shape[1])
 
     @cached_property
@@ -75,14 +64,20 @@ class KrylovBlocks:
 
     def _embed(self, scaled: Tensor, interface_size: int) -> Tensor:
         vectors = scaled.new_zeros(2, interface_size, scaled.shape[1])
-        vectors[:, self._members] = scaled.unflatten(0, (2, -1)) * self._scale
+        vectors[:, self._members] = self._expand(scaled)
         return vectors
+
+    def _expand(self, scaled: Tensor) -> Tensor:
+        return torch.from_numpy(self._basis @ scaled.numpy()).unflatten(0, (2, -1))
+
+    def _reduce(self, vectors: Tensor) -> Tensor:
+        return torch.from_numpy(self._basis.T @ vectors.flatten(0, 1).numpy())
 
     def _multiply(self, scaled: Tensor) -> Tensor:
         (interface, top), saddle = self._tree, self._saddle
         if scaled.shape[1] > 1 and (padding := -scaled.shape[1] % LANES):
             return self._multiply(torch.nn.functional.pad(scaled, (0, padding)))[:, :-padding]
-        upper, lower = scaled.unflatten(0, (2, -1)) * self._scale
+        upper, lower = self._expand(scaled)
         values, weights = rising_stages(interface, saddle.ones, upper), rising_stages(interface, saddle.slopes, lower)
         parts = scatter_parts(self._tree, scaled.shape[1])
         sent = torch.zeros(parts, 2, *values.shape, dtype=torch.float64).numpy()
@@ -95,7 +90,7 @@ class KrylovBlocks:
         sent = sent.sum(0) if parts > 1 else sent[0]
         first = finish_down(interface, saddle.ones, sent[0], torch.from_numpy(values[-1]) / saddle.noise)
         second = finish_down(interface, saddle.slopes, sent[1], torch.from_numpy(weights[-1]) * -self._signal)
-        return torch.stack([first + lower, second + upper]).mul_(self._scale).flatten(0, 1)
+        return self._reduce(torch.stack([first + lower, second + upper]))
 
 
 @lean_loop
