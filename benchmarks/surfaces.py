@@ -86,4 +86,9 @@ def periodic(x: Tensor) -> Tensor:
     return torch.sin(a + 0.5) * torch.cos(b) + torch.sin(b + c - d) + 0.5 * torch.exp(torch.sin(d))
 
 
-FUNCTIONS = {"Ishigami": (ishigami, 3), "Sobol g": (sobol_g, 4), "Rosenbrock": (rosenbrock, 4), "periodic": (periodic, 4)}
+FUNCTIONS = {
+    "Ishigami": (ishigami, 3),
+    "Sobol g": (sobol_g, 4),
+    "Rosenbrock": (rosenbrock, 4),
+    "periodic": (periodic, 4),
+}

@@ -19,7 +19,7 @@ def as_float64(values: Any, name: str) -> Tensor:
         raise ValueError(
             f"{name} must be a rectangular array of real numbers; got a {type(values).__name__} that is not ({error})."
         ) from error
-    return torch.from_numpy(np.require(array, requirements="CW"))
+    return torch.from_numpy(np.require(array, requirements=["C", "W"]))
 
 
 def as_points(x: Any, num_modes: int | None = None, name: str = "x") -> Tensor:

@@ -51,7 +51,10 @@ def stock_loss(model, mll_class=gpytorch.mlls.ExactMarginalLogLikelihood):
 def assert_same_with_gradients(actual, expected, parameters, tolerance):
     parameters = [parameter for parameter in parameters if parameter.requires_grad]
     dense.assert_close(actual, expected, tolerance)
-    gradients = (torch.autograd.grad(value.sum(), parameters, retain_graph=True, materialize_grads=True) for value in (actual, expected))
+    gradients = (
+        torch.autograd.grad(value.sum(), parameters, retain_graph=True, materialize_grads=True)
+        for value in (actual, expected)
+    )
     dense.assert_close(*(torch.cat([part.flatten() for part in parts]) for parts in gradients), tolerance)
 
 
@@ -64,3 +67,47 @@ def mixed_points(grid, count=40):
     return torch.cat([anywhere[:count], on_cuts, on_grid[count:]])
 
 
+def perturbed(model, calibration=0.6, seed=None):
+    """A CutsGP away from its starting values, at a noise that dense algebra can handle."""
+    generator = None if seed is None else torch.Generator().manual_seed(seed)
+    for parameter in model.covar_module.parameters():
+        parameter.data += 0.3 * torch.randn(parameter.shape, generator=generator)
+    if model.recipe == "default":
+        model.covar_module.calibration.fill_(calibration)
+        if model.data.train_noise is None:
+            model.likelihood.noise = 1e-3 * model.data.train_y.var()
+    return model
+
+
+def dense_twin(model, cuts=None):
+    """A CutsGP's kernel in the user's units, from its documented formula; with `cuts`, those terms alone."""
+    kernel, grid, points = model.covar_module, model.data.grid, model.data.grid.points()
+
+    def factor(d, a, b):
+        if model.recipe == "paper":
+            return dense.mode_kernel(
+                a, b, kernel.lengthscale[0, d] * points[:, d].std(correction=0).clamp_min(1e-9), points[:, d]
+            )
+        base, reach = kernel.base_kernel, (points[:, d] - grid.reference[d]).abs().max().clamp_min(1e-9)
+
+        def envelope(left, right, _):
+            left, right = ((side - grid.reference[d]) / reach for side in (left[:, None], right[None]))
+            u, v = (torch.asinh(base.warp[d] * side) / torch.asinh(base.warp[d]) for side in (left, right))
+            growth = sum(torch.where(side.abs() <= 1, side**2, 1 + torch.tanh(side**2 - 1)) for side in (left, right))
+            shape = (1 + (u - v) ** 2 / (16 * base.lengthscale[d] ** 2)) ** -8
+            return base.amplitude[d] * torch.exp(base.growth[d] * growth) * shape
+
+        value, nodes = dense.mode_kernel(a, b, None, points[:, d], envelope), grid.nodes[d]
+        if kernel.calibration == 1:
+            return value
+        left, among, right = (dense.mode_kernel(side, nodes, None, points[:, d], envelope) for side in (a, nodes, b))
+        known = left @ torch.linalg.pinv(among, rtol=1e-13, hermitian=True) @ right.T
+        return known + kernel.calibration**2 * (value - known)
+
+    variances = kernel.order_variances[[len(cut) for cut in grid.cuts]] * model.data.train_y.var(correction=0)
+    if model.recipe == "default":
+        variances = variances * torch.exp(15 * torch.tanh(kernel.raw_cut_factors / 15))
+    variances = variances * torch.tensor([cuts is None or cut in cuts for cut in grid.cuts])
+    return lambda a, b: dense.additive(
+        [factor(d, a[:, d], b[:, d]) for d in range(grid.num_modes)], grid.cuts, variances
+    )

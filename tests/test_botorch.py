@@ -112,7 +112,9 @@ def test_optimising_acquisitions_never_copies_the_training_inputs(large, name):
     }
     bounds, q = torch.tensor([[-1.0] * 26, [1.0] * 26], dtype=torch.float64), 1 if name == "LogEI" else 2
     with NoCopies():
-        found, _ = optimize_acqf(functions[name](), bounds, q, 2, 16, {"maxiter": 25}, retry_on_optimization_warning=False)
+        found, _ = optimize_acqf(
+            functions[name](), bounds, q, 2, 16, {"maxiter": 25}, retry_on_optimization_warning=False
+        )
     assert objective(found).max() > best
 
 
@@ -143,8 +145,15 @@ def test_conditioning_twice(batch, outputs):
     model, last, test = original, (-1,) * len(batch), torch.rand(4, 5, dtype=torch.float64)
     before = original.posterior(test).mean
     for _ in range(2):
-        new_x, new_y = torch.rand(*batch, 2, 5, dtype=torch.float64), torch.rand(*batch, 2, outputs, dtype=torch.float64)
-        model, x, y = model.condition_on_observations(new_x, new_y), torch.cat([x, new_x[last]]), torch.cat([y, new_y[last]])
+        new_x, new_y = (
+            torch.rand(*batch, 2, 5, dtype=torch.float64),
+            torch.rand(*batch, 2, outputs, dtype=torch.float64),
+        )
+        model, x, y = (
+            model.condition_on_observations(new_x, new_y),
+            torch.cat([x, new_x[last]]),
+            torch.cat([y, new_y[last]]),
+        )
     mean, covariance = dense_posterior(original, x, y, test, outputs - 1)
     dense.assert_close(model.posterior(test).mean[last][:, -1], mean)
     dense.assert_close(model.posterior(test).variance[last][:, -1], covariance.diag(), 1e-6)
@@ -186,7 +195,9 @@ def test_model_list():
     models = [small()[0], small(known_noise=True)[0]]
     both, test = ModelListGP(*models), torch.rand(3, 2, 5, dtype=torch.float64)
     fit_gpytorch_mll(SumMarginalLogLikelihood(both.likelihood, both), **QUICK)
-    dense.assert_close(both.posterior(test).variance, torch.cat([model.posterior(test).variance for model in models], -1))
+    dense.assert_close(
+        both.posterior(test).variance, torch.cat([model.posterior(test).variance for model in models], -1)
+    )
     assert both.posterior(test).rsample(torch.Size([7])).shape == (7, 3, 2, 2)
 
 

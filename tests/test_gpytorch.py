@@ -131,7 +131,11 @@ def test_gradients_with_respect_to_test_points(block_entries, monkeypatch):
     model, expected = fitted()
     test = mixed_points(MEDIUM, 35).requires_grad_()
     output, (mean, covariance) = model(test), expected(test)
-    for actual, wanted in [(output.mean, mean), (output.variance, covariance.diag()), (output.covariance_matrix, covariance)]:
+    for actual, wanted in [
+        (output.mean, mean),
+        (output.variance, covariance.diag()),
+        (output.covariance_matrix, covariance),
+    ]:
         assert_same_with_gradients(actual.sin(), wanted.sin(), [test], 1e-7)
     blocks = covariance.view(25, 3, 25, 3).diagonal(dim1=0, dim2=2).movedim(-1, 0)
     assert_same_with_gradients(model(test.view(25, 3, 5)).covariance_matrix, blocks, [test], 1e-7)

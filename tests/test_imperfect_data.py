@@ -38,7 +38,9 @@ def check(model, grid, name="direct", mll=gpytorch.mlls.ExactMarginalLogLikeliho
         assert_same_with_gradients(actual, expected, model.parameters(), 1e-7)
     else:
         assert abs(actual - expected) < 4 * info.logdet_error / 2 < 0.05 * len(x)
-        assert_same_with_gradients(actual - actual.detach() + 1, expected - expected.detach() + 1, model.parameters(), 0.05)
+        assert_same_with_gradients(
+            actual - actual.detach() + 1, expected - expected.detach() + 1, model.parameters(), 0.05
+        )
     output, (mean, covariance) = model.eval()(test), dense.posterior(function, x, residual, noise, test)
     dense.assert_close(output.mean, mean + offset, 1e-7)
     dense.assert_close(output.covariance_matrix, covariance, 1e-6)

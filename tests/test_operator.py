@@ -28,7 +28,9 @@ def check_like_matrix(operator, matrix, parameters):
     gradients = operator._bilinear_derivative(rhs.detach(), rhs.detach().cos())
     bilinear = sum((part * gradient).sum() for part, gradient in zip(operator.representation(), gradients, strict=True))
     expected = (rhs * (matrix @ rhs.cos())).sum()
-    for side in zip(*(torch.autograd.grad(v, parameters, retain_graph=True) for v in (bilinear, expected)), strict=True):
+    for side in zip(
+        *(torch.autograd.grad(v, parameters, retain_graph=True) for v in (bilinear, expected)), strict=True
+    ):
         dense.assert_close(*side)
 
 

@@ -36,7 +36,10 @@ def check_exact(operator, matrix, parameters):
     ]:
         assert_same_with_gradients(actual, expected, [*parameters, rhs], 1e-8)
     dense.assert_close(operator.logdet(), matrix.logdet())
-    gradients = (torch.autograd.grad(side.logdet(), parameters, retain_graph=True, materialize_grads=True) for side in (operator, matrix))
+    gradients = (
+        torch.autograd.grad(side.logdet(), parameters, retain_graph=True, materialize_grads=True)
+        for side in (operator, matrix)
+    )
     for actual, expected in zip(*gradients, strict=True):
         torch.testing.assert_close(actual, expected, rtol=0, atol=1e-8 * max(float(expected.abs().max()), 1e-2))
     assert solver_info(operator).name == "direct"
@@ -168,3 +171,21 @@ def test_bad_covariances_are_refused():
     ]:
         with pytest.raises(error, match=words):
             CutsLinearOperator([matrix] * 4, [1.0, variance], grid=grid).add_jitter(noise).logdet()
+
+
+@pytest.mark.parametrize("name", ["level 3", "level 4", "asymmetric", "own cuts"])
+@pytest.mark.parametrize("noise", [1e-1, 1e-7])
+def test_preconditioner_scales_each_point_and_accounts_for_its_determinant(name, noise):
+    krylov = build(GRIDS[name], noise=noise, solver="iterative")[0].system().grid.krylov
+    count = len(krylov._members)
+    system = krylov._multiply(dense.eye(2 * count))
+    own = system.view(2, count, 2, count).diagonal(dim1=1, dim2=3).permute(2, 0, 1)
+    dense.assert_close(own.det(), -torch.ones(count), 1e-6)
+    exact = build(GRIDS[name], noise=noise)[0].system().grid.dense.logdet
+    dense.assert_close(system.slogdet()[1] + krylov._scale_logdet, exact, 1e-8)
+
+
+def test_preconditioner_leaves_no_tiny_eigenvalue_per_hub():
+    krylov = build(IncompleteGrid([SKEWED] * 10), 1.5, noise=1e-7, solver="iterative")[0].system().grid.krylov
+    sizes = torch.linalg.eigvalsh(krylov._multiply(dense.eye(2 * len(krylov._members)))).abs()
+    assert (sizes < 0.1).sum() <= 2 and sizes.max() < 5

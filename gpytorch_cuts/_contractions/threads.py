@@ -10,13 +10,18 @@ import numba
 import torch
 
 #: For helpers called in inner loops, where passing tuples of arrays would cost more than the work.
-inlined = numba.njit(inline="always")
+inlined: Any = numba.njit(inline="always")
 _WORK_PER_THREAD = 100_000
 
 
 def compiled_loop(function: Callable[..., Any], allocates: bool = True) -> Any:
     """Compile on first call and cache on disk. The GIL is released, so plain threads run the loop in parallel."""
-    options = {"nogil": True, "fastmath": {"contract", "reassoc"}, "error_model": "numpy", "_nrt": allocates}
+    options: dict[str, Any] = {
+        "nogil": True,
+        "fastmath": {"contract", "reassoc"},
+        "error_model": "numpy",
+        "_nrt": allocates,
+    }
     try:
         return numba.njit(function, cache=True, **options)
     except RuntimeError:  # neither the package's folder nor the user's cache is writable

@@ -85,7 +85,8 @@ class CutsAdditiveKernel(Kernel):
         self.has_lengthscale = base_kernel is None
         super().__init__(ard_num_dims, torch.Size(batch_shape), active_dims, lengthscale_prior, lengthscale_constraint)
         self.center, self.solver = center, check_solver(solver)
-        self.base_kernel, self._is_stacked = None, False
+        self.base_kernel: Any = None
+        self._is_stacked = False
         if base_kernel is not None:
             self.base_kernel, self._is_stacked = base_kernels.arrange(base_kernel, ard_num_dims, self._batch_shape)
             if self._is_stacked or isinstance(self.base_kernel, nn.ModuleList):
@@ -166,7 +167,9 @@ class CutsAdditiveKernel(Kernel):
     def _term_factors(self, grid: IncompleteGrid | None, num_modes: int) -> tuple[CutFamily, Tensor] | None:
         if self._term_list is None:
             family = grid._layout.family if grid else None
-            return None if family is None or family.is_complete else (family, torch.ones(len(family), dtype=torch.float64))
+            return (
+                None if family is None or family.is_complete else (family, torch.ones(len(family), dtype=torch.float64))
+            )
         key = grid._layout if grid else num_modes
         if self._terms is None or self._terms[0] != key:
             terms = CutFamily.parse(num_modes, self._term_list, "terms")
@@ -275,8 +278,9 @@ class CutsAdditiveKernel(Kernel):
         cross = function.cross(extra_x) if count else base.new_zeros(0, *base.shape[-3:-1])
         extra = function.dense(extra_x, extra_x) if count else base.new_zeros(0, 0)
         parts = zip((base, function.variances, cross, extra), (3, 1, 3, 2), strict=True)
-        tensors = [part.expand(*batch_shape, *part.shape[-tail:]) for part, tail in parts]
-        return PlacedOperator(*tensors, base.new_ones(batch_shape, dtype=dtype), rows, self.solver, source)
+        base, variances, cross, extra = (part.expand(*batch_shape, *part.shape[-tail:]) for part, tail in parts)
+        scale = base.new_ones(batch_shape, dtype=dtype)
+        return PlacedOperator(base, variances, cross, extra, scale, rows, self.solver, source)
 
     def prediction_strategy(
         self, train_inputs: Any, train_prior_dist: Any, train_labels: Tensor, likelihood: Any

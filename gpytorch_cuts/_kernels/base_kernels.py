@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from gpytorch import settings
@@ -15,7 +16,7 @@ def arrange(
 ) -> tuple[Kernel | nn.ModuleList, bool]:
     """The module to keep, and whether it is one kernel whose last batch dimension runs over the modes."""
     is_single = isinstance(base_kernel, Kernel)
-    kernels = list(base_kernel) if isinstance(base_kernel, list | tuple | nn.ModuleList) else [base_kernel]
+    kernels: list[Any] = list(base_kernel) if isinstance(base_kernel, list | tuple | nn.ModuleList) else [base_kernel]
     for kernel in kernels:
         if not isinstance(kernel, Kernel):
             raise TypeError(f"base_kernel must be a GPyTorch kernel or a list of them; got {kernel!r}.")
@@ -25,8 +26,8 @@ def arrange(
         raise ValueError(f"Expected one base kernel for each of {num_modes} modes; got {len(kernels)}.")
     plain = all(kernel.batch_shape in ((), batch_shape) for kernel in kernels)
     if plain and is_single:
-        copies = [copy.deepcopy(base_kernel) for _ in range((num_modes or 1) - 1)]
-        return (nn.ModuleList([base_kernel, *copies]) if num_modes else base_kernel), False
+        copies = [copy.deepcopy(kernels[0]) for _ in range((num_modes or 1) - 1)]
+        return (nn.ModuleList(kernels + copies) if num_modes else base_kernel), False
     if plain:
         return nn.ModuleList(kernels), False
     shape = kernels[0].batch_shape

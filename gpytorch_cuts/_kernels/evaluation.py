@@ -40,7 +40,9 @@ def sort_by_cut(grid: IncompleteGrid, x: Tensor, most: int) -> Iterator[tuple[Te
         rows, modes = np.nonzero(displaced & (counts <= most)[:, None])
         values, entries = x[chunk].numpy()[rows, modes], np.empty(len(rows), np.int64)
         columns = []
-        for group in np.split(np.argsort(modes, kind="stable"), np.cumsum(np.bincount(modes, minlength=len(reference)))[:-1]):
+        for group in np.split(
+            np.argsort(modes, kind="stable"), np.cumsum(np.bincount(modes, minlength=len(reference)))[:-1]
+        ):
             distinct, entries[group] = np.unique(values[group], return_inverse=True)
             columns.append(distinct)
         table = reference.repeat(max(1, *map(len, columns)), 1)

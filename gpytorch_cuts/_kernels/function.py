@@ -127,8 +127,12 @@ class KernelFunction:
         average = self._average(to_nodes)[..., None]
         if self.spread == 1:
             return -average, average
-        known = torch.linalg.solve_triangular(self._node_factor.mT, self._centred_to_nodes(to_nodes), upper=True, left=False)
-        return torch.cat([-(self.spread**2) * average, (1 - self.spread**2) * known], -1), torch.cat([average, known], -1)
+        known = torch.linalg.solve_triangular(
+            self._node_factor.mT, self._centred_to_nodes(to_nodes), upper=True, left=False
+        )
+        return torch.cat([-(self.spread**2) * average, (1 - self.spread**2) * known], -1), torch.cat(
+            [average, known], -1
+        )
 
     def own(self, x1: Tensor, x2: Tensor) -> Tensor:
         """... x m x D: the base kernels between paired points."""

@@ -99,7 +99,9 @@ def solver_info(subject: ExactGP | LinearOperator) -> SolverInfo:
         return info
     if _has_fast_product(covariance):
         return SolverInfo("gpytorch", 'the fast product under the library\'s solvers: solver="gpytorch", or a sum')
-    return SolverInfo("dense", " ".join(kernel._placer.cause for kernel in kernels) or "no CutsAdditiveKernel on a grid")
+    return SolverInfo(
+        "dense", " ".join(kernel._placer.cause for kernel in kernels) or "no CutsAdditiveKernel on a grid"
+    )
 
 
 def _has_fast_product(operator: Any) -> bool:

@@ -98,7 +98,7 @@ class Placer:
         size, covered, extra = grid._layout.num_points, len(x), 0
         if covered >= _LEAST_COVER * size:
             positions = locate(grid, x.detach().cpu()) if positions is None else positions
-            covered, extra = np.count_nonzero(np.bincount(positions[positions >= 0])), np.count_nonzero(positions < 0)
+            covered, extra = int(np.count_nonzero(np.bincount(positions[positions >= 0]))), int((positions < 0).sum())
         if positions is None or covered < _LEAST_COVER * size or extra > MAX_EXTRA_POINTS:
             self.cause = (
                 f"The inputs cover at most {covered:,} of the grid's {size:,} points and have {extra:,} off it; the "

@@ -49,7 +49,7 @@ class GridPosterior:
             for rows, modes, entries in groups if is_centred(solver, parts) else []:
                 known = solver.layout.family.find(modes) >= 0
                 chosen = Split(*(part[entries[known], modes[known]] for part in parts))
-                result[rows[known]] = variance_on_cuts(solver, modes[known], chosen)
+                result[rows[torch.from_numpy(known)]] = variance_on_cuts(solver, modes[known], chosen)
 
     def covariance(self, x1: Tensor, x2: Tensor) -> Tensor:
         """B x q1 x q2, for B x q x D points. It takes one solve per point of `x2`."""

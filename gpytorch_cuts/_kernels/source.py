@@ -37,7 +37,9 @@ class KernelSource:
             layout = function.layout
             increments = rhs.new_zeros(layout.num_points, rhs.shape[1])
             for block in column_blocks(layout.num_points, len(x2)):
-                increments = increments + increment_columns(layout, function.cross(x2[block]), function.variances) @ rhs[block]
+                increments = (
+                    increments + increment_columns(layout, function.cross(x2[block]), function.variances) @ rhs[block]
+                )
             extra = function.dense(x1[placement.rows.extra], x2, rhs)
             return placement.rows.distribute(from_increments(layout, increments), extra)
         return function.dense(x1, x2, rhs)

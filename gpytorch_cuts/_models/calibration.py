@@ -28,7 +28,10 @@ def calibrate(function: KernelFunction, values: Tensor, noise: float) -> float:
         for group in whole.chunks(1 << 20):
             variances = function.variances[group.cuts, None] * torch.from_numpy(layout.family.is_top[group.cuts, None])
             cuts += int(variances.count_nonzero())
-            blocks = [matrices[modes, 1 : size + 1, 1 : size + 1] for modes, size in zip(group.modes.T, group.shape, strict=True)]
+            blocks = [
+                matrices[modes, 1 : size + 1, 1 : size + 1]
+                for modes, size in zip(group.modes.T, group.shape, strict=True)
+            ]
             for left_out in range(len(blocks)):
                 residuals, blur = increments[layout.point_index(group).ravel()], torch.full_like(variances, noise)
                 for axis, block in enumerate(blocks):

@@ -147,7 +147,9 @@ def fit(
     for complaint in best.complaints:
         warnings.warn(complaint.message, stacklevel=3)
     if not converged:
-        warnings.warn(f"The fit did not converge: {message}. Call fit again to go on.", ConvergenceWarning, stacklevel=3)
+        warnings.warn(
+            f"The fit did not converge: {message}. Call fit again to go on.", ConvergenceWarning, stacklevel=3
+        )
     return FitResult(
         converged,
         message,

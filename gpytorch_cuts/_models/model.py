@@ -182,8 +182,8 @@ class CutsGP(UncopiedTrainingInputs, ExactGP):
             arrays = {name: torch.from_numpy(value) for name, value in stored.items()}
             grid = unpack_grid(arrays["slots"], arrays["sizes"], arrays["cuts"])
             grid._nodes = arrays["nodes"].split((arrays["sizes"] + 1).tolist())
-            rows = (arrays[name] for name in ("positions", "y", "extra_x"))
-            data = IncompleteGridData._from_rows(grid, *rows, noise=arrays.get("noise"))
+            rows = (arrays["positions"], arrays["y"], arrays["extra_x"], arrays.get("noise"))
+            data = IncompleteGridData._from_rows(grid, *rows)
             model = cls(data, header["recipe"], max_order=header["max_order"], solver=header["solver"])
             model.load_state_dict({name[6:]: value for name, value in arrays.items() if name.startswith("state/")})
             for name, parameter in model.named_parameters():

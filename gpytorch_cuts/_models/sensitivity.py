@@ -77,7 +77,9 @@ def _quadrature(grid: IncompleteGrid, measure: Sequence[Any] | None) -> tuple[Te
     """Points and weights, count x D each; shorter rules are padded with weight zero."""
     measure = [None] * grid.num_modes if measure is None else list(measure)
     if len(measure) != grid.num_modes:
-        raise ValueError(f"measure needs one (points, weights) pair or None per mode ({grid.num_modes}); got {len(measure)}.")
+        raise ValueError(
+            f"measure needs one (points, weights) pair or None per mode ({grid.num_modes}); got {len(measure)}."
+        )
     rules = [
         _uniform(nodes) if rule is None else _checked(rule, mode)
         for mode, (rule, nodes) in enumerate(zip(measure, grid.nodes, strict=True))

@@ -23,7 +23,7 @@ def one_term(posterior: GridPosterior, cut: tuple[int, ...]) -> GridPosterior:
     if number < 0:
         raise ValueError(f"The model has terms only for the cuts of its grid, and {cut} is not one of them.")
     factors = torch.zeros(len(family), dtype=torch.float64)
-    factors[number] = 1.0
+    factors[number] = 1.0 if function.terms is None else function.terms[1][number]
     term = copy.copy(posterior)
     term.function, term.is_whole = replace(function, terms=(family, factors)), False
     term.mean = KernelSum(term.function, posterior.mean.weights, posterior.mean.extra_x)

@@ -46,7 +46,9 @@ def map_members(function: Callable[..., Tensor], batch_shape: torch.Size, *tenso
     tensors = tuple(tensor.expand(*shape, *tensor.shape[-2:]) for tensor in tensors)
     results = []
     for index in np.ndindex(*shape):
-        own = tuple(place % size for place, size in zip(index[len(shape) - len(batch_shape) :], batch_shape, strict=True))
+        own = tuple(
+            place % size for place, size in zip(index[len(shape) - len(batch_shape) :], batch_shape, strict=True)
+        )
         results.append(function(own, *(tensor[index] for tensor in tensors)))
     return torch.stack(results).unflatten(0, shape)
 

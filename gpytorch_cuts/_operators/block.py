@@ -61,7 +61,9 @@ class BlockOperator(BatchedOperator):
 
     def _diagonal(self) -> Tensor:
         paired = self._source.paired
-        return map_members(lambda index: self._evaluate(paired, index, self.x1[index], self.x2[index]), self.batch_shape)
+        return map_members(
+            lambda index: self._evaluate(paired, index, self.x1[index], self.x2[index]), self.batch_shape
+        )
 
     def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
         def member(index: tuple[int, ...], rows: Tensor, columns: Tensor) -> Tensor:
@@ -84,7 +86,9 @@ class _Live(torch.autograd.Function):
     """function(*inputs), with the gradient of the live parameters sent to their packed copy."""
 
     @staticmethod
-    def forward(ctx: Any, function: Callable[..., Tensor], live: list[Tensor], packed: Tensor, *inputs: Tensor) -> Tensor:
+    def forward(
+        ctx: Any, function: Callable[..., Tensor], live: list[Tensor], packed: Tensor, *inputs: Tensor
+    ) -> Tensor:
         ctx.function, ctx.live = function, live
         ctx.save_for_backward(*inputs)
         return function(*(tensor.detach().double() for tensor in inputs))

@@ -112,7 +112,7 @@ class CutsLinearOperator(BatchedOperator):
             matrices = free._matrices(index)
             values = Matrices(*(part.detach() for part in matrices))
             gradient = row_gradient(self._rows, values, *(side.detach().to("cpu", torch.float64) for side in sides))
-            return sum((part * by_part).sum() for part, by_part in zip(matrices, gradient, strict=True))
+            return torch.stack([(part * by_part).sum() for part, by_part in zip(matrices, gradient, strict=True)]).sum()
 
         with torch.enable_grad():
             return torch.autograd.grad(map_members(member, self.batch_shape, left_vecs, right_vecs).sum(), args)

@@ -31,7 +31,9 @@ class NoisyCutsOperator(AddedDiagLinearOperator):
 
     def _per_member(self, function: Any, rhs: Tensor) -> Tensor:
         if rhs.shape[-2] != self.shape[-1]:
-            raise RuntimeError(f"Expected a right-hand side with {self.shape[-1]:,} rows; got shape {tuple(rhs.shape)}.")
+            raise RuntimeError(
+                f"Expected a right-hand side with {self.shape[-1]:,} rows; got shape {tuple(rhs.shape)}."
+            )
 
         def member(index: tuple[int, ...], columns: Tensor) -> Tensor:
             system, *tensors = self._arguments(index)

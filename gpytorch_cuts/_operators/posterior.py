@@ -27,7 +27,9 @@ class PosteriorOperator(BatchedOperator):
         self._x, self._members, self._posterior = x, members, posterior
 
     def _flat(self) -> tuple[Tensor, Tensor]:
-        return self._members.detach().flatten().long(), self._x.reshape(-1, *self._x.shape[-2:]).to("cpu", torch.float64)
+        return self._members.detach().flatten().long(), self._x.reshape(-1, *self._x.shape[-2:]).to(
+            "cpu", torch.float64
+        )
 
     def _size(self) -> torch.Size:
         return torch.Size((*self._x.shape[:-1], self._x.shape[-2]))
@@ -57,7 +59,9 @@ class PosteriorOperator(BatchedOperator):
 
     def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
         x, members = self._x[batch_indices], self._members[batch_indices]
-        left, right = (PosteriorOperator(x[..., index, :], members, self._posterior) for index in (row_index, col_index))
+        left, right = (
+            PosteriorOperator(x[..., index, :], members, self._posterior) for index in (row_index, col_index)
+        )
         if torch.equal(left._x, right._x):
             return left
         shape = torch.Size((*left.shape[:-1], right.shape[-1]))

@@ -39,7 +39,9 @@ class BlockJacobi:
     def whiten(self, vectors: Tensor, transpose: bool = False) -> Tensor:
         source, result = vectors.contiguous().numpy(), np.zeros(vectors.shape)
         run_split(
-            lambda _, low, high: _apply(self._bounds, self._starts, self._factors, transpose, source, result, low, high),
+            lambda _, low, high: _apply(
+                self._bounds, self._starts, self._factors, transpose, source, result, low, high
+            ),
             0,
             len(self._bounds) - 1,
             self._parts,

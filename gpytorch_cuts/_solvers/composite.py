@@ -45,10 +45,14 @@ class CompositeLikelihood:
             eigenvalues, vectors = torch.zeros_like(matrices[:, 0]), torch.zeros_like(matrices)
             for size in np.unique(self._layout.sizes):
                 modes, slots = np.flatnonzero(self._layout.sizes == size), slice(1, size + 1)
-                eigenvalues[modes, slots], vectors[modes, slots, slots] = torch.linalg.eigh(matrices[modes, slots, slots])
+                eigenvalues[modes, slots], vectors[modes, slots, slots] = torch.linalg.eigh(
+                    matrices[modes, slots, slots]
+                )
             loss, *gradients = self._loss(eigenvalues.clamp_min(1e-30), vectors, variances, float(noise))
         inputs = vectors.mT @ matrices @ vectors, variances, noise
-        linear = sum((value * gradient).sum() for value, gradient in zip(inputs, gradients, strict=True))
+        linear = torch.stack(
+            [(value * by_value).sum() for value, by_value in zip(inputs, gradients, strict=True)]
+        ).sum()
         return (loss + linear - linear.detach()) / (-2 * self._layout.num_points)
 
     def _loss(self, eigenvalues: Tensor, vectors: Tensor, variances: Tensor, noise: float) -> tuple[Tensor, ...]:
@@ -72,7 +76,8 @@ class CompositeLikelihood:
             for axis, (modes, slots, own) in enumerate(axes):
                 shape = (count, math.prod(group.shape[:axis]), group.shape[axis], -1)
                 left, right, trace = (
-                    part.view(shape).transpose(1, 2).flatten(2) for part in (solved * signal, solved, precision * signal)
+                    part.view(shape).transpose(1, 2).flatten(2)
+                    for part in (solved * signal, solved, precision * signal)
                 )
                 block = (trace.sum(2).diag_embed() - left @ right.mT) / own[..., None]
                 by_matrix[:, slots, slots].index_add_(0, modes, block, alpha=weight)

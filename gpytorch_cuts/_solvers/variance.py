@@ -58,10 +58,8 @@ def variance_anywhere(grid: Elimination, cross: Tensor, own: Tensor) -> Tensor:
     """The posterior variance at m arbitrary points, in O(N) each plus the interface's share."""
     layout, saddle, family, variances = grid.layout, grid.saddle, grid.layout.family, grid.variances[:, None]
     cardinal, interpolant, leak, _ = split(grid, cross, own)
-    total = sum(
-        sign * term_sum(family, variances, factors.T)
-        for sign, factors in ((1, own), (-2, interpolant + leak), (1, interpolant))
-    )
+    prior, mixed, known = (term_sum(family, variances, part.T) for part in (own, interpolant + leak, interpolant))
+    total = prior - 2 * mixed + known
     at_reference = cross[..., 0].T
     leaks = superset_sums(family, variances, at_reference) - superset_sums(family, variances, at_reference - leak.T)
     rotated = torch.from_numpy(grid.modes.from_values) @ cross.permute(1, 2, 0)
@@ -132,8 +130,8 @@ def _interpolant_variance(grid: Elimination, modes: np.ndarray, cardinal: Tensor
     numbers = np.empty(layout.num_points, np.int64)
     numbers[grid.tree.interface.position] = np.arange(len(grid.interface))
     numbers[grid.tree.top.position] = -1 - np.arange(len(grid.tree.top.order))
-    tables = (grid.modes.ones, grid.modes.slopes, saddle.gain, saddle.leftover, grid.dense.inverse)
-    tables += (bounds, by_cut, cardinal.contiguous().numpy(), result := np.zeros(len(modes)))
+    system, result = (saddle.gain, saddle.leftover, grid.dense.inverse), np.zeros(len(modes))
+    tables = (grid.modes.ones, grid.modes.slopes, *system, bounds, by_cut, cardinal.contiguous().numpy(), result)
     for whole in layout.groups:
         used = np.diff(bounds)[whole.cuts] > 0
         for group in CutGroup(whole.shape, whole.cuts[used], whole.modes[used]).chunks(1 << 22):
@@ -240,7 +238,13 @@ def _little_variances(
 
 @compiled_loop
 def _add_row(
-    entry: int, numbers: np.ndarray, inverse: Inverse, upper: np.ndarray, lower: np.ndarray, count: int, total: np.ndarray
+    entry: int,
+    numbers: np.ndarray,
+    inverse: Inverse,
+    upper: np.ndarray,
+    lower: np.ndarray,
+    count: int,
+    total: np.ndarray,
 ) -> None:
     """Add one row of the lower triangle of the interface's quadratic form."""
     row = numbers[entry]

@@ -22,7 +22,7 @@ from .._models import fitting
 from .._solvers.system import SolverInfo
 
 
-class CutsSingleTaskGP(UncopiedTrainingInputs, SingleTaskGP):
+class CutsSingleTaskGP(UncopiedTrainingInputs, SingleTaskGP):  # type: ignore[misc]  # BoTorch's own bases disagree
     """A `SingleTaskGP` with an additive kernel, solved exactly on an incomplete grid plus a few thousand extra points.
 
     The arguments are those of `SingleTaskGP`. Rows with NaN in `train_Y` are left out.
@@ -79,7 +79,7 @@ class CutsSingleTaskGP(UncopiedTrainingInputs, SingleTaskGP):
 
         Given any option, or a bound that only BoTorch's optimiser enforces, it hands over to that optimiser.
         """
-        if any(value is not None for value in options.values()) or not all(c.enforced for c in self.constraints()):
+        if any(value is not None for value in options.values()) or not all(c.enforced for c in mll.constraints()):
             return _fit_fallback(mll=mll, **options)
 
         def objective() -> tuple[Tensor, float, SolverInfo]:
@@ -94,16 +94,16 @@ class CutsSingleTaskGP(UncopiedTrainingInputs, SingleTaskGP):
         self.fit_result = fitting.fit(objective, parameters, lambda: identity, progress=False)
         return mll.eval()
 
-    def condition_on_observations(self, X: Tensor, Y: Tensor, **kwargs: Any) -> "CutsSingleTaskGP":
+    def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **kwargs: Any) -> Any:
         if self.training or self.prediction_strategy is None:
             self.posterior(self.train_inputs[0].new_zeros(1, X.shape[-1]) + X.detach().flatten(0, -2)[:1].sum(0))
         is_plain = X.shape[:-2] == Y.shape[:-2] == self.batch_shape and not (X.requires_grad or Y.requires_grad)
         if (is_plain and not self._is_fantasy) or not isinstance(self.prediction_strategy, CutsPredictionStrategy):
-            return super().condition_on_observations(X, Y, **kwargs)
+            return super().condition_on_observations(X, Y, **kwargs, **({} if noise is None else {"noise": noise}))
 
         # The stock method would copy the training inputs once for every member of the batch.
         targets = self.outcome_transform(Y, X=X)[0] if hasattr(self, "outcome_transform") else Y
-        x, noise = self.transform_inputs(X), kwargs.get("noise")
+        x = self.transform_inputs(X)
         if self.num_outputs > 1:
             x, targets, noise = x.unsqueeze(-3), targets.mT, None if noise is None else noise.mT
         else:
