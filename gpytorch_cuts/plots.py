@@ -1,13 +1,15 @@
 """Plots of a fitted `CutsGP`. Each draws on `ax`, or on a new figure, and returns the axes."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ._arrays import as_float64
+from ._arrays import as_float64, as_points
 from ._grid.family import parse_cut
+from ._grid.location import locate
 from ._models.fitting import FitResult
 from ._models.model import CutsGP
 
@@ -22,11 +24,17 @@ except ModuleNotFoundError as error:
 __all__ = ["plot_cut", "plot_cut_2d", "plot_history", "plot_importance"]
 
 
-def plot_cut(model: CutsGP, mode: int, ax: Axes | None = None, *, reference: tuple[Any, Any] | None = None) -> Axes:
-    """The posterior along one mode with its 95% band and the training points. `reference` is (x, y) to compare with."""
-    (line,), points = _cut_points(model, (mode,), 201)
-    mean, variance = model.predict(points, return_variance=True)
-    width, (x, y) = 1.96 * variance.sqrt(), _training_points(model, (mode,))
+def plot_cut(
+    model: CutsGP, mode: int, ax: Axes | None = None, *, through: Any = None, reference: tuple[Any, Any] | None = None
+) -> Axes:
+    """The posterior along one mode with its 95% band and the training points.
+
+    The other modes are held at the point `through`, by default the grid's reference. `reference` is (x, y): known
+    values to compare with.
+    """
+    (line,) = _lines(model, (mode,), 201)
+    mean, variance = model.predict(_points(model, (mode,), [line], through), return_variance=True)
+    width, (x, y) = 1.96 * variance.sqrt(), _training_points(model, (mode,), through)
     ax = _axes(ax)
     ax.fill_between(line, mean - width, mean + width, alpha=0.3, linewidth=0, label="95% band")
     ax.plot(line, mean, label="prediction")
@@ -38,15 +46,16 @@ def plot_cut(model: CutsGP, mode: int, ax: Axes | None = None, *, reference: tup
     return ax
 
 
-def plot_cut_2d(model: CutsGP, modes: tuple[int, int], ax: Axes | None = None) -> Axes:
-    """Contours of the posterior mean over two modes, with the training points."""
+def plot_cut_2d(model: CutsGP, modes: tuple[int, int], ax: Axes | None = None, *, through: Any = None) -> Axes:
+    """Contours of the posterior mean over two modes, with the training points. `through` is as in `plot_cut`."""
     if len(modes) != 2:
         raise ValueError(f"modes must be a pair, such as (0, 1); got {modes!r}.")
-    lines, points = _cut_points(model, modes, 61)
+    lines = _lines(model, modes, 61)
+    points = _points(model, modes, lines, through)
     ax = _axes(ax)
     contours = ax.contourf(*lines, model.predict(points).view(61, 61).T, levels=20)
     ax.figure.colorbar(contours, ax=ax, label="posterior mean")
-    ax.plot(*_training_points(model, modes)[0].T, "o", color="white", markeredgecolor="black", markersize=4)
+    ax.plot(*_training_points(model, modes, through)[0].T, "o", color="white", markeredgecolor="black", markersize=4)
     ax.set(xlabel=f"mode {modes[0]}", ylabel=f"mode {modes[1]}")
     return ax
 
@@ -84,20 +93,26 @@ def _axes(ax: Axes | None) -> Axes:
     return pyplot.subplots(layout="constrained")[1] if ax is None else ax
 
 
-def _cut_points(model: CutsGP, modes: tuple[int, ...], count: int) -> tuple[list[Tensor], Tensor]:
+def _points(model: CutsGP, modes: tuple[int, ...], lines: Sequence[Tensor], through: Any) -> Tensor:
+    """Every combination of the coordinates in `lines`, with the other modes held at `through`."""
+    grid = model.data.grid
+    origin = grid.reference if through is None else as_points(through, grid.num_modes, "through")[0]
+    own = torch.cartesian_prod(*lines).view(-1, len(modes))
+    return origin.repeat(len(own), 1).index_copy(1, torch.tensor(modes), own)
+
+
+def _lines(model: CutsGP, modes: tuple[int, ...], count: int) -> list[Tensor]:
     grid = model.data.grid
     parse_cut(modes, grid.num_modes, "modes")
-    lines = [torch.linspace(*grid.nodes[mode].aminmax(), count, dtype=torch.float64) for mode in modes]
-    points = grid.reference.repeat(count ** len(modes), 1)
-    points[:, list(modes)] = torch.cartesian_prod(*lines).view(len(points), -1)
-    return lines, points
+    ends = (grid.nodes[mode].aminmax() for mode in modes)
+    return [torch.linspace(low, high, count, dtype=torch.float64) for low, high in ends]
 
 
-def _training_points(model: CutsGP, modes: tuple[int, ...]) -> tuple[Tensor, Tensor]:
-    """The observations that displace no other modes: their coordinates in these, and their values."""
-    data, layout = model.data, model.data.grid._layout
-    low_orders = layout.offsets[layout.family.starts[min(len(modes), layout.family.level) + 1]]
-    rows = np.flatnonzero((data._positions >= 0) & (data._positions < low_orders))
-    displaced, slots = layout.displacements(data._positions[rows])
-    rows = rows[(np.isin(displaced, modes) | (slots == 0)).all(1)]
-    return data.grid._points_at(data._positions[rows])[:, list(modes)], data.train_y[rows]
+def _training_points(model: CutsGP, modes: tuple[int, ...], through: Any) -> tuple[Tensor, Tensor]:
+    """The observed grid points in the plot: their coordinates in `modes`, and their values."""
+    grid = model.data.grid
+    points = _points(model, modes, [grid.nodes[mode] for mode in modes], through)
+    positions = torch.from_numpy(locate(grid, points))
+    values = model.data.y[positions]
+    observed = (positions >= 0) & ~values.isnan()
+    return points[observed][:, list(modes)], values[observed]

@@ -75,12 +75,12 @@ def test_off_grid_it_is_an_ordinary_kernel_of_any_order_without_a_cube_of_values
             return result
 
     kernel = CutsAdditiveKernel(max_order=6, center=False, ard_num_dims=7).double()
-    x1, x2 = torch.randn(2, 300, 7, dtype=torch.float64, requires_grad=True)
+    x1, x2 = torch.randn(2, 800, 7, dtype=torch.float64, requires_grad=True)
     with Watch():
         actual = kernel(x1, x2).to_dense()
-    assert largest[0] <= 300 * 300
-    expected = twin(kernel, x1, dense.all_cuts(7, 6))(x1, x2)
-    assert_same_with_gradients(actual, expected, [*kernel.parameters(), x1, x2], 1e-12)
+    assert largest[0] <= 800 * 800
+    expected = twin(kernel, x1, dense.all_cuts(7, 6))(x1[::7], x2[::7])
+    assert_same_with_gradients(actual[::7, ::7], expected, [*kernel.parameters(), x1, x2], 1e-12)
 
 
 def test_svgp_learns_with_it():

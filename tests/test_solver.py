@@ -135,14 +135,15 @@ def test_iterative_gradient_is_unbiased(monkeypatch):
         dense.assert_close(actual, expected, 1e-2)
 
 
-def test_only_the_large_blocks_are_iterated_on(monkeypatch):
+@pytest.mark.parametrize(("flops", "iterated"), [(1000, [51]), (10, [90, 51])])
+def test_only_the_large_blocks_are_iterated_on(flops, iterated, monkeypatch):
     monkeypatch.setattr(elimination, "_EXACT_FLOPS", 1e6)
-    monkeypatch.setattr(elimination, "_ITERATIVE_FLOPS", 0)
-    grid = IncompleteGrid([FIVE] * 6)
+    monkeypatch.setattr(elimination, "_ITERATIVE_FLOPS", flops)
+    grid = IncompleteGrid([FIVE] * 5)
     operator, matrix, parameters = build(grid)
     dense.assert_close(operator.solve(matrix[:, 0]), dense.eye(len(grid))[0], 1e-6)
     assert_same_with_gradients(operator.logdet(), matrix.logdet(), parameters, 1e-2)
-    assert len(operator.system().grid.krylov._members) == 73
+    assert [len(group._members) for group in operator.system().grid.krylov] == iterated
 
 
 def test_unconverged_solve_says_so(monkeypatch):
@@ -176,16 +177,19 @@ def test_bad_covariances_are_refused():
 @pytest.mark.parametrize("name", ["level 3", "level 4", "asymmetric", "own cuts"])
 @pytest.mark.parametrize("noise", [1e-1, 1e-7])
 def test_preconditioner_scales_each_point_and_accounts_for_its_determinant(name, noise):
-    krylov = build(GRIDS[name], noise=noise, solver="iterative")[0].system().grid.krylov
-    count = len(krylov._members)
-    system = krylov._multiply(dense.eye(2 * count))
-    own = system.view(2, count, 2, count).diagonal(dim1=1, dim2=3).permute(2, 0, 1)
-    dense.assert_close(own.det(), -torch.ones(count), 1e-6)
-    exact = build(GRIDS[name], noise=noise)[0].system().grid.dense.logdet
-    dense.assert_close(system.slogdet()[1] + krylov._scale_logdet, exact, 1e-8)
+    logdet = 0.0
+    for group in build(GRIDS[name], noise=noise, solver="iterative")[0].system().grid.krylov:
+        count = len(group._members)
+        system = group._multiply(dense.eye(2 * count))
+        own = system.view(2, count, 2, count).diagonal(dim1=1, dim2=3).permute(2, 0, 1)
+        dense.assert_close(own.det(), -torch.ones(count), 1e-6)
+        logdet += system.slogdet()[1] + group._scale_logdet
+    dense.assert_close(logdet, build(GRIDS[name], noise=noise)[0].system().grid.dense.logdet, 1e-8)
 
 
 def test_preconditioner_leaves_no_tiny_eigenvalue_per_hub():
-    krylov = build(IncompleteGrid([SKEWED] * 10), 1.5, noise=1e-7, solver="iterative")[0].system().grid.krylov
+    grid = IncompleteGrid([SKEWED] * 10)
+    operator = CutsLinearOperator(dense.base_matrices(grid, [1.5] * 10, True), [1.0] * 4, grid=grid, solver="iterative")
+    (krylov,) = operator.add_jitter(1e-7).system().grid.krylov
     sizes = torch.linalg.eigvalsh(krylov._multiply(dense.eye(2 * len(krylov._members)))).abs()
     assert (sizes < 0.1).sum() <= 2 and sizes.max() < 5

@@ -186,5 +186,5 @@ class KernelFunction:
             return block if rhs is None else block @ rhs
 
         row = max(others * torch.broadcast_shapes(x1.shape[:-2], x2.shape[:-2]).numel(), 1)
-        entries = min(max(count * row, 1 << 16), 1 << 21)
+        entries = min(max(count * row, 1 << 19), 1 << 21)
         return in_pieces(piece, slices(count, entries // (self._depth(x1.shape[-1]) * row)), -2)

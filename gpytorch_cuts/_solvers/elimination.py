@@ -33,7 +33,7 @@ ACCEPTABLE_RESIDUAL = 1e-6
 #: An exact log-determinant is worth this much arithmetic (a block of 5,000) even where an estimate is quicker.
 _EXACT_FLOPS = 1e12
 #: The time of an iterative objective and gradient, per grid point, in dense floating-point operations.
-_ITERATIVE_FLOPS = 5e5
+_ITERATIVE_FLOPS = 2e5
 _DENSE_BYTES = 8 * 10
 _BYTES_PER_POINT = 400
 
@@ -61,7 +61,9 @@ class Elimination:
         self.blocks = blocks = layout.plan(_block_finder)(modes.odd.tobytes())
         count = _dense_count(blocks, method)
         self.dense = DenseBlocks(self.tree, self.saddle, blocks, count)
-        self.krylov = KrylovBlocks(self.tree, self.saddle, blocks, count) if count < len(blocks.sizes) else None
+        # The largest block has the highest order and takes the most steps, so the others do not wait for it.
+        groups = range(count, len(blocks.sizes))[:-1], range(count, len(blocks.sizes))[-1:]
+        self.krylov = [KrylovBlocks(self.tree, self.saddle, blocks, numbers) for numbers in groups if numbers]
         #: The largest relative residual of the latest refined solve.
         self.residual = 0.0
 
@@ -76,11 +78,11 @@ class Elimination:
     @property
     def logdet(self) -> float:
         eliminated = len(self.interface) * math.log(self.noise) - float(np.log(self.saddle.precision).sum())
-        return eliminated + self.dense.logdet + (self.krylov.logdet if self.krylov else 0.0)
+        return eliminated + self.dense.logdet + sum(group.logdet for group in self.krylov)
 
     @property
     def logdet_error(self) -> float:
-        return self.krylov.logdet_error if self.krylov else 0.0
+        return math.hypot(*(group.logdet_error for group in self.krylov))
 
     def solve(self, increments: Tensor, refine: bool = True) -> Tensor:
         """L' C^-1 L increments, for N x k increments."""
@@ -95,8 +97,8 @@ class Elimination:
         lower = gather(tree, saddle.slopes, saddle.gain, rhs, nothing) - own
         reduced = torch.stack([upper, lower])
         solution = self.dense.solve(reduced)
-        if self.krylov:
-            solution += self.krylov.solve(reduced, tolerance)
+        for group in self.krylov:
+            solution += group.solve(reduced, tolerance)
         return self._lift(solution, rhs * self._precision)
 
     def _lift(self, solution: Tensor, weights: Tensor) -> Tensor:
@@ -137,7 +139,7 @@ class Elimination:
         matrices, scales = map(torch.from_numpy, traces)
         variances = subset_sums(layout.family, scales, torch.from_numpy(modes.residual))
         if self.krylov:
-            factors = self.krylov.inverse_factors(len(self.interface))
+            factors = torch.stack([group.inverse_factors(len(self.interface)) for group in self.krylov]).sum(0)
             for block in column_blocks(layout.num_points, factors[0].shape[-1]):
                 shape = (layout.num_points, block.stop - block.start)
                 left, right = (self._lift(factor[..., block], factor.new_zeros(shape)) for factor in factors)
@@ -168,5 +170,9 @@ def _dense_count(blocks: Blocks, method: str) -> int:
     if method == "direct":
         require_memory(memory[-1], f"Factorising an interface block of {blocks.sizes[-1]:,}", 'Use solver="auto".')
         return len(sizes)
-    budget = max(_EXACT_FLOPS, _ITERATIVE_FLOPS * np.count_nonzero(blocks.top == len(sizes) - 1))
-    return int(((np.cumsum(8 * sizes**3) <= budget) & (memory <= memory_limit() / 3)).sum())
+    flops, fits = 8 * sizes**3, memory <= memory_limit() / 3
+    if flops.sum() <= _EXACT_FLOPS and fits.all():
+        return len(sizes)
+    # The log-determinant will be an estimate in any case, so each block goes the quicker way.
+    tops = np.bincount(blocks.top + 1, minlength=len(sizes) + 1)[1:]
+    return int(np.logical_and.accumulate(fits & (flops <= _ITERATIVE_FLOPS * (tops + sizes))).sum())

@@ -19,10 +19,11 @@ STEP_TOLERANCE = 1e-10
 
 
 class KrylovBlocks:
-    """All blocks from number `first` on, as one preconditioned system."""
+    """The blocks with the given numbers, as one preconditioned system."""
 
-    def __init__(self, tree: Tree, saddle: Saddle, blocks: Blocks, first: int) -> None:
-        inside, tops = blocks.interface >= first, np.flatnonzero(blocks.top >= first)
+    def __init__(self, tree: Tree, saddle: Saddle, blocks: Blocks, numbers: range) -> None:
+        inside, tops = np.isin(blocks.interface, numbers), np.flatnonzero(np.isin(blocks.top, numbers))
+        self._seed = numbers.start
         self._members = torch.from_numpy(np.flatnonzero(inside))
         # A face in another block is reached through an odd pair, whose factors are zero, so any number will do.
         renumber = np.where(inside, np.cumsum(inside) - 1, 0).astype(np.int32)
@@ -47,7 +48,7 @@ class KrylovBlocks:
 
     @cached_property
     def _estimate(self) -> Estimate:
-        return estimate_logdet(self._multiply, 2 * len(self._members))
+        return estimate_logdet(self._multiply, 2 * len(self._members), self._seed)
 
     @property
     def logdet(self) -> float:
@@ -57,10 +58,10 @@ class KrylovBlocks:
     def logdet_error(self) -> float:
         return self._estimate.error
 
-    def inverse_factors(self, interface_size: int) -> tuple[Tensor, Tensor]:
-        """Two sets of columns; the sum of their outer products estimates the inverse."""
+    def inverse_factors(self, interface_size: int) -> Tensor:
+        """Two sets of columns, stacked; the sum of their outer products estimates the inverse."""
         probes, solutions = self._estimate.probes, self._estimate.solutions
-        return self._embed(solutions, interface_size), self._embed(probes / probes.shape[1], interface_size)
+        return torch.stack([self._embed(part, interface_size) for part in (solutions, probes / probes.shape[1])])
 
     def _embed(self, scaled: Tensor, interface_size: int) -> Tensor:
         vectors = scaled.new_zeros(2, interface_size, scaled.shape[1])

@@ -70,9 +70,9 @@ def minres(multiply: Callable[[Tensor], Tensor], rhs: Tensor, tolerance: float) 
     return Run(solution, torch.stack(alphas), torch.stack(betas))
 
 
-def estimate_logdet(multiply: Callable[[Tensor], Tensor], size: int) -> Estimate:
+def estimate_logdet(multiply: Callable[[Tensor], Tensor], size: int, seed: int = 0) -> Estimate:
     """Stochastic Lanczos quadrature with fixed Rademacher probes. B may be indefinite."""
-    generator = torch.Generator().manual_seed(0)
+    generator = torch.Generator().manual_seed(seed)
     probes = torch.randint(2, (size, NUM_PROBES), generator=generator, dtype=torch.float64) * 2 - 1
     run = minres(multiply, probes, PROBE_TOLERANCE)
     samples = torch.stack([_log_quadrature(*column) for column in zip(run.diagonal.T, run.off_diagonal.T, strict=True)])

@@ -80,9 +80,9 @@ def variance_anywhere(grid: Elimination, cross: Tensor, own: Tensor) -> Tensor:
     tiles = len(slices(len(cross), _TILE // 2))
     run_split(reduce_tiles, 0, tiles, min(tiles, thread_count(len(cross) * layout.num_points)))
     total += grid.dense.quadratic(reduced)
-    if grid.krylov:
+    for group in grid.krylov:
         for block in column_blocks(2 * len(grid.interface), len(cross)):
-            total[block] += (reduced[..., block] * grid.krylov.solve(reduced[..., block])).sum((0, 1))
+            total[block] += (reduced[..., block] * group.solve(reduced[..., block])).sum((0, 1))
     return total
 
 
