@@ -1,49 +1,28 @@
-"""Time the kernel product against the paper's tables: `python -m benchmarks.product [--quick] [--out DIR]`."""
+"""The kernel product"""
 
-import argparse
 import csv
-import math
-import platform
 import time
 import tracemalloc
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from operator import attrgetter
 from pathlib import Path
-from typing import Any, NamedTuple
 from unittest import mock
 
 import numpy as np
 import psutil
-import torch
 from matplotlib.figure import Figure
-from torch import Tensor
 
 from gpytorch_cuts._contractions import compiled
 from gpytorch_cuts._contractions.compiled import driver, simd
 from gpytorch_cuts._contractions.compiled.schedule import Schedule
-from gpytorch_cuts._contractions.product import kernel_gradient, kernel_product
-from gpytorch_cuts._grid.family import CutFamily
-from gpytorch_cuts._grid.layout import Layout
+
+from .product_problem import Problem, Size, fill_with_products, row_by_definition
+from .report import fastest, section, threads, timed
 
 PAPER_HARDWARE = "Xeon Platinum 8358"
 CORES = COLUMNS = 36
-
-
-class Size(NamedTuple):
-    alpha: int
-    n: int
-    modes: int
-
-    @property
-    def points(self) -> int:
-        return sum(math.comb(self.modes, order) * (self.n - 1) ** order for order in range(self.alpha + 1))
-
-    @property
-    def cells(self) -> list[str]:
-        return [*map(str, self), f"{self.points:,}"]
 
 
 SIZE_HEADS = ["α", "n", "D", "N"]
@@ -58,59 +37,39 @@ class Timing:
     paper: float
 
 
-class Problem:
-    """An RBF kernel with one variance per order, on a grid with all cuts up to order alpha."""
-
-    def __init__(self, size: Size, columns: int = 1) -> None:
-        rng = np.random.default_rng(0)
-        self.layout = Layout(CutFamily.up_to(size.modes, size.alpha), (size.n - 1,) * size.modes)
-        nodes = rng.uniform(-1, 1, (size.modes, size.n))
-        self.base = torch.from_numpy(np.exp(-((nodes[:, None] - nodes[..., None]) ** 2)))
-        self.by_order = np.array([1 / math.comb(size.modes, order) for order in range(size.alpha + 1)])
-        self.variances = torch.from_numpy(np.repeat(self.by_order, self.layout.family.counts))
-        self.vectors = torch.from_numpy(rng.random((size.points, columns)))
-
-    def product(self, backend: Any = "compiled") -> Tensor:
-        return kernel_product(self.layout, self.base, self.variances, self.vectors, backend=backend)
-
-    def gradient(self) -> object:
-        return kernel_gradient(self.layout, self.base, self.variances, self.vectors, self.vectors, backend="compiled")
-
-
-def run(out: Path, quick: bool) -> None:
-    """Write product.md and its plots to `out`."""
-    out.mkdir(parents=True, exist_ok=True)
+def sections(out: Path, quick: bool) -> Iterator[str]:
     paper = read_paper_times()
-    with threads(1):
-        start = time.perf_counter()
-        Problem(BUTADIENE).product(), Problem(BUTADIENE).gradient()
-        first_call = time.perf_counter() - start
-        # The paper's rows for alpha = 4, n = 20 start at 2.4e8 points, and a slope needs two.
-        sizes = [size for size in paper if 1e5 <= size.points <= (1.3e7 if quick else 1.8e8)]
-        sizes += [] if quick else [Size(4, 20, 16), Size(4, 20, 19)]
-        # Short rows are timed in several rounds, because a busy spell of the machine outlasts one.
-        rounds = sizes + [size for size in sizes if size.points < 1.3e7] * (1 if quick else 3)
-        timings = [time_product(size, paper[size]) for size in rounds]
-        series: dict[tuple[int, int], list[Timing]] = {}
-        for size in sizes:
-            series.setdefault(size[:2], []).append(
-                min((row for row in timings if row.size == size), key=attrgetter("seconds"))
-            )
-        floor = 1e6 if quick else 1e7
-        typical = [next(row.size for row in rows if row.size.points >= floor) for rows in series.values()]
-        sections = [
-            introduction(quick, first_call),
-            speed_section(series),
-            growth_section(series, paper),
-            torch_section([Size(2, 10, 256)] if quick else [*typical[:-1], Size(4, 20, 10)]),
-            thread_section(typical if quick else [*typical, Size(3, 10, 128)]),
-            column_section(list(series), quick),
-            memory_section([next(row.size for row in rows if row.size.points >= 1e6) for rows in series.values()]),
-            scale_section([Size(3, 10, 32), Size(2, 5, 512)] if quick else [Size(3, 10, 204), Size(2, 5, 4096)]),
-        ]
+    first_call = timed(lambda: (Problem(BUTADIENE).product(), Problem(BUTADIENE).gradient()))[1]
+    yield (
+        f"float64 in {simd.LANES} SIMD lanes. Times are the best of several calls and include allocating the result. "
+        f"One-thread times are CPU times. The paper's are from other hardware: one core of a {PAPER_HARDWARE}. The "
+        f"first product and gradient took {first_call:.1f} s, compilation or loading from the cache included."
+    )
+    # The paper's rows for alpha = 4, n = 20 start at 2.4e8 points, and a slope needs two.
+    sizes = [size for size in paper if 1e5 <= size.points <= (1.3e7 if quick else 1.8e8)]
+    sizes += [] if quick else [Size(4, 20, 16), Size(4, 20, 19)]
+    # Short rows are timed in several rounds, because a busy spell of the machine outlasts one.
+    rounds = sizes + [size for size in sizes if size.points < 1.3e7] * (1 if quick else 3)
+    timings = [time_product(size, paper[size]) for size in rounds]
+    series: dict[tuple[int, int], list[Timing]] = {}
+    for size in sizes:
+        series.setdefault(size[:2], []).append(
+            min((row for row in timings if row.size == size), key=attrgetter("seconds"))
+        )
     plot(series, paper, "D", lambda size: size.modes, out / "product_time_against_D.png")
     plot(series, paper, "N", lambda size: size.points, out / "product_time_against_N.png")
-    (out / "product.md").write_text("\n\n".join(sections) + "\n", encoding="utf-8")
+    yield speed_section(series)
+    yield growth_section(series, paper)
+
+    def smallest_from(points: float) -> list[Size]:
+        return [next(row.size for row in rows if row.size.points >= points) for rows in series.values()]
+
+    typical = smallest_from(1e6 if quick else 1e7)
+    yield torch_section([Size(2, 10, 256)] if quick else [*typical[:-1], Size(4, 20, 10)])
+    yield thread_section(typical if quick else [*typical, Size(3, 10, 128)])
+    yield column_section(list(series), quick)
+    yield memory_section(smallest_from(1e6))
+    yield scale_section([Size(3, 10, 32), Size(2, 5, 512)] if quick else [Size(3, 10, 204), Size(2, 5, 4096)])
 
 
 def read_paper_times() -> dict[Size, float]:
@@ -119,51 +78,13 @@ def read_paper_times() -> dict[Size, float]:
     return {Size(int(row["alpha"]), int(row["n"]), int(row["D"])): float(row["seconds"]) for row in rows}
 
 
-@contextmanager
-def threads(count: int) -> Iterator[None]:
-    before = torch.get_num_threads()
-    torch.set_num_threads(count)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(before)
-
-
-def fastest(call: Callable[[], object], clock: Callable[[], float] = time.process_time, runs: int = 2) -> float:
-    """The best of at least `runs` calls, and of as many as fit in a tenth of a second."""
-    times: list[float] = []
-    while len(times) < runs or sum(times) < 0.1:
-        start = clock()
-        call()
-        times.append(clock() - start)
-    return min(times)
-
-
 def time_product(size: Size, paper: float) -> Timing:
     problem = Problem(size)
     return Timing(size, fastest(problem.product), fastest(problem.vectors.numpy().copy), paper)
 
 
-def section(title: str, text: str, heads: list[str], rows: Iterable[list[str]]) -> str:
-    table = "\n".join("| " + " | ".join(row) + " |" for row in [heads, ["---:"] * len(heads), *rows])
-    return f"## {title}\n\n{text}\n\n{table}"
-
-
 def per_point(seconds: float, size: Size, columns: int = 1) -> str:
     return f"{1e9 * seconds / (size.points * columns):.1f}"
-
-
-def introduction(quick: bool, first_call: float) -> str:
-    info = Path("/proc/cpuinfo")
-    names = [line for line in info.read_text().splitlines() if "model name" in line] if info.exists() else []
-    processor = names[0].partition(": ")[2] if names else platform.processor()
-    return (
-        f"# The kernel product\n\n`python -m benchmarks.product{' --quick' * quick}` on {processor}, "
-        f"{psutil.cpu_count()} cores, {simd.LANES} SIMD lanes, torch {torch.__version__}, float64. Times are the best "
-        "of several calls and include allocating the result. One-thread times are CPU times. The paper's are from "
-        f"other hardware: one core of a {PAPER_HARDWARE}. The first product and gradient took {first_call:.1f} s, "
-        "compilation or loading from the cache included." + " The quick mode leaves out the large grids." * quick
-    )
 
 
 def speed_section(series: dict[tuple[int, int], list[Timing]]) -> str:
@@ -298,37 +219,6 @@ def memory_section(sizes: list[Size]) -> str:
     return section("Memory", text, [*SIZE_HEADS, "one thread", f"{CORES} threads", "index tables"], map(row, sizes))
 
 
-def fill_with_products(problem: Problem, factors: np.ndarray) -> None:
-    """Set v(x) to the product of factors[d, slot] over the modes that x displaces."""
-    layout, vector = problem.layout, problem.vectors.numpy()[:, 0]
-    for order in range(layout.family.level + 1):
-        table, at = layout.family.modes(order), layout.offsets[layout.family.starts[order]]
-        for modes in np.array_split(table, 1 + len(table) * layout.width**order // 2**20):
-            block = np.ones((len(modes), 1))
-            for axis in reversed(range(order)):
-                block = (factors[modes[:, axis], 1:, None] * block[:, None]).reshape(len(modes), -1)
-            vector[at : at + block.size] = block.ravel()
-            at += block.size
-
-
-def row_by_definition(problem: Problem, factors: np.ndarray, position: int) -> float:
-    """The sum over all x' of k(x, x') v(x'), for the v of fill_with_products.
-
-    Terms and points both factorise over modes, so sums[i, j] can gather the terms of order i at the points that
-    displace j modes, one mode at a time.
-    """
-    modes, slots = (table[0] for table in problem.layout.displacements(np.array([position])))
-    slot_of = dict(zip(modes[slots > 0].tolist(), slots[slots > 0].tolist(), strict=True))
-    sums = np.zeros((len(problem.by_order),) * 2, np.longdouble)
-    sums[0, 0] = 1
-    for mode, (matrix, weights) in enumerate(zip(problem.base.numpy(), factors, strict=True)):
-        kernel, before = matrix[slot_of.get(mode, 0)], sums.copy()
-        sums[1:] += kernel[0] * before[:-1]
-        sums[:, 1:] += weights[1:].sum() * before[:, :-1]
-        sums[1:, 1:] += kernel[1:] @ weights[1:] * before[:-1, :-1]
-    return float(problem.by_order @ sums.sum(1))
-
-
 def scale_section(sizes: list[Size]) -> str:
     def row(size: Size) -> list[str]:
         if 16.5 * size.points > psutil.virtual_memory().available:
@@ -379,12 +269,3 @@ def plot(
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=6, frameon=False)
     figure.suptitle(f"One kernel product. The paper's times were taken on other hardware ({PAPER_HARDWARE}).")
     figure.savefig(path, dpi=120)
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="small grids only, in under a minute")
-    parser.add_argument("--out", type=Path, default=Path("output"), help="the folder to write to")
-    arguments = parser.parse_args()
-    run(arguments.out, arguments.quick)
-    print((arguments.out / "product.md").read_text(encoding="utf-8"))

@@ -1,11 +1,5 @@
-"""Time to recognise a grid in shuffled rows, and to refuse what is no grid or too large.
+"""Recognising a grid in shuffled rows, and refusing what is no grid or too large"""
 
-python -m benchmarks.recognition [--quick] [--out DIR]
-"""
-
-import argparse
-import platform
-import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -16,17 +10,9 @@ import torch
 from gpytorch_cuts import IncompleteGrid, IncompleteGridData, NotAGridError
 from gpytorch_cuts._grid.recognition import MAX_EXTRA_POINTS, locate, recognise
 
+from .report import fastest, section
+
 NUM_MODES = 24
-
-
-def seconds(call: Callable[[], object], repeats: int) -> float:
-    """The least CPU time of a few calls."""
-    times = []
-    for _ in range(repeats):
-        start = time.process_time()
-        call()
-        times.append(time.process_time() - start)
-    return min(times)
 
 
 def cases(level: int) -> Iterator[tuple[str, IncompleteGrid, torch.Tensor]]:
@@ -49,54 +35,28 @@ def recognise_as(grid: IncompleteGrid, x: torch.Tensor) -> None:
         raise AssertionError(f"Expected {grid}; got {found}.")
 
 
-def expect_refusal(call: Callable[..., object], *arguments: object) -> None:
+def expect_refusal(call: Callable[[], object]) -> None:
     try:
-        call(*arguments)
+        call()
     except (NotAGridError, MemoryError):
         return
     raise AssertionError("Expected a refusal.")
 
 
-def run(out: Path, quick: bool) -> None:
-    """Write `out`/recognition.md."""
-    repeats = 1 if quick else 3
-    lines = [
-        "# Recognising a grid",
-        "",
-        f"CPU-seconds on one thread ({platform.machine()}), best of {repeats}. D = {NUM_MODES}, rows shuffled.",
-        "",
-        "| rows | N | recognise | per million rows | locate in the known grid |",
-        "|---|---|---|---|---|",
-    ]
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        for name, grid, x in cases(level=2 if quick else 3):
-            spent, located = (
-                seconds(partial(recognise_as, grid, x), repeats),
-                seconds(partial(locate, grid, x), repeats),
-            )
-            lines.append(f"| {name} | {len(x):,} | {spent:.2f} | {1e6 * spent / len(x):.1f} | {located:.2f} |")
+def sections(out: Path, quick: bool) -> Iterator[str]:
+    rows = []
+    for name, grid, x in cases(level=2 if quick else 3):
+        spent, located = fastest(partial(recognise_as, grid, x)), fastest(partial(locate, grid, x))
+        rows.append([name, f"{len(x):,}", f"{spent:.2f}", f"{1e6 * spent / len(x):.1f}", f"{located:.2f}"])
+    heads = ["rows", "N", "recognise", "per million rows", "locate in the known grid"]
+    yield section("Recognised", f"CPU-seconds on one thread, D = {NUM_MODES}.", heads, rows)
 
-        lines += ["", "| refused | CPU-milliseconds |", "|---|---|"]
-        rng = np.random.default_rng(0)
-        for count in (1000, 100_000 if quick else 1_000_000):
-            for name, draw in (("uniform", rng.random), ("random binary", lambda shape: rng.random(shape).round())):
-                spent = seconds(partial(expect_refusal, recognise, draw((count, NUM_MODES))), repeats)
-                lines.append(f"| {count:,} x {NUM_MODES} {name} rows | {1e3 * spent:,.1f} |")
-        huge = partial(IncompleteGrid, [np.arange(-3, 4)] * 1000, cut_level=5)
-        spent = seconds(lambda: expect_refusal(IncompleteGridData.from_function, huge(), torch.sum), repeats)
-        lines.append(f"| D = 1,000 at cut level 5, building the grid included | {1e3 * spent:,.1f} |")
-    finally:
-        torch.set_num_threads(threads)
-    out.mkdir(parents=True, exist_ok=True)
-    (out / "recognition.md").write_text("\n".join(lines) + "\n")
-    print("\n".join(lines))
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="smaller sizes, one repeat")
-    parser.add_argument("--out", type=Path, default=Path("output"), help="the directory to write to")
-    arguments = parser.parse_args()
-    run(arguments.out, arguments.quick)
+    rng, calls = np.random.default_rng(0), {}
+    for count in (1000, 100_000 if quick else 1_000_000):
+        uniform = rng.random((count, NUM_MODES))
+        for name, x in ("uniform", uniform), ("random binary", uniform.round()):
+            calls[f"{count:,} x {NUM_MODES} {name} rows"] = partial(recognise, x)
+    huge = partial(IncompleteGrid, [np.arange(-3, 4)] * 1000, cut_level=5)
+    calls["D = 1,000 at cut level 5"] = lambda: IncompleteGridData.from_function(huge(), torch.sum)
+    rows = [[name, f"{1e3 * fastest(partial(expect_refusal, call)):,.1f}"] for name, call in calls.items()]
+    yield section("Refused", "Building the grid is included.", ["input", "CPU-milliseconds"], rows)

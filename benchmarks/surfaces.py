@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from examples.molecule_to_model import NODES, energy_function, normal_modes, optimised
 from gpytorch_cuts import IncompleteGrid, IncompleteGridData
 
 DATA = Path(__file__).parents[1] / "examples" / "data"
@@ -58,6 +59,16 @@ def sampled(
     test_x = fine._points_at(generator.choice(len(fine), min(len(fine), 4000), replace=False))
     test_x = test_x[~torch.isin(test_x, grid.nodes[0]).all(1)]
     return Surface(IncompleteGridData(grid, y), test_x, function(test_x))
+
+
+def computed(formula: str) -> Surface:
+    """A molecule of ASE's collection, sampled now with GFN2-xTB."""
+    atoms = optimised(formula)
+    quanta, displacements = normal_modes(atoms)
+    energy = energy_function(atoms, displacements)
+    surface = sampled(lambda x: x.new_tensor(energy(x * NODES.max())), len(quanta))
+    ground_state = torch.from_numpy(np.random.default_rng(0).normal(0, 0.5**0.5, (1000, len(quanta))))
+    return surface._replace(off_cut=(ground_state / NODES.max(), ground_state.new_tensor(energy(ground_state))))
 
 
 def oscillators(num_modes: int) -> Callable[[Tensor], Tensor]:

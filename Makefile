@@ -1,0 +1,26 @@
+# Each target sets up its own virtual environment on first use.
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint
+
+demo: .venv/.plot
+	$(BIN)/python examples/butadiene.py
+
+# Two test processes of one thread each; more threads only compete.
+test: .venv/.test
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal
+
+lint: .venv/.test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+.venv/.torch:
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install torch==2.13.0
+	touch $@
+
+.venv/.plot .venv/.test: .venv/.%: .venv/.torch pyproject.toml
+	$(BIN)/pip install -e ".[$*]"
+	touch $@

@@ -1,0 +1,35 @@
+"""Write the benchmarks' tables and plots: python -m benchmarks [NAME ...] [--quick] [--out DIR]."""
+
+import argparse
+from pathlib import Path
+
+from . import accuracy, butadiene, large, product, recognition, solvers
+from .report import hardware, threads
+
+BENCHMARKS = {
+    module.__name__.rpartition(".")[2]: module for module in (product, solvers, butadiene, large, recognition, accuracy)
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(BENCHMARKS)}; all by default")
+    parser.add_argument("--quick", action="store_true", help="small sizes only, to check that everything runs")
+    parser.add_argument("--out", type=Path, default=Path("output"), help="the folder to write to")
+    options = parser.parse_args()
+    if unknown := set(options.names) - set(BENCHMARKS):
+        parser.error(f"expected any of {', '.join(BENCHMARKS)}; got {', '.join(sorted(unknown))}")
+    options.out.mkdir(parents=True, exist_ok=True)
+    for name in options.names or BENCHMARKS:
+        module = BENCHMARKS[name]
+        text = f"# {module.__doc__}\n\n`python -m benchmarks {name}{' --quick' * options.quick}` on {hardware()}.\n"
+        with threads(1):
+            for part in module.sections(options.out, options.quick):
+                # Written as it grows, so that an interrupted run keeps what it has measured.
+                text += f"\n{part}\n"
+                (options.out / f"{name}.md").write_text(text, encoding="utf-8")
+        print(text, flush=True)
+
+
+if __name__ == "__main__":
+    main()
