@@ -1,0 +1,89 @@
+"""The README, the docs and the examples, run as a user would run them."""
+
+import inspect
+import os
+import re
+import subprocess
+import sys
+from functools import reduce
+from pathlib import Path
+
+import nbclient
+import nbformat
+import numpy as np
+import pytest
+
+import gpytorch_cuts
+from gpytorch_cuts import botorch, plots
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+STRICT = """import warnings, gpytorch_cuts
+warnings.simplefilter("error", gpytorch_cuts.FallbackWarning)
+warnings.simplefilter("error", gpytorch_cuts.ConvergenceWarning)
+"""
+
+
+def snippets(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
+
+
+def run(folder, *arguments):
+    environment = {**os.environ, "MPLBACKEND": "Agg"}
+    done = subprocess.run([sys.executable, *arguments], cwd=folder, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr[-3000:]
+    return done.stdout
+
+
+@pytest.mark.parametrize("page", filter(snippets, PAGES), ids=lambda page: page.name)
+def test_snippets_run_without_our_warnings(page, tmp_path):
+    run(tmp_path, "-c", STRICT + "".join(snippets(page)))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists()
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.M)
+            assert anchor in [title.lower().replace(" ", "-") for title in titles]
+
+
+def test_the_reference_has_every_name_with_its_true_signature():
+    text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    public = {name: getattr(module, name) for module in (gpytorch_cuts, botorch, plots) for name in module.__all__}
+    assert all(f"| `{name}" in text for name in public)
+    for name, listed in re.findall(r"`([\w.]+)\(([^`]*)\)`", text):
+        first, *rest = name.split(".")
+        if first in public and "..." not in listed:
+            parameters = inspect.signature(reduce(getattr, rest, public[first])).parameters.values()
+            shown = [one.replace(annotation=one.empty) for one in parameters if not re.match("self$|_", one.name)]
+            assert str(inspect.Signature(shown)) == f"({listed})"
+
+
+def test_demo(tmp_path):
+    printed = run(tmp_path, ROOT / "examples" / "butadiene.py", "--molecule", "formaldehyde")
+    assert float(re.search(r"default recipe.* (\S+)\n", printed)[1]) < 1e-3
+    assert (tmp_path / "output" / "formaldehyde_cut.png").exists()
+
+
+def test_botorch_loop(tmp_path):
+    printed = run(tmp_path, ROOT / "examples" / "botorch_loop.py", "--modes=4", "--iterations=2", "--stock-size=50")
+    assert float(re.search(r"CutsSingleTaskGP, iteration 2: best (\S+)", printed)[1]) > -0.01
+    assert (tmp_path / "output" / "botorch_loop.png").exists()
+
+
+def test_molecule_to_model(tmp_path):
+    printed = run(tmp_path, ROOT / "examples" / "molecule_to_model.py", "H2O", "--cut-level=2")
+    assert float(re.search(r"(\S+) 1/cm\n", printed)[1]) < 500
+    assert np.load(tmp_path / "output" / "H2O_increments.npz")["v_0_2"].shape == (10, 10)
+
+
+def test_notebook(monkeypatch):
+    monkeypatch.setenv("CUTS_QUICK", "1")
+    notebook = nbformat.read(ROOT / "examples" / "exact_against_svgp.ipynb", 4)
+    assert "butadiene" in notebook.cells[1].outputs[0].text
+    nbclient.execute(notebook, cwd=ROOT / "examples")
+    table = notebook.cells[-2].outputs[0].text
+    assert [table.count(method) for method in ("exact", "SVGP", "OAK")] == [3, 2, 1]
