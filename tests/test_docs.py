@@ -35,7 +35,7 @@ def run(folder, *arguments):
     return done.stdout
 
 
-@pytest.mark.parametrize("page", filter(snippets, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [page for page in PAGES if snippets(page)], ids=lambda page: page.name)
 def test_snippets_run_without_our_warnings(page, tmp_path):
     run(tmp_path, "-c", STRICT + "".join(snippets(page)))
 

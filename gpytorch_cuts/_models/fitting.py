@@ -147,9 +147,8 @@ def fit(
     for complaint in best.complaints:
         warnings.warn(complaint.message, stacklevel=3)
     if not converged:
-        warnings.warn(
-            f"The fit did not converge: {message}. Call fit again to go on.", ConvergenceWarning, stacklevel=3
-        )
+        advice = "Calling fit again goes on from its best point."
+        warnings.warn(f"The fit did not converge: {message}. {advice}", ConvergenceWarning, stacklevel=3)
     return FitResult(
         converged,
         message,
@@ -205,11 +204,25 @@ def lbfgs(search: Search, basis: Basis, max_steps: int, tolerance: float) -> tup
             assert search.best is not None
             # A failed line search is retried with fresh curvature for as long as that helps.
             if before is not None and search.best.value - before.value <= tolerance / 10 and search.steps < max_steps:
-                return False, f"the line search made no progress at a gradient of {np.linalg.norm(before.gradient):.1e}"
+                return _judge_stall(search, tolerance)
             origin = search.best.position
     except _Converged as reason:
         return True, str(reason)
     return False, f"it reached max_steps={max_steps}"
+
+
+def _judge_stall(search: Search, tolerance: float) -> tuple[bool, str]:
+    """Noise-free data makes the covariance so ill-conditioned that rounding can hide the last gains."""
+    best = search.best
+    assert best is not None
+    nudges = 1e-10 * np.random.default_rng(0).normal(size=(4, len(best.position)))
+    points = [best, *(search.evaluate(best.position + nudge) for nudge in nudges)]
+    rounding = float(np.ptp([point.value for point in points if point is not None]))
+    if rounding <= tolerance / 100:
+        return False, f"the line search made no progress at a gradient of {np.linalg.norm(best.gradient):.1e}"
+    if rounding <= 10 * tolerance:
+        return True, f"the objective has stopped improving, within its rounding error of {rounding:.0e}"
+    return False, f"the objective's rounding error is {rounding:.0e}; raise the tolerance or the noise"
 
 
 def _adam(search: Search, max_steps: int, tolerance: float, learning_rate: float) -> tuple[bool, str]:
