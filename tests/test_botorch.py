@@ -67,6 +67,19 @@ def small(outputs=1, known_noise=False):
     return CutsSingleTaskGP(x, y, noise, input_transform=Normalize(5)).eval(), x, y, noise
 
 
+def test_a_steep_mode_keeps_a_length_scale_that_interpolates():
+    def steep(x):
+        return -(1 - torch.exp((0.4 - x) @ x.new_tensor([[4.0], [1.0], [-1.0], [0.5]]) / 1.5)).square()
+
+    x = IncompleteGrid([torch.arange(7).double() / 6] * 4, reference=0.5, cut_level=3).points()
+    model = CutsSingleTaskGP(x, steep(x))
+    fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+    between = torch.full((6, 4), 0.5, dtype=torch.float64)
+    between[:, 0] = (torch.arange(6) + 0.5) / 6
+    assert model.covar_module.lengthscale.min() > 2 / 6
+    assert (model.posterior(between).mean - steep(between)).abs().max() < 0.05 * steep(x).std()
+
+
 def dense_posterior(model, x, y, test, output=0, noise=None):
     index = output if model.num_outputs > 1 else ()
     shift, scale = model.outcome_transform.means[0, output], model.outcome_transform.stdvs[0, output]

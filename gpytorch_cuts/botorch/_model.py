@@ -1,9 +1,11 @@
 """`SingleTaskGP` on an incomplete grid."""
 
 import copy
+from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 import torch
 from botorch.fit import _fit_fallback
 from botorch.models import SingleTaskGP
@@ -89,9 +91,9 @@ class CutsSingleTaskGP(UncopiedTrainingInputs, SingleTaskGP):  # type: ignore[mi
 
         mll.train()
         parameters = [parameter for parameter in mll.parameters() if parameter.requires_grad]
-        identity = np.eye(sum(parameter.numel() for parameter in parameters))
+        prepare = partial(_fit_tied, objective, parameters)
         #: The outcome of the latest default `fit_gpytorch_mll`.
-        self.fit_result = fitting.fit(objective, parameters, lambda: identity, progress=False)
+        self.fit_result = fitting.fit(objective, parameters, prepare, progress=False)
         return mll.eval()
 
     def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **kwargs: Any) -> Any:
@@ -134,6 +136,24 @@ class CutsSingleTaskGP(UncopiedTrainingInputs, SingleTaskGP):  # type: ignore[mi
         return super()._get_train_prior_distribution(*args, **kwargs)
 
 
+def _fit_tied(objective: fitting.Objective, parameters: list[Tensor]) -> np.ndarray:
+    """Fit with each row of equal parameters, such as fresh length scales, moving as one. Returns unit steps.
+
+    While the variances are too small, the steepest mode can only gain variance by shortening its length scale. Left
+    free, that falls below the node spacing, where the likelihood is flat and it never returns.
+    """
+    rows = [row for parameter in parameters for row in torch.atleast_2d(parameter).flatten(0, -2)]
+    blocks = [np.ones((len(row), 1)) if (row == row[0]).all() else np.eye(len(row)) for row in rows]
+    tied = scipy.linalg.block_diag(*blocks)
+    if tied.shape[1] < len(tied):
+        search = fitting.Search(objective, parameters)
+        try:
+            fitting.lbfgs(search, tied / np.linalg.norm(tied, axis=0), max_steps=50, tolerance=0.03)
+        finally:
+            search.settle()
+    return np.eye(len(tied))
+
+
 def _floating(values: Any, name: str) -> Tensor:
     if not isinstance(values, Tensor):
         return as_float64(values, name)
@@ -150,7 +170,7 @@ def _kernel(x: Tensor, max_order: int | None, batch_shape: torch.Size) -> CutsAd
         grid,
         max_order,
         batch_shape=batch_shape,
-        lengthscale_constraint=LogInterval(0.1, 1e3, spacing),
+        lengthscale_constraint=LogInterval(0.5, 1e3, spacing),
         order_variance_constraint=LogInterval(1e-8, 1e6),
     )
     kernel.order_variances = falling_variances(kernel.max_order)
