@@ -17,6 +17,7 @@ from matplotlib.figure import Figure
 from gpytorch_cuts._contractions import compiled
 from gpytorch_cuts._contractions.compiled import driver, simd
 from gpytorch_cuts._contractions.compiled.schedule import Schedule
+from gpytorch_cuts._contractions.threads import run_split
 
 from .product_problem import Problem, Size, fill_with_products, row_by_definition
 from .report import fastest, section, threads, timed
@@ -80,7 +81,8 @@ def read_paper_times() -> dict[Size, float]:
 
 def time_product(size: Size, paper: float) -> Timing:
     problem = Problem(size)
-    return Timing(size, fastest(problem.product), fastest(problem.vectors.numpy().copy), paper)
+    # On a virtual machine the first calls can spend more on the host's page faults than on the product.
+    return Timing(size, fastest(problem.product, runs=4), fastest(problem.vectors.numpy().copy, runs=3), paper)
 
 
 def per_point(seconds: float, size: Size, columns: int = 1) -> str:
@@ -154,26 +156,35 @@ def serial_fraction(problem: Problem) -> float:
 def thread_section(sizes: list[Size]) -> str:
     def row(size: Size) -> list[str]:
         problem = Problem(size)
-        one = fastest(problem.product, time.perf_counter)
-        with threads(2):
-            two = fastest(problem.product, time.perf_counter, runs=3)
+
+        def on_two_threads() -> None:
+            with threads(2):
+                problem.product()
+
+        def side_by_side() -> None:
+            run_split(lambda *_: problem.product(), 0, 2, 2)
+
+        calls, rounds = (problem.product, on_two_threads, side_by_side), 10 if 5e6 < size.points < 1e8 else 3
+        one, two, both = np.min([[fastest(call, time.perf_counter) for call in calls] for _ in range(rounds)], 0)
         with threads(CORES):
             used, serial = compiled.threads_used(problem.layout, 1), min(serial_fraction(problem) for _ in range(2))
         return [
             *size.cells,
             f"{one / two:.2f}",
+            f"{2 * one / both:.2f}",
             f"{serial:.1%}",
             str(used),
             f"{1 / (serial + (1 - serial) / used):.0f}",
         ]
 
     text = (
-        f"Wall times. The serial fraction is the measured share of a product, set up for {CORES} threads, that lies "
-        "outside the threaded sweeps. "
+        "Speed over one thread, from wall times. Two independent products side by side show what the machine's "
+        f"second core can give. The serial fraction is the measured share of a product, set up for {CORES} threads, "
+        "that lies outside the threaded sweeps. "
         "The last column is a **projection** by Amdahl's law, not a measurement: it ignores memory bandwidth and the "
         "cost of waking threads, so it is an upper bound. Small grids take fewer threads than they are offered."
     )
-    heads = [*SIZE_HEADS, "two threads over one", "serial fraction", f"threads taken of {CORES}", "projected speed-up"]
+    heads = [*SIZE_HEADS, "two threads", "side by side", "serial fraction", f"threads taken of {CORES}", "projection"]
     return section("Threads", text, heads, map(row, sizes))
 
 
