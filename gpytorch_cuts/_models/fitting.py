@@ -12,7 +12,7 @@ import torch
 from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from .._errors import ConvergenceWarning
 from .._solvers.system import SolverInfo
