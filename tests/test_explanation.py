@@ -128,3 +128,22 @@ def test_plots_show_the_model():
     widths = sorted(bar.get_width() for bar in plots.plot_importance(model, axes[2], count=3).patches)
     assert widths == sorted(model.sobol_indices().values())[-3:]
     assert len(plots.plot_history(result, axes[3]).lines[0].get_xdata()) == result.evaluations
+
+
+def test_a_cut_through_another_point_shows_the_data_there():
+    model = model_on("level 2", recipe="paper")
+    grid, axes = model.data.grid, matplotlib.figure.Figure().subplots(1, 2)
+    through = grid.points()[-1]  # displaces the last two modes
+    mode = grid.num_modes - 1
+    line, training = (
+        torch.as_tensor(one.get_xydata()) for one in plots.plot_cut(model, mode, axes[0], through=through).lines
+    )
+
+    def along(values):
+        return torch.cat([through[:-1].expand(len(values), -1), values[:, :1]], 1)
+
+    dense.assert_close(line[:, 1], model.predict(along(line)))
+    dense.assert_close(training[:, 1], dense.surface(along(training)) + 5)
+    assert len(training) == len(grid.nodes[mode])
+    # Along a third mode, only the point itself is on the grid.
+    assert len(plots.plot_cut(model, 0, axes[1], through=through).lines[1].get_xdata()) == 1
