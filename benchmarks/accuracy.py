@@ -77,6 +77,7 @@ def cases(quick: bool) -> Iterator[tuple[str, Surface, float]]:
     for name, (function, modes) in surfaces.FUNCTIONS.items():
         for noise in 0.0, 0.05:
             yield f"{name}, {noise:.0%} noise", surfaces.sampled(function, modes, noise=noise), 0
+        yield f"{name}, 5 nodes", surfaces.sampled(function, modes, columns=surfaces.COARSEST), 0
 
 
 def sections(out: Path, quick: bool) -> Iterator[str]:

@@ -14,6 +14,7 @@ from gpytorch_cuts import IncompleteGrid, IncompleteGridData
 DATA = Path(__file__).parents[1] / "examples" / "data"
 FINE = np.linspace(-1, 1, 11)
 COARSE = [0, 2, 4, 5, 6, 8, 10]
+COARSEST = [0, 2, 5, 8, 10]
 
 
 class Surface(NamedTuple):
@@ -49,11 +50,16 @@ def thinned(path: Path, inner: tuple[int, int]) -> Surface:
 
 
 def sampled(
-    function: Callable[[Tensor], Tensor], num_modes: int, level: int = 3, noise: float = 0.0, skew: float = 0.0
+    function: Callable[[Tensor], Tensor],
+    num_modes: int,
+    level: int = 3,
+    noise: float = 0.0,
+    skew: float = 0.0,
+    columns: list[int] = COARSE,
 ) -> Surface:
     """A function of [-1, 1]^D on the paper's grid. `noise` is a share of its spread; `skew` breaks the symmetry."""
     generator, nodes = np.random.default_rng(0), FINE + skew * FINE**2
-    grid, fine = (IncompleteGrid([values] * num_modes, cut_level=level) for values in (nodes[COARSE], nodes))
+    grid, fine = (IncompleteGrid([values] * num_modes, cut_level=level) for values in (nodes[columns], nodes))
     y = IncompleteGridData.from_function(grid, function, chunk_size=4096, progress=False).y
     y += noise * y.std() * torch.from_numpy(generator.normal(size=len(y)))
     test_x = fine._points_at(generator.choice(len(fine), min(len(fine), 4000), replace=False))
@@ -97,9 +103,15 @@ def periodic(x: Tensor) -> Tensor:
     return torch.sin(a + 0.5) * torch.cos(b) + torch.sin(b + c - d) + 0.5 * torch.exp(torch.sin(d))
 
 
+def sines(x: Tensor) -> Tensor:
+    """All cuts but one coupling are empty, so a mode's kernel is learned from a handful of values."""
+    return x.sin().sum(1) + 0.3 * x[:, 0] * x[:, -1]
+
+
 FUNCTIONS = {
     "Ishigami": (ishigami, 3),
     "Sobol g": (sobol_g, 4),
     "Rosenbrock": (rosenbrock, 4),
     "periodic": (periodic, 4),
+    "sines": (sines, 8),
 }

@@ -99,7 +99,7 @@ def test_sobol_indices_equal_a_brute_force_anova(name, extra):
 def test_ishigami_against_its_known_indices_and_salib():
     grid = IncompleteGrid([np.linspace(-1, 1, 13)] * 3, cut_level=2)
     model = CutsGP(IncompleteGridData.from_function(grid, surfaces.ishigami, progress=False))
-    model.fit(progress=False)
+    assert model.fit(progress=False).converged
     indices = model.sobol_indices()
     parts = np.array([(1 + 0.1 * math.pi**4 / 5) ** 2 / 2, 49 / 8, 0.01 * math.pi**8 * 8 / 225])
     assert [indices[(0,)], indices[(1,)], indices[0, 2]] == pytest.approx(parts / parts.sum(), abs=2e-3)

@@ -167,6 +167,13 @@ def test_envelope_kernel_is_a_mirror_symmetric_covariance():
     assert torch.linalg.eigvalsh(matrix)[0] > -1e-12 * matrix.max()
 
 
+def test_envelope_kernel_stays_above_rounding_at_long_length_scales():
+    kernel = EnvelopeKernel().double()
+    kernel.lengthscale = 9.0
+    matrix = kernel(torch.linspace(-1, 1, 15, dtype=torch.float64)[:, None]).to_dense()
+    assert torch.linalg.eigvalsh(matrix)[0] > 5e-14
+
+
 @pytest.mark.parametrize(
     ("options", "error", "words"),
     [

@@ -8,6 +8,11 @@ from gpytorch.constraints import Interval
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+#: At long length scales the smooth part's small eigenvalues are rounding error, and a fit would chase them. A faint
+#: narrow peak holds them above it.
+_ROUGH_SHARE = 1e-13
+_ROUGH_WIDTH = 0.01
+
 
 class EnvelopeKernel(Kernel):
     r"""A one-dimensional kernel for smooth functions that may grow steeply away from a reference point.
@@ -18,7 +23,8 @@ class EnvelopeKernel(Kernel):
 
     Inputs are ``... x n x 1``, with the reference at 0 and the outermost node at distance 1. Up to that distance
     :math:`s(x) = x^2`; beyond it :math:`s(x) = 1 + \tanh(x^2 - 1)`, so the variance levels off. The kernel is mirror
-    symmetric, :math:`k(-x, -x') = k(x, x')`, and is evaluated in the dtype of its inputs.
+    symmetric, :math:`k(-x, -x') = k(x, x')`, and is evaluated in the dtype of its inputs. A narrow peak of relative
+    height 1e-13 is added, which keeps its matrices positive definite in float64.
 
     Four parameters are learned, each of shape ``batch_shape x 1 x 1``:
 
@@ -100,10 +106,12 @@ class EnvelopeKernel(Kernel):
             )
         (position1, scale1), (position2, scale2) = self._features(x1), self._features(x2)
         if not diag:
-            position2, scale2 = position2.mT, scale2.mT
+            x2, position2, scale2 = x2.mT, position2.mT, scale2.mT
         # Plain subtraction: covar_dist expands the square, which loses the digits that a low-noise solve needs.
         squared = (position1 - position2).square()
-        covariance = scale1 * scale2 * torch.exp(-self.alpha * torch.log1p(squared / (2 * self.alpha)))
+        smooth = torch.exp(-self.alpha * torch.log1p(squared / (2 * self.alpha)))
+        rough = _ROUGH_SHARE / (1 + ((x1 - x2) / _ROUGH_WIDTH).square())
+        covariance = scale1 * scale2 * (smooth + rough)
         return covariance.squeeze(-1) if diag else covariance
 
     def _features(self, x: Tensor) -> tuple[Tensor, Tensor]:

@@ -5,46 +5,71 @@ one node of a cut at a time and predicting it from the others measures that dire
 """
 
 import numpy as np
+import scipy.special
 import torch
 from torch import Tensor
 
+from .._contractions.cut_sums import superset_sums
 from .._contractions.product import increment_matrices
 from .._contractions.sweeps import to_increments
 from .._kernels.function import KernelFunction
 
 _NORMAL_95 = 1.96
-_LEAST_RESIDUALS = 100
-#: Bars are narrowed only on the evidence of this many cuts, and never below this share.
-_LEAST_CUTS_TO_NARROW = 10
+#: With no more cuts than its hyperparameters, a mode fits its left-out nodes too well for that to narrow the bars.
+_HYPERPARAMETERS_PER_MODE = 4
 _LEAST_FACTOR = 1 / 3
 
 
 def calibrate(function: KernelFunction, values: Tensor, noise: float) -> float:
     """The factor on standard deviations that makes 95% intervals hold 95% of the left-out increments."""
-    layout = function.layout
+    layout, family = function.layout, function.layout.family
     increments, matrices = to_increments(layout, values[:, None])[:, 0], increment_matrices(function.base)
-    ratios, cuts = [np.zeros(0)], 0
+    variances = superset_sums(family, function.variances, matrices[:, 0, 0])
+    # How many grid points inherit an error in one increment of each cut.
+    reach = superset_sums(family, torch.ones_like(variances), torch.from_numpy(layout.sizes).double())
+    ratios: list[list[np.ndarray]] = [[] for _ in range(family.level + 1)]
+    weights, informed_modes, informative_cuts = np.zeros(family.level + 1), np.zeros(layout.num_modes, bool), 0
     for whole in layout.groups[1:]:
         for group in whole.chunks(1 << 20):
-            variances = function.variances[group.cuts, None] * torch.from_numpy(layout.family.is_top[group.cuts, None])
-            cuts += int(variances.count_nonzero())
+            own, order = increments[layout.point_index(group).ravel()], len(group.shape)
             blocks = [
                 matrices[modes, 1 : size + 1, 1 : size + 1]
                 for modes, size in zip(group.modes.T, group.shape, strict=True)
             ]
-            for left_out in range(len(blocks)):
-                residuals, blur = increments[layout.point_index(group).ravel()], torch.full_like(variances, noise)
-                for axis, block in enumerate(blocks):
-                    rows = _standardising_rows(block, axis == left_out)
-                    residuals = residuals.reshape(len(block), block.shape[1], -1).mT @ rows.mT
-                    # Along each axis the increments' noise has covariance I + 11'.
-                    blur = (blur[..., None] * (rows.square().sum(2) + rows.sum(2).square())[:, None]).flatten(1)
-                residuals = residuals.flatten(1).abs() / (variances + blur).sqrt()
-                ratios.append(residuals[(variances > 10 * blur) & residuals.isfinite()].numpy())
-    pooled = np.concatenate(ratios)
-    if len(pooled) < _LEAST_RESIDUALS:
+            is_informative = np.zeros(len(group.cuts), bool)
+            for axis in range(order):
+                ratio, expected, usable = _leave_out(own, blocks, variances[group.cuts, None], noise, axis)
+                ratios[order].append(ratio[usable].numpy())
+                weights[order] += float((reach[group.cuts, None] * expected)[usable].sum())
+                informs = usable.any(1).numpy()
+                informed_modes[group.modes[informs, axis]] = True
+                is_informative |= informs
+            informative_cuts += int(is_informative.sum())
+    if not weights.any():
         return 1.0
-    return max(float(np.quantile(pooled, 0.95)) / _NORMAL_95, _LEAST_FACTOR if cuts >= _LEAST_CUTS_TO_NARROW else 1.0)
+    # The orders differ in how well the kernel suits them, so each counts by its share of the variance.
+    orders = np.flatnonzero(weights)
+    quantiles = np.array([np.quantile(np.concatenate(ratios[order]), 0.95) for order in orders])
+    factor = float(np.sqrt(np.average(quantiles**2, weights=weights[orders]))) / _NORMAL_95
+    cuts_per_mode = max(informative_cuts / informed_modes.sum(), 1.0)
+    least = _LEAST_FACTOR if cuts_per_mode > _HYPERPARAMETERS_PER_MODE else 1.0
+    # A scale that is estimated from few samples calls for Student's intervals.
+    return max(factor, least) * float(scipy.special.stdtrit(cuts_per_mode, 0.975)) / _NORMAL_95
+
+
+def _leave_out(
+    increments: Tensor, blocks: list[Tensor], variances: Tensor, noise: float, left_out: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Cuts x points: each residual in standard deviations, its variance, and whether it stands clear of the noise."""
+    residuals, expected, blur = increments, variances, torch.full_like(variances, noise)
+    for axis, block in enumerate(blocks):
+        rows = _standardising_rows(block, axis == left_out)
+        residuals = residuals.reshape(len(block), block.shape[1], -1).mT @ rows.mT
+        expected = (expected[..., None] / rows.diagonal(dim1=1, dim2=2).square()[:, None]).flatten(1)
+        # Along each axis the increments' noise has covariance I + 11'.
+        blur = (blur[..., None] * (rows.square().sum(2) + rows.sum(2).square())[:, None]).flatten(1)
+    ratios = residuals.flatten(1).abs() / (variances + blur).sqrt()
+    return ratios, expected, (variances > 10 * blur) & ratios.isfinite()
 
 
 def _standardising_rows(covariances: Tensor, leave_out: bool) -> Tensor:

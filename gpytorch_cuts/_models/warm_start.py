@@ -1,4 +1,4 @@
-"""A starting point and curvature for the exact fit, from an objective that costs a fiftieth as much."""
+"""A starting point and curvature for the exact fit. Large grids get them from a far cheaper objective."""
 
 import math
 from itertools import compress
@@ -28,18 +28,19 @@ def warm_start(model: Any, parameters: list[Tensor], move: bool) -> Basis:
     steps = [_steps(model, parameter) for parameter in parameters]
     basis = scipy.sparse.diags_array(np.concatenate(steps))
     if len(model.data.grid) < LEAST_POINTS:
+        if move:
+            _fit_all_but_growth(model, model._objective, parameters)
         return basis
     values = model.data.y
     missing = values.isnan()
-    for _ in range(_IMPUTATIONS if move and missing.any() else 1):
+    for imputation in range(_IMPUTATIONS if move and missing.any() else 1):
         if missing.any():
             values[missing] = model.predict(model.data.grid)[missing]
         if move:
-            search = Search(_objective(model, values), parameters)
-            try:
-                lbfgs(search, basis, max_steps=300, tolerance=3e-4)
-            finally:
-                search.settle()
+            objective = _objective(model, values)
+            if imputation == 0:
+                _fit_all_but_growth(model, objective, parameters)
+            _maximise(model, objective, parameters, tolerance=3e-4)
 
     # The cuts' factors are too many for a Hessian, and nearly independent of each other.
     is_shared = [parameter is not getattr(model.covar_module, "raw_cut_factors", None) for parameter in parameters]
@@ -51,6 +52,22 @@ def warm_start(model: Any, parameters: list[Tensor], move: bool) -> Basis:
         return basis
     blocks = scipy.sparse.block_diag([root, scipy.sparse.diags_array(basis.diagonal()[~places])], "csr")
     return blocks[np.argsort(np.argsort(~places, kind="stable"))]
+
+
+def _fit_all_but_growth(model: Any, objective: Objective, parameters: list[Tensor]) -> None:
+    """Where most cuts are empty, a negative growth is the quickest way to quieten them, and a fit stays stuck there."""
+    growth = getattr(model.covar_module.base_kernel, "raw_growth", None)
+    others = [parameter for parameter in parameters if parameter is not growth]
+    if 0 < len(others) < len(parameters):
+        _maximise(model, objective, others, tolerance=1e-3)
+
+
+def _maximise(model: Any, objective: Objective, parameters: list[Tensor], tolerance: float) -> None:
+    search, steps = Search(objective, parameters), [_steps(model, parameter) for parameter in parameters]
+    try:
+        lbfgs(search, scipy.sparse.diags_array(np.concatenate(steps)), max_steps=300, tolerance=tolerance)
+    finally:
+        search.settle()
 
 
 def _steps(model: Any, parameter: Tensor) -> np.ndarray:
