@@ -21,6 +21,14 @@ PUBLISHED = {
     "butadiene": {"its exact GP": (0.123, 9.9e-4, 2.9e-3), "its SVGP": (0.498, 2.8e-3, 5.6e-3)},
     "ethylamine": {"its exact GP": (0.129, 1.5e-3, 4.2e-3), "its SVGP": (0.421, 3.8e-3, 8.7e-3)},
 }
+#: Molecules that the benchmark samples itself, with their names in ASE.
+COMPUTED = {
+    "methanol": "CH3OH",
+    "ethylene": "C2H4",
+    "acetonitrile": "CH3CN",
+    "formic acid": "HCOOH",
+    "oxirane": "CH2OCH2",
+}
 HEADS = ["method", "MAX", "MAE", "RMSE", "coverage", "log density"]
 HEADS += ["off-cut RMSE", "off-cut coverage", "off-cut log density", "fit, CPU-seconds"]
 INDUCING = 256
@@ -65,7 +73,7 @@ def cases(quick: bool) -> Iterator[tuple[str, Surface, float]]:
         return
     for name in ("butadiene", "ethylamine"):
         yield name, surfaces.molecule(name), 240
-    for name, formula in ("methanol", "CH3OH"), ("ethylene", "C2H4"), ("acetonitrile", "CH3CN"):
+    for name, formula in COMPUTED.items():
         yield name, surfaces.computed(formula), 0
     if path := os.environ.get("SINDO_FORMALDEHYDE"):
         for inner in (2, 3), (2, 4), (1, 3), (1, 4):

@@ -82,6 +82,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--modes", type=int, default=12)
     parser.add_argument("--iterations", type=int, default=8)
-    parser.add_argument("--stock-size", type=int, default=3000, help="how many points the stock model is given")
+    parser.add_argument("--stock-size", type=int, default=2000, help="points for the stock model; its time is cubic")
     parser.add_argument("--out", type=Path, default=Path("output"), help="the folder to write to")
     main(**vars(parser.parse_args()))

@@ -94,7 +94,8 @@ def dense_twin(model, cuts=None):
             left, right = ((side - grid.reference[d]) / reach for side in (left[:, None], right[None]))
             u, v = (torch.asinh(base.warp[d] * side) / torch.asinh(base.warp[d]) for side in (left, right))
             growth = sum(torch.where(side.abs() <= 1, side**2, 1 + torch.tanh(side**2 - 1)) for side in (left, right))
-            shape = (1 + (u - v) ** 2 / (16 * base.lengthscale[d] ** 2)) ** -8 + 1e-13 / (1 + (100 * (left - right)) ** 2)
+            shape = (1 + (u - v) ** 2 / (16 * base.lengthscale[d] ** 2)) ** -8
+            shape = shape + 1e-13 / (1 + (100 * (left - right)) ** 2)
             return base.amplitude[d] * torch.exp(base.growth[d] * growth) * shape
 
         value, nodes = dense.mode_kernel(a, b, None, points[:, d], envelope), grid.nodes[d]

@@ -19,7 +19,7 @@ def stalled_fit(rounding):
         error = rounding * zlib.crc32(position.detach().numpy().tobytes()) / 2**32 * bool(position.any())
         return (position - position.detach()).sum() - error, 0.0, SolverInfo("direct", "")
 
-    return fit(objective, [position], lambda: np.eye(3), tolerance=1e-3, progress=False)
+    return fit(objective, [position], lambda: [np.eye(3)], tolerance=1e-3, progress=False)
 
 
 def test_a_stall_in_small_rounding_error_has_converged():

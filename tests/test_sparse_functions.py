@@ -39,3 +39,12 @@ def test_many_nodes_do_not_drown_in_rounding_error():
 def test_error_bars_hold_when_the_top_cuts_are_empty(function):
     errors, deviations = errors_and_deviations(function, 7, 8)
     assert (errors < 1.96 * deviations).double().mean() > 0.9
+
+
+def test_missing_values_do_not_pass_for_evidence_about_the_error_bars():
+    grid = IncompleteGrid([np.linspace(-1, 1, 7)] * 4, cut_level=2)
+    y = wells(grid.points())
+    y[0] = torch.nan  # every increment depends on the reference
+    model = CutsGP(IncompleteGridData(grid, y))
+    model.fit(progress=False)
+    assert model.covar_module.calibration > 2

@@ -15,6 +15,7 @@ from .._contractions.sweeps import to_increments
 from .._kernels.function import KernelFunction
 
 _NORMAL_95 = 1.96
+_LEAST_RESIDUALS = 100
 #: With no more cuts than its hyperparameters, a mode fits its left-out nodes too well for that to narrow the bars.
 _HYPERPARAMETERS_PER_MODE = 4
 _LEAST_FACTOR = 1 / 3
@@ -38,23 +39,30 @@ def calibrate(function: KernelFunction, values: Tensor, noise: float) -> float:
             ]
             is_informative = np.zeros(len(group.cuts), bool)
             for axis in range(order):
-                ratio, expected, usable = _leave_out(own, blocks, variances[group.cuts, None], noise, axis)
+                ratio, expected, is_clear = _leave_out(own, blocks, variances[group.cuts, None], noise, axis)
+                usable = is_clear & ratio.isfinite()
                 ratios[order].append(ratio[usable].numpy())
                 weights[order] += float((reach[group.cuts, None] * expected)[usable].sum())
-                informs = usable.any(1).numpy()
+                informs = is_clear.any(1).numpy()
                 informed_modes[group.modes[informs, axis]] = True
                 is_informative |= informs
             informative_cuts += int(is_informative.sum())
-    if not weights.any():
+    if not informative_cuts:
         return 1.0
-    # The orders differ in how well the kernel suits them, so each counts by its share of the variance.
-    orders = np.flatnonzero(weights)
-    quantiles = np.array([np.quantile(np.concatenate(ratios[order]), 0.95) for order in orders])
-    factor = float(np.sqrt(np.average(quantiles**2, weights=weights[orders]))) / _NORMAL_95
     cuts_per_mode = max(informative_cuts / informed_modes.sum(), 1.0)
     least = _LEAST_FACTOR if cuts_per_mode > _HYPERPARAMETERS_PER_MODE else 1.0
     # A scale that is estimated from few samples calls for Student's intervals.
-    return max(factor, least) * float(scipy.special.stdtrit(cuts_per_mode, 0.975)) / _NORMAL_95
+    return max(_pooled_factor(ratios, weights), least) * float(scipy.special.stdtrit(cuts_per_mode, 0.975)) / _NORMAL_95
+
+
+def _pooled_factor(ratios: list[list[np.ndarray]], weights: np.ndarray) -> float:
+    """The orders differ in how well the kernel suits them, so each counts by its share of the variance."""
+    orders = np.flatnonzero(weights)
+    pooled = [np.concatenate(ratios[order]) for order in orders]
+    if sum(map(len, pooled)) < _LEAST_RESIDUALS:
+        return 1.0
+    quantiles = np.array([np.quantile(part, 0.95) for part in pooled])
+    return float(np.sqrt(np.average(quantiles**2, weights=weights[orders]))) / _NORMAL_95
 
 
 def _leave_out(
@@ -68,8 +76,7 @@ def _leave_out(
         expected = (expected[..., None] / rows.diagonal(dim1=1, dim2=2).square()[:, None]).flatten(1)
         # Along each axis the increments' noise has covariance I + 11'.
         blur = (blur[..., None] * (rows.square().sum(2) + rows.sum(2).square())[:, None]).flatten(1)
-    ratios = residuals.flatten(1).abs() / (variances + blur).sqrt()
-    return ratios, expected, (variances > 10 * blur) & ratios.isfinite()
+    return residuals.flatten(1).abs() / (variances + blur).sqrt(), expected, variances > 10 * blur
 
 
 def _standardising_rows(covariances: Tensor, leave_out: bool) -> Tensor:

@@ -19,7 +19,7 @@ from .._solvers.system import SolverInfo
 
 #: The objective to maximise, the standard error of that value, and the solver behind it.
 Objective = Callable[[], tuple[Tensor, float, SolverInfo]]
-#: A square matrix, dense or sparse, whose columns are L-BFGS's unit steps.
+#: A matrix, dense or sparse, whose columns are L-BFGS's unit steps.
 Basis = Any
 OPTIMIZERS = ("lbfgs", "adam")
 #: L-BFGS has also converged once this many steps together gain less than a tenth of the tolerance.
@@ -114,7 +114,7 @@ class Search:
 def fit(
     objective: Objective,
     parameters: list[Tensor],
-    prepare: Callable[[], Basis],
+    prepare: Callable[[], list[Basis]],
     optimizer: str = "lbfgs",
     max_steps: int = 300,
     tolerance: float = 1e-3,
@@ -123,7 +123,7 @@ def fit(
 ) -> FitResult:
     """Leave the parameters at the best values seen, also when interrupted.
 
-    `prepare` may move them to a better start, and returns the basis for L-BFGS.
+    `prepare` may move them to a better start, and returns a basis for each stage of L-BFGS.
     """
     if optimizer not in OPTIMIZERS:
         raise ValueError(f"optimizer must be one of {OPTIMIZERS}; got {optimizer!r}.")
@@ -133,13 +133,13 @@ def fit(
         raise ValueError("Every hyperparameter has requires_grad=False, so there is nothing to fit.")
     began = time.perf_counter()
     with tqdm(desc="Fitting", unit=" evaluations", disable=not progress) as bar:
-        basis = prepare() if optimizer == "lbfgs" and max_steps else None
+        stages = prepare() if optimizer == "lbfgs" and max_steps else None
         search = Search(objective, parameters, bar)
         try:
-            if basis is None:
+            if stages is None:
                 converged, message = _adam(search, max_steps, tolerance, learning_rate)
             else:
-                converged, message = lbfgs(search, basis, max_steps, tolerance)
+                converged, message = lbfgs(search, stages, max_steps, tolerance)
         finally:
             search.settle()
     best = search.best
@@ -168,13 +168,19 @@ class _Converged(Exception):
     pass
 
 
-def lbfgs(search: Search, basis: Basis, max_steps: int, tolerance: float) -> tuple[bool, str]:
-    """L-BFGS in the coordinates whose unit steps are the columns of `basis`."""
-    first = search.evaluate(search.start)
+def lbfgs(search: Search, stages: list[Basis], max_steps: int, tolerance: float) -> tuple[bool, str]:
+    """L-BFGS along each basis in turn. The last one has at least half of the steps, and decides convergence."""
+    for basis in stages[:-1]:
+        _lbfgs_stage(search, basis, max_steps // 2, tolerance)
+    return _lbfgs_stage(search, stages[-1], max_steps, tolerance)
+
+
+def _lbfgs_stage(search: Search, basis: Basis, max_steps: int, tolerance: float) -> tuple[bool, str]:
+    first = search.best or search.evaluate(search.start)
     assert first is not None
     # SciPy's first step has unit length. Near an optimum that would overshoot, so make it the Newton step.
     basis = basis * min(1.0, float(np.linalg.norm(basis.T @ first.gradient)))
-    origin, reached = search.start, []
+    origin, reached = first.position, []
 
     def loss(coordinates: np.ndarray) -> tuple[float, np.ndarray]:
         point, best = search.evaluate(origin + basis @ coordinates), search.best

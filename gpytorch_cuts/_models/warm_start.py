@@ -1,4 +1,4 @@
-"""A starting point and curvature for the exact fit. Large grids get them from a far cheaper objective."""
+"""Where the exact fit starts and how it steps. On large grids both come from a far cheaper objective."""
 
 import math
 from itertools import compress
@@ -23,51 +23,43 @@ _IMPUTATIONS = 3
 _INFO = SolverInfo("composite", "the cuts taken as independent")
 
 
-def warm_start(model: Any, parameters: list[Tensor], move: bool) -> Basis:
-    """Move a `CutsGP`'s parameters, if `move`, and return steps that each change the objective about equally."""
+def warm_start(model: Any, parameters: list[Tensor], move: bool) -> list[Basis]:
+    """Move a `CutsGP`'s parameters, if `move`, and return stages whose steps change the objective about equally."""
     steps = [_steps(model, parameter) for parameter in parameters]
     basis = scipy.sparse.diags_array(np.concatenate(steps))
+    stages = _growth_last(model, parameters, basis) if move else [basis]
     if len(model.data.grid) < LEAST_POINTS:
-        if move:
-            _fit_all_but_growth(model, model._objective, parameters)
-        return basis
+        return stages
     values = model.data.y
     missing = values.isnan()
-    for imputation in range(_IMPUTATIONS if move and missing.any() else 1):
+    for _ in range(_IMPUTATIONS if move and missing.any() else 1):
         if missing.any():
             values[missing] = model.predict(model.data.grid)[missing]
         if move:
-            objective = _objective(model, values)
-            if imputation == 0:
-                _fit_all_but_growth(model, objective, parameters)
-            _maximise(model, objective, parameters, tolerance=3e-4)
+            search = Search(_objective(model, values), parameters)
+            try:
+                lbfgs(search, stages, max_steps=400, tolerance=3e-4)
+            finally:
+                search.settle()
+            stages = [basis]
 
     # The cuts' factors are too many for a Hessian, and nearly independent of each other.
     is_shared = [parameter is not getattr(model.covar_module, "raw_cut_factors", None) for parameter in parameters]
     shared, places = list(compress(parameters, is_shared)), np.repeat(is_shared, list(map(len, steps)))
     if not shared:
-        return basis
+        return [basis]
     root = _inverse_hessian_root(Search(_objective(model, values, _HESSIAN_POINTS / places.sum()), shared))
     if root is None:
-        return basis
+        return [basis]
     blocks = scipy.sparse.block_diag([root, scipy.sparse.diags_array(basis.diagonal()[~places])], "csr")
-    return blocks[np.argsort(np.argsort(~places, kind="stable"))]
+    return [blocks[np.argsort(np.argsort(~places, kind="stable"))]]
 
 
-def _fit_all_but_growth(model: Any, objective: Objective, parameters: list[Tensor]) -> None:
+def _growth_last(model: Any, parameters: list[Tensor], basis: Basis) -> list[Basis]:
     """Where most cuts are empty, a negative growth is the quickest way to quieten them, and a fit stays stuck there."""
     growth = getattr(model.covar_module.base_kernel, "raw_growth", None)
-    others = [parameter for parameter in parameters if parameter is not growth]
-    if 0 < len(others) < len(parameters):
-        _maximise(model, objective, others, tolerance=1e-3)
-
-
-def _maximise(model: Any, objective: Objective, parameters: list[Tensor], tolerance: float) -> None:
-    search, steps = Search(objective, parameters), [_steps(model, parameter) for parameter in parameters]
-    try:
-        lbfgs(search, scipy.sparse.diags_array(np.concatenate(steps)), max_steps=300, tolerance=tolerance)
-    finally:
-        search.settle()
+    is_free = np.concatenate([np.full(parameter.numel(), parameter is not growth) for parameter in parameters])
+    return [basis.tocsc()[:, is_free], basis] if is_free.any() and not is_free.all() else [basis]
 
 
 def _steps(model: Any, parameter: Tensor) -> np.ndarray:

@@ -136,7 +136,7 @@ class CutsSingleTaskGP(UncopiedTrainingInputs, SingleTaskGP):  # type: ignore[mi
         return super()._get_train_prior_distribution(*args, **kwargs)
 
 
-def _fit_tied(objective: fitting.Objective, parameters: list[Tensor]) -> np.ndarray:
+def _fit_tied(objective: fitting.Objective, parameters: list[Tensor]) -> list[np.ndarray]:
     """Fit with each row of equal parameters, such as fresh length scales, moving as one. Returns unit steps.
 
     While the variances are too small, the steepest mode can only gain variance by shortening its length scale. Left
@@ -148,10 +148,10 @@ def _fit_tied(objective: fitting.Objective, parameters: list[Tensor]) -> np.ndar
     if tied.shape[1] < len(tied):
         search = fitting.Search(objective, parameters)
         try:
-            fitting.lbfgs(search, tied / np.linalg.norm(tied, axis=0), max_steps=50, tolerance=0.03)
+            fitting.lbfgs(search, [tied / np.linalg.norm(tied, axis=0)], max_steps=50, tolerance=0.03)
         finally:
             search.settle()
-    return np.eye(len(tied))
+    return [np.eye(len(tied))]
 
 
 def _floating(values: Any, name: str) -> Tensor:
