@@ -37,16 +37,16 @@ def minres(multiply: Callable[[Tensor], Tensor], rhs: Tensor, tolerance: float) 
     beta, sine, old_sine = (torch.zeros_like(norms) for _ in range(3))
     cosine, old_cosine = torch.ones_like(norms), torch.ones_like(norms)
     residual = norms.clone()
-    alphas, betas = [], []
-    for _ in range(MAX_STEPS):
+    # Allocated once: small tensors kept from each step would pin its freed vectors, and the heap would grow with steps.
+    alphas, betas = norms.new_empty(2, MAX_STEPS, len(norms))
+    for step in range(MAX_STEPS):
         new = multiply(basis).addcmul_(previous, beta, value=-1)
         alpha = torch.linalg.vecdot(new, basis, dim=0)
         new.addcmul_(basis, alpha, value=-1)
         next_beta = torch.linalg.vecdot(new, new, dim=0).sqrt()
         # A column whose Krylov space is exhausted is solved; what is left of it is rounding.
         next_beta[next_beta <= 1e-14 * (alpha.abs() + beta)] = 0.0
-        alphas.append(alpha)
-        betas.append(next_beta)
+        alphas[step], betas[step] = alpha, next_beta
 
         rotated = cosine * alpha - old_cosine * sine * beta
         pivot = torch.hypot(rotated, next_beta).clamp_min(1e-300)
@@ -67,7 +67,7 @@ def minres(multiply: Callable[[Tensor], Tensor], rhs: Tensor, tolerance: float) 
             ConvergenceWarning,
             stacklevel=2,
         )
-    return Run(solution, torch.stack(alphas), torch.stack(betas))
+    return Run(solution, alphas[: step + 1], betas[: step + 1])
 
 
 def estimate_logdet(multiply: Callable[[Tensor], Tensor], size: int, seed: int = 0) -> Estimate:
