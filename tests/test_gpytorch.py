@@ -128,6 +128,7 @@ def test_variances_at_low_noise(centre, solver, monkeypatch):
 def test_gradients_with_respect_to_test_points(block_entries, monkeypatch):
     monkeypatch.setattr("gpytorch_cuts._contractions.cross.BLOCK_ENTRIES", block_entries)
     monkeypatch.setattr(posterior, "_HELD_ENTRIES", 40 * len(MEDIUM))
+    monkeypatch.setattr(posterior, "_SLICED_POINTS", 50)
     model, expected = fitted()
     test = mixed_points(MEDIUM, 35).requires_grad_()
     output, (mean, covariance) = model(test), expected(test)
@@ -139,6 +140,26 @@ def test_gradients_with_respect_to_test_points(block_entries, monkeypatch):
         assert_same_with_gradients(actual.sin(), wanted.sin(), [test], 1e-7)
     blocks = covariance.view(25, 3, 25, 3).diagonal(dim1=0, dim2=2).movedim(-1, 0)
     assert_same_with_gradients(model(test.view(25, 3, 5)).covariance_matrix, blocks, [test], 1e-7)
+
+
+def test_predictions_in_pieces_keep_no_graph_and_have_second_derivatives(monkeypatch):
+    monkeypatch.setattr("gpytorch_cuts._contractions.cross.BLOCK_ENTRIES", 1)
+    model, expected = fitted(GRIDS["level 3"])
+    test = torch.rand(70, 4, dtype=torch.float64, generator=torch.Generator().manual_seed(0)).requires_grad_()
+    output, (mean, covariance) = model(test), expected(test)
+    for actual, wanted in (output.mean, mean), (output.variance, covariance.diag()):
+        assert graph_size(actual) < 50
+        slopes = (torch.autograd.grad(value.sin().sum(), test, create_graph=True)[0] for value in (actual, wanted))
+        assert_same_with_gradients(*slopes, [test], 1e-7)
+
+
+def graph_size(tensor):
+    seen, waiting = set(), [tensor.grad_fn]
+    while waiting:
+        if (node := waiting.pop()) is not None and node not in seen:
+            seen.add(node)
+            waiting += [parent for parent, _ in node.next_functions]
+    return len(seen)
 
 
 def test_gradients_of_predictions_with_respect_to_hyperparameters():

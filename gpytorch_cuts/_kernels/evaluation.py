@@ -97,15 +97,20 @@ class KernelSum:
             result[chunk] += self._from_extra(target.points(chunk.start, chunk.stop))
         return result
 
+    def blocks(self, count: int) -> list[slice]:
+        """Slices of `count` arbitrary points that are evaluated together."""
+        layout = self.function.layout
+        # A single column never forms the kernel columns in full.
+        is_single = self.weights.grid.shape[1] == 1
+        return column_blocks(layout.num_points // (max(layout.width - 1, 1) if is_single else 1), count)
+
     def _anywhere(self, x: Tensor) -> Tensor:
         function, weights = self.function, self.weights.grid
         layout, variances = function.layout, function.variances
-        # A single column never forms the kernel columns in full.
-        length = layout.num_points // (max(layout.width - 1, 1) if weights.shape[1] == 1 else 1)
 
         def chunk(rows: slice) -> Tensor:
             cross = function.cross(x[rows])
-            pieces = column_blocks(length, len(cross))
+            pieces = self.blocks(len(cross))
             return in_pieces(lambda block: cross_product(layout, cross[block], variances, weights), pieces)
 
         return in_pieces(chunk, column_blocks(layout.num_modes * layout.width, len(x)))

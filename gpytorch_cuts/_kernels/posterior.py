@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._contractions.autograd import in_pieces, linear, slices
+from .._contractions.autograd import in_pieces_of, linear, slices
 from .._contractions.cross import column_blocks, increment_columns
 from .._operators.posterior import Posterior
 from .._solvers.problem import Weights
@@ -16,6 +16,8 @@ from .function import KernelFunction
 
 #: Entries of solved kernel columns held at once for a large joint covariance.
 _HELD_ENTRIES = 100_000_000
+#: Each block's backward pass writes a gradient for all the points that it was sliced from, so those are kept few.
+_SLICED_POINTS = 16_384
 
 
 class GridPosterior:
@@ -27,6 +29,15 @@ class GridPosterior:
         #: Whether `function` is the kernel that was trained on, and not a part of it.
         self.is_whole = True
         self._length = system.layout.num_points + len(extra_x)
+
+    def mean_at(self, x: Tensor) -> Tensor:
+        if not torch.is_grad_enabled():
+            return self.mean.at_points(x)
+        parts = [
+            in_pieces_of(lambda rows, points: self.mean.at_points(points[rows]), self.mean.blocks(len(part)), part)
+            for part in x.split(_SLICED_POINTS)
+        ]
+        return torch.cat(parts)
 
     def variance(self, x: Tensor) -> Tensor:
         if torch.is_grad_enabled() or not (self.system.is_clean and self.is_whole):
@@ -55,7 +66,7 @@ class GridPosterior:
         """B x q1 x q2, for B x q x D points. It takes one solve per point of `x2`."""
         size = max(x1.shape[1], x2.shape[1], 1)
         batches = column_blocks(self._length * size, len(x1), at_least=16 // size)
-        return in_pieces(lambda rows: self._covariance(x1[rows], x2[rows], x1 is x2), batches)
+        return in_pieces_of(lambda rows, a, b: self._covariance(a[rows], b[rows], x1 is x2), batches, x1, x2)
 
     def _covariance(self, x1: Tensor, x2: Tensor, same: bool) -> Tensor:
         if len(x1) > 1 or len(column_blocks(self._length, max(x1.shape[1], x2.shape[1]), 16)) <= 1:
@@ -64,14 +75,14 @@ class GridPosterior:
             solved = self._solve(right).T.unflatten(0, x2.shape[:2])
             return self.function.dense(x1, x2) - left.T.unflatten(0, x1.shape[:2]) @ solved.mT
 
-        def explained(held: slice) -> Tensor:
-            points = x2[0, held]
-            blocks = column_blocks(self._length, len(points), 16)
-            solved = in_pieces(lambda block: self._solve(self._columns(points[block])).T, blocks)
-            blocks = column_blocks(self._length, x1.shape[1], 16)
-            return in_pieces(lambda block: self._columns(x1[0, block]).T @ solved.T, blocks)
+        def explained(held: slice, left: Tensor, right: Tensor) -> Tensor:
+            blocks = column_blocks(self._length, len(right[held]), 16)
+            solved = in_pieces_of(lambda block, x: self._solve(self._columns(x[block])).T, blocks, right[held])
+            blocks = column_blocks(self._length, len(left), 16)
+            return in_pieces_of(lambda block, x, weights: self._columns(x[block]).T @ weights.T, blocks, left, solved)
 
-        return self.function.dense(x1, x2) - in_pieces(explained, slices(x2.shape[1], _HELD_ENTRIES // self._length), 1)
+        groups = slices(x2.shape[1], _HELD_ENTRIES // self._length)
+        return self.function.dense(x1, x2) - in_pieces_of(explained, groups, x1[0], x2[0], dim=1)
 
     def _columns(self, x: Tensor) -> Tensor:
         """Covariances with the grid's increments and, below them, with the extra points."""
@@ -95,7 +106,7 @@ class BatchPosterior:
         self.members, self.batch_shape = members, batch_shape
 
     def mean(self, members: Tensor, x: Tensor) -> Tensor:
-        return self._each(lambda one, x: one.mean.at_points(x.flatten(0, 1)).view(x.shape[:2]), members, x)
+        return self._each(lambda one, x: one.mean_at(x.flatten(0, 1)).view(x.shape[:2]), members, x)
 
     def variance(self, members: Tensor, x: Tensor) -> Tensor:
         return self._each(lambda one, x: one.variance(x.flatten(0, 1)).view(x.shape[:2]), members, x)

@@ -251,7 +251,7 @@ class CutsGP(UncopiedTrainingInputs, ExactGP):
             if isinstance(x, IncompleteGrid) and torch.equal(x.reference, grid.reference):
                 mean = posterior.mean.on_grid(x)
             else:
-                mean = in_pieces(lambda chunk: posterior.mean.at_points(rows(chunk)), chunks)
+                mean = in_pieces(lambda chunk: posterior.mean_at(rows(chunk)), chunks)
             if not return_variance:
                 return mean[:, 0] + offset
             return mean[:, 0] + offset, in_pieces(lambda chunk: posterior.variance(rows(chunk)), chunks).clamp_min(0)
