@@ -276,3 +276,14 @@ def test_bad_calls():
         with pytest.raises(error, match=words):
             call()
     assert [len(part) for part in model.predict(torch.zeros(0, 5), True)] == [0, 0]
+
+
+@pytest.mark.parametrize(("missing", "gradient"), [(False, False), (False, True), (True, False)])
+def test_predicting_at_no_points(missing, gradient):
+    grid = IncompleteGrid([[-1.0, 0.0, 1.0]] * 3, cut_level=2)
+    y = grid.points().sin().sum(1)
+    if missing:
+        y[3] = torch.nan
+    x = torch.zeros(0, 3, dtype=torch.float64, requires_grad=gradient)
+    mean, variance = CutsGP(IncompleteGridData(grid, y)).predict(x, return_variance=True)
+    assert mean.shape == variance.shape == (0,)

@@ -153,7 +153,7 @@ class KernelFunction:
         variances = self.variances if self.terms else self.order_variances
         shape = torch.broadcast_shapes(variances.shape[:-1], factors.shape[: -tail - 1])
         factors = factors.expand(*shape, *factors.shape[-tail - 1 :]).movedim(-tail - 1, 0)
-        variances = variances.expand(*shape, -1).movedim(-1, 0).reshape(-1, *shape, *[1] * tail)
+        variances = variances.expand(*shape, -1).movedim(-1, 0)[(..., *[None] * tail)]
         if self.terms:
             return term_sum(self.terms[0], variances, factors)
         if self.grid is not None and len(self.layout.family.active) < len(factors):

@@ -96,7 +96,7 @@ class GridPosterior:
             weights: Weights = self.system.solve_increments(rhs[:length], rhs[length:])
             return torch.cat(weights) if len(weights.extra) else weights.grid
 
-        return linear(solve, solve, columns)
+        return linear(solve, solve, columns) if columns.numel() else columns
 
 
 class BatchPosterior:
