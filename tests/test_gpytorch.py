@@ -148,18 +148,30 @@ def test_predictions_in_pieces_keep_no_graph_and_have_second_derivatives(monkeyp
     test = torch.rand(70, 4, dtype=torch.float64, generator=torch.Generator().manual_seed(0)).requires_grad_()
     output, (mean, covariance) = model(test), expected(test)
     for actual, wanted in (output.mean, mean), (output.variance, covariance.diag()):
-        assert graph_size(actual) < 50
+        assert len(graph_nodes(actual)) < 50
         slopes = (torch.autograd.grad(value.sin().sum(), test, create_graph=True)[0] for value in (actual, wanted))
         assert_same_with_gradients(*slopes, [test], 1e-7)
 
 
-def graph_size(tensor):
+@pytest.mark.parametrize("groups", [1, 2])
+def test_a_joint_covariance_in_pieces_is_recomputed_and_has_second_derivatives(groups, monkeypatch):
+    monkeypatch.setattr("gpytorch_cuts._contractions.cross.BLOCK_ENTRIES", 1)
+    monkeypatch.setattr(posterior, "_HELD_ENTRIES", 40 // groups * len(GRIDS["level 3"]))
+    model, expected = fitted(GRIDS["level 3"])
+    test = torch.rand(40, 4, dtype=torch.float64, generator=torch.Generator().manual_seed(0)).requires_grad_()
+    actual, wanted = model(test).covariance_matrix, expected(test)[1]
+    assert "_RecomputedBackward" in {node.name() for node in graph_nodes(actual)}
+    slopes = (torch.autograd.grad(value.sin().sum(), test, create_graph=True)[0] for value in (actual, wanted))
+    assert_same_with_gradients(*slopes, [test], 1e-7)
+
+
+def graph_nodes(tensor):
     seen, waiting = set(), [tensor.grad_fn]
     while waiting:
         if (node := waiting.pop()) is not None and node not in seen:
             seen.add(node)
             waiting += [parent for parent, _ in node.next_functions]
-    return len(seen)
+    return seen
 
 
 def test_gradients_of_predictions_with_respect_to_hyperparameters():
