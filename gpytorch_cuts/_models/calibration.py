@@ -18,11 +18,12 @@ _NORMAL_95 = 1.96
 _LEAST_RESIDUALS = 100
 #: With no more cuts than its hyperparameters, a mode fits its left-out nodes too well for that to narrow the bars.
 _HYPERPARAMETERS_PER_MODE = 4
+#: The check never narrows the bars below this share.
 _LEAST_FACTOR = 1 / 3
 
 
 def calibrate(function: KernelFunction, values: Tensor, noise: float) -> float:
-    """The factor on standard deviations that makes 95% intervals hold 95% of the left-out increments."""
+    """The factor on standard deviations for 95% intervals to hold the left-out increments, wider if cuts are few."""
     layout, family = function.layout, function.layout.family
     increments, matrices = to_increments(layout, values[:, None])[:, 0], increment_matrices(function.base)
     variances = superset_sums(family, function.variances, matrices[:, 0, 0])
