@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from gpytorch_cuts import IncompleteGrid, IncompleteGridData, NotAGridError
-from gpytorch_cuts._grid.recognition import MAX_EXTRA_POINTS, locate, recognise
+from gpytorch_cuts._recognition.recognition import MAX_EXTRA_POINTS, locate, recognise
 
 from .report import fastest, section
 
@@ -19,14 +19,14 @@ def cases(level: int) -> Iterator[tuple[str, IncompleteGrid, torch.Tensor]]:
     """At level 3, 7 nodes give butadiene's 447,265 points and 14 nodes ten times as many."""
     rng = np.random.default_rng(0)
     grid = IncompleteGrid([np.arange(-3, 4) / 3] * NUM_MODES, cut_level=level)
-    x = grid._points_at(rng.permutation(len(grid)))
+    x = grid.points_at(rng.permutation(len(grid)))
     yield "clean", grid, x
     yield "float32", grid, x.float()
     yield "every coordinate off by up to 1e-6", grid, x + torch.from_numpy(rng.uniform(-1e-6, 1e-6, x.shape))
     extra = torch.from_numpy(rng.normal(size=(MAX_EXTRA_POINTS, NUM_MODES))).clamp(-1, 1)
     yield "30% absent, 5,000 extra rows", grid, torch.cat([x[int(0.3 * len(x)) :], extra])
     grid = IncompleteGrid([np.arange(-6, 8) / 7] * NUM_MODES, cut_level=level)
-    yield "clean, 14 nodes per mode", grid, grid._points_at(rng.permutation(len(grid)))
+    yield "clean, 14 nodes per mode", grid, grid.points_at(rng.permutation(len(grid)))
 
 
 def recognise_as(grid: IncompleteGrid, x: torch.Tensor) -> None:

@@ -62,7 +62,7 @@ def sampled(
     grid, fine = (IncompleteGrid([values] * num_modes, cut_level=level) for values in (nodes[columns], nodes))
     y = IncompleteGridData.from_function(grid, function, chunk_size=4096, progress=False).y
     y += noise * y.std() * torch.from_numpy(generator.normal(size=len(y)))
-    test_x = fine._points_at(generator.choice(len(fine), min(len(fine), 4000), replace=False))
+    test_x = fine.points_at(generator.choice(len(fine), min(len(fine), 4000), replace=False))
     test_x = test_x[~torch.isin(test_x, grid.nodes[0]).all(1)]
     return Surface(IncompleteGridData(grid, y), test_x, function(test_x))
 

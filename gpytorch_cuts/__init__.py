@@ -3,17 +3,17 @@
 The BoTorch model is in `gpytorch_cuts.botorch` and the plots are in `gpytorch_cuts.plots`. Neither is imported here.
 """
 
+from ._data.data import IncompleteGridData
 from ._errors import ConvergenceWarning, FallbackWarning
-from ._grid.data import IncompleteGridData
+from ._gpytorch.additive import CutsAdditiveKernel
+from ._gpytorch.integration import CutsMarginalLogLikelihood, paper_settings, solver_info
+from ._gpytorch.operators.cuts import CutsLinearOperator
 from ._grid.grid import IncompleteGrid
-from ._grid.recognition import NotAGridError
-from ._kernels.additive import CutsAdditiveKernel
 from ._kernels.envelope import EnvelopeKernel
-from ._kernels.integration import CutsMarginalLogLikelihood, paper_settings, solver_info
 from ._models.fitting import FitResult
 from ._models.model import CutsGP
 from ._models.sensitivity import SobolIndices
-from ._operators.cuts import CutsLinearOperator
+from ._recognition.recognition import NotAGridError
 from ._solvers.system import SolverInfo
 
 __all__ = [

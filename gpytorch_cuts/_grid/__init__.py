@@ -1,1 +1,1 @@
-"""Cuts, indexing, recognising a grid, and data on it."""
+"""The geometry of incomplete grids: cuts, indexing and locating points."""

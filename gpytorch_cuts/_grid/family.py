@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._errors import require_memory
+from .._memory import require_memory
 
 
 class CutFamily:

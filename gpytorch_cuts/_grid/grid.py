@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._arrays import as_float64
-from .._errors import require_memory
+from .._memory import require_memory
 from .family import CutFamily
 from .layout import Layout
 
@@ -58,13 +58,13 @@ class IncompleteGrid:
         if add_reference:
             self._nodes = tuple(map(_with_reference, self._nodes, centres))
         sizes = tuple(len(values) - 1 for values in self._nodes)
-        self._layout = Layout.of(_family(np.array(sizes) > 0, cut_level, cuts), sizes)
+        self.layout = Layout.of(_family(np.array(sizes) > 0, cut_level, cuts), sizes)
         #: D x width: each mode's coordinates by slot (reference first), padded with the reference.
-        self._slots = torch.empty(num_modes, self._layout.width, dtype=torch.float64)
+        self.slots = torch.empty(num_modes, self.layout.width, dtype=torch.float64)
         for mode, (values, wanted) in enumerate(zip(self._nodes, centres, strict=True)):
             place = _reference_place(values, wanted, mode)
-            self._slots[mode] = values[place]
-            self._slots[mode, 1 : len(values)] = torch.cat([values[:place], values[place + 1 :]])
+            self.slots[mode] = values[place]
+            self.slots[mode, 1 : len(values)] = torch.cat([values[:place], values[place + 1 :]])
 
     @property
     def nodes(self) -> tuple[Tensor, ...]:
@@ -74,70 +74,70 @@ class IncompleteGrid:
     @property
     def reference(self) -> Tensor:
         """The reference point."""
-        return self._slots[:, 0].clone()
+        return self.slots[:, 0].clone()
 
     @property
     def num_modes(self) -> int:
         """The dimension D."""
-        return self._layout.num_modes
+        return self.layout.num_modes
 
     @property
     def cut_level(self) -> int:
         """The order of the largest cut."""
-        return self._layout.family.level
+        return self.layout.family.level
 
     @property
     def cuts(self) -> list[tuple[int, ...]]:
         """Every cut in the grid's order, starting with the empty one. The list is made on request."""
-        count = self._layout.family.starts[-1]
+        count = self.layout.family.starts[-1]
         require_memory(100.0 * count, f"A list of {count:,} cuts", "Lower the cut level.")
-        return list(self._layout.family)
+        return list(self.layout.family)
 
     def __len__(self) -> int:
-        return self._layout.num_points
+        return self.layout.num_points
 
     def __repr__(self) -> str:
-        return f"IncompleteGrid({self.num_modes} modes, cut level {self.cut_level}, {self._layout.num_points:,} points)"
+        return f"IncompleteGrid({self.num_modes} modes, cut level {self.cut_level}, {self.layout.num_points:,} points)"
 
     def points(self, start: int = 0, stop: int | None = None) -> Tensor:
         """The coordinates of the points `start` to `stop` - 1 (default: all N), one per row."""
-        start, stop, _ = slice(start, stop).indices(self._layout.num_points)
+        start, stop, _ = slice(start, stop).indices(self.layout.num_points)
         count = max(stop - start, 0)
         require_memory(
             8.0 * count * self.num_modes,
             f"A matrix of {count:,} points in {self.num_modes} dimensions",
             "Ask for a range, grid.points(start, stop), or lower the cut level.",
         )
-        return self._points_at(np.arange(start, start + count))
+        return self.points_at(np.arange(start, start + count))
 
-    def _points_at(self, positions: np.ndarray) -> Tensor:
-        points = self._slots[:, 0].repeat(len(positions), 1)
+    def points_at(self, positions: np.ndarray) -> Tensor:
+        points = self.slots[:, 0].repeat(len(positions), 1)
         for start in range(0, len(positions), _CHUNK):
-            modes, slots = self._layout.displacements(positions[start : start + _CHUNK])
+            modes, slots = self.layout.displacements(positions[start : start + _CHUNK])
             rows, axes = np.nonzero(slots)
             modes, slots = modes[rows, axes], slots[rows, axes]
-            points.numpy()[rows + start, modes] = self._slots.numpy()[modes, slots]
+            points.numpy()[rows + start, modes] = self.slots.numpy()[modes, slots]
         return points
 
     @classmethod
-    def _from_slots(cls, slots: Tensor, layout: Layout) -> "IncompleteGrid":
+    def from_slots(cls, slots: Tensor, layout: Layout) -> "IncompleteGrid":
         """The grid with this layout whose coordinates by slot are `slots`, which are taken on trust."""
         grid = cls.__new__(cls)
-        grid._slots, grid._layout = slots.detach().clone(), layout
-        grid._nodes = tuple(row[: size + 1].sort().values for row, size in zip(grid._slots, layout.sizes, strict=True))
+        grid.slots, grid.layout = slots.detach().clone(), layout
+        grid._nodes = tuple(row[: size + 1].sort().values for row, size in zip(grid.slots, layout.sizes, strict=True))
         return grid
 
     @cached_property
-    def _mirror(self) -> np.ndarray:
+    def mirror(self) -> np.ndarray:
         """D x width: the slot of each node's mirror image, or its own slot throughout an asymmetric mode."""
-        mirror = np.tile(np.arange(self._layout.width), (self.num_modes, 1))
-        for mode, size in enumerate(self._layout.sizes):
-            shifts = (self._slots[mode, : size + 1] - self._slots[mode, 0]).numpy()
+        mirror = np.tile(np.arange(self.layout.width), (self.num_modes, 1))
+        for mode, size in enumerate(self.layout.sizes):
+            shifts = (self.slots[mode, : size + 1] - self.slots[mode, 0]).numpy()
             order = np.argsort(shifts)
             if np.abs(shifts[order] + shifts[order[::-1]]).max() <= 10 * NODE_TOLERANCE * np.ptp(shifts):
                 mirror[mode, order] = order[::-1]
             if mirror[mode, 0]:
-                mirror[mode] = np.arange(self._layout.width)
+                mirror[mode] = np.arange(self.layout.width)
         return mirror
 
 

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .._errors import require_memory
+from .._memory import require_memory
 from .family import CutFamily, unique_rows
 
 T = TypeVar("T")

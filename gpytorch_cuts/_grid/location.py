@@ -18,7 +18,7 @@ class _NodeTable:
     """Each mode's nodes in ascending order, with the distance at which a coordinate still matches each."""
 
     def __init__(self, grid: IncompleteGrid) -> None:
-        sizes, slots = grid._layout.sizes, grid._slots.numpy()
+        sizes, slots = grid.layout.sizes, grid.slots.numpy()
         # A power of two, so that one bisection serves every mode.
         self.width = 1 << int(sizes.max()).bit_length()
         real = np.arange(self.width) <= sizes[:, None]
@@ -77,7 +77,7 @@ def locate(grid: IncompleteGrid, x: Tensor) -> np.ndarray:
     if x.dim() != 2 or x.shape[1] != grid.num_modes:
         raise ValueError(f"x must have one point per row, shape (N, {grid.num_modes}); got shape {tuple(x.shape)}.")
     if grid not in _tables:
-        grid._layout.require_memory()
+        grid.layout.require_memory()
         _tables[grid] = _NodeTable(grid)
     eps = torch.finfo(x.dtype).eps if x.is_floating_point() else 0.0
     positions = np.empty(len(x), np.int64)
@@ -113,5 +113,5 @@ def _locate_chunk(grid: IncompleteGrid, x: np.ndarray, eps: float) -> np.ndarray
         chosen = np.flatnonzero(orders == order)
         if len(chosen):
             index = firsts[chosen, None] + np.arange(order)
-            positions[chosen] = grid._layout.position(modes[index], slots[index])
+            positions[chosen] = grid.layout.position(modes[index], slots[index])
     return positions

@@ -14,14 +14,14 @@ def pack_grid(grid: IncompleteGrid) -> tuple[Tensor, Tensor, Tensor]:
 
     A complete family has no rows of cuts; its level is the number of columns.
     """
-    family = grid._layout.family
+    family = grid.layout.family
     tables = [np.zeros((0, family.level), np.int64)]
     for order in range(1, 0 if family.is_complete else family.level + 1):
         tops = family.modes(order)[family.is_top[family.span(order)]]
         tables.append(np.pad(tops, ((0, 0), (0, family.level - order)), constant_values=-1))
-    if family.is_complete and len(family.active) < np.count_nonzero(grid._layout.sizes):
+    if family.is_complete and len(family.active) < np.count_nonzero(grid.layout.sizes):
         tables.append(family.modes(family.level))
-    return grid._slots.clone(), torch.tensor(grid._layout.sizes), torch.from_numpy(np.concatenate(tables))
+    return grid.slots.clone(), torch.tensor(grid.layout.sizes), torch.from_numpy(np.concatenate(tables))
 
 
 def unpack_grid(slots: Tensor, sizes: Tensor, cuts: Tensor) -> IncompleteGrid:
@@ -31,4 +31,4 @@ def unpack_grid(slots: Tensor, sizes: Tensor, cuts: Tensor) -> IncompleteGrid:
         family = CutFamily.closure(len(sizes), [table[orders == order, :order] for order in np.unique(orders)])
     else:
         family = CutFamily.up_to(len(sizes), table.shape[1], np.flatnonzero(sizes.numpy()))
-    return IncompleteGrid._from_slots(slots.double(), Layout.of(family, tuple(sizes.tolist())))
+    return IncompleteGrid.from_slots(slots.double(), Layout.of(family, tuple(sizes.tolist())))

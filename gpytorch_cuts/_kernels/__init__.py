@@ -1,1 +1,1 @@
-"""The additive kernel, its 1-D base kernels and its prediction strategy."""
+"""Kernel mathematics, as pure functions of points and hyperparameters."""

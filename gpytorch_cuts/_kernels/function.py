@@ -60,7 +60,7 @@ class KernelFunction:
     @property
     def layout(self) -> Layout:
         assert self.grid is not None
-        return self.grid._layout
+        return self.grid.layout
 
     @cached_property
     def variances(self) -> Tensor:
@@ -103,7 +103,7 @@ class KernelFunction:
         """... x D x width x width: the base matrices."""
         assert self.grid is not None
         base = self._centred_to_nodes(self._among_nodes) * (self._weights > 0)[..., None]
-        mirror, modes = torch.from_numpy(self.grid._mirror), torch.arange(self.layout.num_modes)[:, None, None]
+        mirror, modes = torch.from_numpy(self.grid.mirror), torch.arange(self.layout.num_modes)[:, None, None]
         raw, values = self._among_nodes.detach(), base.detach()
         index = (..., modes, mirror[:, :, None], mirror[:, None])
         # Centring can magnify rounding until it looks like asymmetry, which would cost the solver its blocks.

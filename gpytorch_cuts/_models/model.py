@@ -15,13 +15,13 @@ from torch import Tensor
 
 from .._arrays import as_points
 from .._contractions.autograd import in_pieces, slices
-from .._errors import require_memory
-from .._grid.data import IncompleteGridData
+from .._data.data import IncompleteGridData
+from .._gpytorch.integration import StructuredNormal, UncopiedTrainingInputs, log_likelihood
+from .._gpytorch.operators.noisy import NoisyCutsOperator
 from .._grid.grid import IncompleteGrid
 from .._grid.packing import pack_grid, unpack_grid
-from .._kernels.integration import StructuredNormal, UncopiedTrainingInputs, log_likelihood
-from .._kernels.posterior import GridPosterior
-from .._operators.noisy import NoisyCutsOperator
+from .._memory import require_memory
+from .._posterior.grid import GridPosterior
 from .._solvers.problem import Rows
 from .._solvers.system import SolverInfo
 from . import calibration, fitting, recipes, storage, terms
@@ -62,7 +62,7 @@ class CutsGP(UncopiedTrainingInputs, ExactGP):
             raise ValueError(f"recipe must be one of {recipes.RECIPES}; got {recipe!r}.")
         if solver == "gpytorch":
             raise ValueError('CutsGP uses the structured solver. For solver="gpytorch", use the kernel in an ExactGP.')
-        data = data if noise is None else data._with_noise(noise)
+        data = data if noise is None else data.with_noise(noise)
         y = data.train_y
         is_constant = y.min() == y.max()
         spread = 1.0 if is_constant else float(y.std(correction=0))
@@ -73,7 +73,7 @@ class CutsGP(UncopiedTrainingInputs, ExactGP):
         self.mean_module.constant = y[0] if is_constant else y.mean()
         #: The outcome of the latest `fit`, or None.
         self.fit_result: FitResult | None = None
-        self._rows = Rows(data.grid._layout, data.grid._mirror, data._positions)
+        self._rows = Rows(data.grid.layout, data.grid.mirror, data.positions)
         self._posterior_cache: tuple[Tensor, GridPosterior] | None = None
 
     def fit(
@@ -168,8 +168,8 @@ class CutsGP(UncopiedTrainingInputs, ExactGP):
             "fit_result": self.fit_result and dataclasses.asdict(self.fit_result),
         }
         arrays = dict(zip(("slots", "sizes", "cuts"), pack_grid(data.grid), strict=True))
-        arrays |= {"nodes": torch.cat(data.grid.nodes), "y": data.train_y, "extra_x": data._extra_x}
-        arrays |= {"positions": torch.from_numpy(data._positions)}
+        arrays |= {"nodes": torch.cat(data.grid.nodes), "y": data.train_y, "extra_x": data.extra_x}
+        arrays |= {"positions": torch.from_numpy(data.positions)}
         arrays |= {} if data.train_noise is None else {"noise": data.train_noise}
         arrays |= {f"state/{name}": value for name, value in self.state_dict().items()}
         storage.write(path, header, {name: value.detach().cpu().numpy() for name, value in arrays.items()})
@@ -183,7 +183,7 @@ class CutsGP(UncopiedTrainingInputs, ExactGP):
             grid = unpack_grid(arrays["slots"], arrays["sizes"], arrays["cuts"])
             grid._nodes = arrays["nodes"].split((arrays["sizes"] + 1).tolist())
             rows = (arrays["positions"], arrays["y"], arrays["extra_x"], arrays.get("noise"))
-            data = IncompleteGridData._from_rows(grid, *rows)
+            data = IncompleteGridData.from_rows(grid, *rows)
             model = cls(data, header["recipe"], max_order=header["max_order"], solver=header["solver"])
             model.load_state_dict({name[6:]: value for name, value in arrays.items() if name.startswith("state/")})
             for name, parameter in model.named_parameters():
@@ -199,7 +199,7 @@ class CutsGP(UncopiedTrainingInputs, ExactGP):
 
     def _training_covariance(self) -> NoisyCutsOperator:
         noise = self.likelihood.noise_covar(shape=self.train_targets.shape)
-        return self.covar_module._operator(self._rows, self.data._extra_x) + noise
+        return self.covar_module._operator(self._rows, self.data.extra_x) + noise
 
     @torch.no_grad()
     def _calibrate(self, wanted: bool) -> None:
@@ -232,7 +232,7 @@ class CutsGP(UncopiedTrainingInputs, ExactGP):
             system, residuals = self._training_covariance().system(), self.train_targets - self.mean_module.constant
             # A copy, so that a posterior in use does not change under later edits to the kernel.
             function = copy.deepcopy(self.covar_module).requires_grad_(False)._function()
-            cached = state, GridPosterior(function, system, residuals, self.data._extra_x)
+            cached = state, GridPosterior(function, system, residuals, self.data.extra_x)
         self._posterior_cache = cached
         return cached[1]
 
@@ -241,7 +241,7 @@ class CutsGP(UncopiedTrainingInputs, ExactGP):
         if isinstance(x, IncompleteGrid):
             if x.num_modes != grid.num_modes:
                 raise ValueError(f"Expected a grid of {grid.num_modes} modes, as in training; got {x}.")
-            require_memory(32.0 * x._layout.num_points, f"Predicting on {x}", "Use fewer nodes or cuts.")
+            require_memory(32.0 * x.layout.num_points, f"Predicting on {x}", "Use fewer nodes or cuts.")
             count, rows, wants_gradient = len(x), lambda chunk: x.points(chunk.start, chunk.stop), False
         else:
             points = as_points(x, grid.num_modes)

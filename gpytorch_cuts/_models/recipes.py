@@ -13,8 +13,8 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihoo
 from gpytorch.priors import GammaPrior, NormalPrior
 from torch import Tensor, nn
 
+from .._gpytorch.additive import CutsAdditiveKernel, falling_variances, mean_spacing
 from .._grid.grid import IncompleteGrid
-from .._kernels.additive import CutsAdditiveKernel, falling_variances, mean_spacing
 from .._kernels.constraints import LogInterval
 from .._kernels.envelope import EnvelopeKernel
 from .._kernels.function import KernelFunction
@@ -33,7 +33,7 @@ class StandardisingKernel(CutsAdditiveKernel):
         super().__init__(grid, **kwargs)
         self.double()
         self.register_buffer("input_shift", shift)
-        self.register_buffer("input_scale", torch.where(torch.from_numpy(grid._layout.sizes > 0), scale, 1.0))
+        self.register_buffer("input_scale", torch.where(torch.from_numpy(grid.layout.sizes > 0), scale, 1.0))
         self.register_buffer("output_scale", torch.tensor(output_scale, dtype=torch.float64))
 
     def _modes(self, a: Tensor, b: Tensor, paired: bool) -> Tensor:
@@ -58,13 +58,13 @@ class AdaptiveKernel(StandardisingKernel):
     """The default recipe: an `EnvelopeKernel` per mode, and a factor on each cut's variance."""
 
     def __init__(self, grid: IncompleteGrid, output_scale: float, **kwargs: Any) -> None:
-        reach = (grid._slots - grid._slots[:, :1]).abs().amax(1)
+        reach = (grid.slots - grid.slots[:, :1]).abs().amax(1)
         base, bounds = EnvelopeKernel(batch_shape=torch.Size([grid.num_modes])), LogInterval(1e-12, 1e6)
         super().__init__(
             grid, grid.reference, reach, output_scale, base_kernel=base, order_variance_constraint=bounds, **kwargs
         )
         self.order_variances = falling_variances(self.max_order)
-        self.raw_cut_factors = nn.Parameter(torch.zeros(len(grid._layout.family), dtype=torch.float64))
+        self.raw_cut_factors = nn.Parameter(torch.zeros(len(grid.layout.family), dtype=torch.float64))
         self.register_buffer("calibration", torch.ones((), dtype=torch.float64))
         self._starts = [parameter.detach().clone() for parameter in base.parameters()]
 
@@ -85,8 +85,8 @@ def build_kernel(recipe: str, grid: IncompleteGrid, output_scale: float, **optio
 
 
 def _paper_kernel(grid: IncompleteGrid, output_scale: float, **options: Any) -> StandardisingKernel:
-    shares = torch.from_numpy(grid._layout.frequencies)
-    shifts = grid._slots - grid._slots[:, :1]
+    shares = torch.from_numpy(grid.layout.frequencies)
+    shifts = grid.slots - grid.slots[:, :1]
     centre = (shares * shifts).sum(1)
     spread = (shares * (shifts - centre[:, None]).square()).sum(1).sqrt()
     kernel = StandardisingKernel(

@@ -11,7 +11,7 @@ from .._arrays import as_float64
 from .._contractions.cross import BLOCK_ENTRIES, column_blocks
 from .._contractions.cut_sums import superset_sums
 from .._grid.grid import IncompleteGrid
-from .._kernels.evaluation import KernelSum
+from .._posterior.kernel_sum import KernelSum
 
 _POINTS_PER_GAP = 16
 

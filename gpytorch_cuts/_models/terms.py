@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from .._arrays import as_float64
+from .._data.increments import increments_from_values
 from .._grid.family import parse_cut
 from .._grid.grid import IncompleteGrid
-from .._grid.increments import increments_from_values
-from .._kernels.evaluation import KernelSum
-from .._kernels.posterior import GridPosterior
+from .._posterior.grid import GridPosterior
+from .._posterior.kernel_sum import KernelSum
 
 
 def one_term(posterior: GridPosterior, cut: tuple[int, ...]) -> GridPosterior:
@@ -49,10 +49,10 @@ def increments(mean: KernelSum, nodes: Any) -> dict[tuple[int, ...], Tensor]:
     named = [as_float64(values, "nodes") for values in (nodes.nodes if isinstance(nodes, IncompleteGrid) else nodes)]
     if len(named) != grid.num_modes:
         raise ValueError(f"Expected one sequence of nodes for each of {grid.num_modes} modes; got {len(named)}.")
-    target = IncompleteGrid(named, grid.reference, cuts=grid._layout.family, add_reference=True)
+    target = IncompleteGrid(named, grid.reference, cuts=grid.layout.family, add_reference=True)
     terms = increments_from_values(target, mean.on_grid(target)[:, 0])
     # For each node named, its slot: 0 for the reference, where every term is zero.
-    slots = [(values[:, None] == row).long().argmax(1) for values, row in zip(named, target._slots, strict=True)]
+    slots = [(values[:, None] == row).long().argmax(1) for values, row in zip(named, target.slots, strict=True)]
     for cut, term in terms.items():
         if cut:
             padded = torch.nn.functional.pad(term, (1, 0) * len(cut))

@@ -64,7 +64,7 @@ def _growth_last(model: Any, parameters: list[Tensor], basis: Basis) -> list[Bas
 
 def _steps(model: Any, parameter: Tensor) -> np.ndarray:
     if parameter is getattr(model.covar_module, "raw_cut_factors", None):
-        layout = model.data.grid._layout
+        layout = model.data.grid.layout
         return 0.7 * np.sqrt(layout.num_points / np.diff(layout.offsets))
     # The noise may have to travel across ten orders of magnitude.
     return np.full(parameter.numel(), 4.0 if parameter is getattr(model.likelihood, "raw_noise", None) else 1.0)
@@ -85,7 +85,7 @@ def _inverse_hessian_root(search: Search, step: float = 1e-2) -> np.ndarray | No
 
 def _objective(model: Any, values: Tensor, most_points: float = math.inf) -> Objective:
     kernel = model.covar_module
-    likelihood = CompositeLikelihood(kernel.grid._layout, values - model.mean_module.constant.detach(), most_points)
+    likelihood = CompositeLikelihood(kernel.grid.layout, values - model.mean_module.constant.detach(), most_points)
 
     def objective() -> tuple[Tensor, float, SolverInfo]:
         function, noise = kernel._function(), torch.mean(model.likelihood.noise)

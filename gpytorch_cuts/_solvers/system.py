@@ -11,11 +11,11 @@ from torch import Tensor
 from .._contractions.cross import column_blocks
 from .._contractions.product import increment_gradient, increment_matrices
 from .._contractions.sweeps import to_increments, to_point_weights
-from .border import Border
-from .elimination import Elimination, require_solver_memory
+from .corrections.border import Border
+from .corrections.uneven import UnevenNoise, choose_noise
+from .elimination.solver import Elimination, require_solver_memory
+from .elimination.variance import inverse_diagonal
 from .problem import Matrices, Rows, Weights, base_gradient
-from .uneven import UnevenNoise, choose_noise
-from .variance import inverse_diagonal
 
 
 @dataclass(frozen=True)

@@ -14,13 +14,13 @@ from gpytorch.likelihoods import GaussianLikelihood
 from torch import Tensor
 
 from .._arrays import as_float64, as_points
-from .._grid.recognition import recognise
-from .._kernels.additive import CutsAdditiveKernel, falling_variances, mean_spacing
+from .._gpytorch.additive import CutsAdditiveKernel, falling_variances, mean_spacing
+from .._gpytorch.integration import StructuredNormal, UncopiedTrainingInputs, solver_info
+from .._gpytorch.placement import shared_rows
+from .._gpytorch.strategy import CutsPredictionStrategy
 from .._kernels.constraints import LogInterval
-from .._kernels.integration import StructuredNormal, UncopiedTrainingInputs, solver_info
-from .._kernels.placement import shared_rows
-from .._kernels.strategy import CutsPredictionStrategy
 from .._models import fitting
+from .._recognition.recognition import recognise
 from .._solvers.system import SolverInfo
 
 

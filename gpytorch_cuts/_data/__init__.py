@@ -1,0 +1,1 @@
+"""Observations on a grid."""

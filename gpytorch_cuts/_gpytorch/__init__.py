@@ -1,0 +1,1 @@
+"""The adapter to GPyTorch: kernel modules, operators and the prediction strategy."""

@@ -1,0 +1,1 @@
+"""`LinearOperator`s over the fast products and the solvers."""

@@ -1,0 +1,258 @@
+"""The additive kernel's matrix on an incomplete grid."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from linear_operator.operators import DenseLinearOperator, DiagLinearOperator, LinearOperator
+from linear_operator.utils.memoize import cached
+from torch import Tensor
+
+from ..._arrays import as_float64
+from ..._contractions.autograd import in_pieces
+from ..._contractions.cross import BLOCK_ENTRIES, column_blocks, increment_columns
+from ..._contractions.entries import kernel_columns, kernel_diagonal, kernel_entries
+from ..._contractions.sweeps import from_increments
+from ..._errors import FallbackWarning
+from ..._grid.grid import IncompleteGrid
+from ..._solvers.problem import Matrices, Rows, row_gradient
+from .base import BatchedOperator, check_dense, map_entries, map_members
+from .functions import Product
+from .noisy import NoisyCutsOperator
+
+SOLVERS = ("auto", "direct", "iterative", "gpytorch")
+#: Public products rebuild the operator each time, so this many on one instance come from a library iteration.
+_ITERATING = 8
+
+
+def check_solver(solver: str) -> str:
+    if solver not in SOLVERS:
+        raise ValueError(f"solver must be one of {SOLVERS}; got {solver!r}.")
+    return solver
+
+
+class CutsLinearOperator(BatchedOperator):
+    """The N x N matrix sum over cuts m of order_variances[len(m)] * prod(base_matrices[d] for d in m).
+
+    A product costs O(n * level * N). Adding a diagonal gives an operator whose `solve`, `inv_quad`, `logdet` and
+    `inv_quad_logdet` are exact and differentiable.
+
+    Args:
+        base_matrices: one n_d x n_d matrix per mode, the reference first and then the other nodes in the grid's
+            order; or one ... x D x n x n tensor, padded with zeros where modes have fewer nodes.
+        order_variances: ... x (order + 1), starting at order 0. The order may be below the grid's cut level.
+        grid: rows and columns follow `grid.points()`.
+        solver: as in `CutsAdditiveKernel`.
+    """
+
+    def __init__(
+        self,
+        base_matrices: Tensor | Sequence[Any],
+        order_variances: Any,
+        grid: IncompleteGrid,
+        solver: str = "auto",
+        _rows: Rows | None = None,
+    ) -> None:
+        if _rows is None:
+            base_matrices, order_variances = _checked(base_matrices, order_variances, grid)
+            _rows = Rows(grid.layout, grid.mirror)
+        super().__init__(base_matrices, order_variances, grid=grid, solver=check_solver(solver), _rows=_rows)
+        self._rows, self._solver, self._products = _rows, solver, 0
+
+    def _matrices(self, index: tuple[int, ...]) -> Matrices:
+        """One member of the batch, in float64 on the CPU, differentiable with respect to our arguments."""
+        base, by_order = (arg[index].to("cpu", torch.float64) for arg in self._args)
+        family = self._rows.layout.family
+        by_order = torch.cat([by_order, by_order.new_zeros(family.level + 1)])
+        return Matrices(base, by_order[family.orders], base.new_zeros(0, *base.shape[:2]), base.new_zeros(0, 0))
+
+    def _size(self) -> torch.Size:
+        return torch.Size((*self._args[1].shape[:-1], self._rows.count, self._rows.count))
+
+    def _transpose_nonbatch(self) -> LinearOperator:
+        return self._rebuilt(self._args[0].mT, *self._args[1:])
+
+    def _mul_constant(self, other: Tensor) -> LinearOperator:
+        return self._rebuilt(self._args[0], self._args[1] * other[..., None])
+
+    def _presented(self, values: Tensor) -> Tensor:
+        return values.to(self.device, self.dtype)
+
+    def _matmul(self, rhs: Tensor) -> Tensor:
+        self._products += 1
+        if self._products == _ITERATING and self._solver != "gpytorch":
+            warnings.warn(
+                "GPyTorch's own iterative methods are running on this kernel, so the result is only as accurate as "
+                "cg_tolerance and the probe count allow. The exact solver needs the kernel alone (or in a ScaleKernel) "
+                'plus noise; under observation_nan_policy("mask") it needs CutsMarginalLogLikelihood. '
+                'Pass solver="gpytorch" to accept this.',
+                FallbackWarning,
+                stacklevel=2,
+            )
+
+        def member(index: tuple[int, ...], columns: Tensor) -> Tensor:
+            # Only the grid's own product has a form for other devices.
+            device = columns.device if self._rows.is_plain else "cpu"
+            matrices = (part.to(device) for part in self._matrices(index))
+            return Product.apply(self._rows, columns.to(device, torch.float64), *matrices)
+
+        if rhs.dim() == 1:
+            return map_members(member, self.batch_shape, rhs[:, None])[..., 0].to(rhs)
+        return map_members(member, self.batch_shape, rhs).to(rhs)
+
+    def _bilinear_derivative(self, left_vecs: Tensor, right_vecs: Tensor) -> tuple[Tensor | None, ...]:
+        if left_vecs.dim() == 1:
+            left_vecs, right_vecs = left_vecs[:, None], right_vecs[:, None]
+        args = [arg.detach().requires_grad_() for arg in self._args]
+        free = self._rebuilt(*args)
+
+        def member(index: tuple[int, ...], *sides: Tensor) -> Tensor:
+            matrices = free._matrices(index)
+            values = Matrices(*(part.detach() for part in matrices))
+            gradient = row_gradient(self._rows, values, *(side.detach().to("cpu", torch.float64) for side in sides))
+            return torch.stack([(part * by_part).sum() for part, by_part in zip(matrices, gradient, strict=True)]).sum()
+
+        with torch.enable_grad():
+            return torch.autograd.grad(map_members(member, self.batch_shape, left_vecs, right_vecs).sum(), args)
+
+    def _diagonal(self) -> Tensor:
+        def member(index: tuple[int, ...]) -> Tensor:
+            base, variances, _, extra = self._matrices(index)
+            return self._rows.distribute(kernel_diagonal(self._rows.layout, base, variances), extra.diagonal())
+
+        return self._presented(map_members(member, self.batch_shape))
+
+    def _columns(self, matrices: Matrices, columns: Tensor) -> Tensor:
+        rows, layout = self._rows, self._rows.layout
+        sites = rows.sites[columns]
+        if not len(rows.extra):
+            return rows.distribute(block := kernel_columns(layout, *matrices[:2], sites), block[:0])
+        on_grid, on_extra = sites[sites < layout.num_points], sites[sites >= layout.num_points] - layout.num_points
+
+        def border(chosen: slice | Tensor) -> Tensor:
+            return from_increments(layout, increment_columns(layout, matrices.cross[chosen], matrices.variances))
+
+        lower = in_pieces(lambda block: border(block)[on_grid].T, column_blocks(layout.num_points, len(rows.extra)))
+        grid_part = torch.cat([kernel_columns(layout, *matrices[:2], on_grid), border(on_extra)], 1)
+        block = rows.distribute(grid_part, torch.cat([lower, matrices.extra[:, on_extra]], 1))
+        return block[:, (sites >= layout.num_points).argsort(stable=True).argsort()]
+
+    def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
+        def member(index: tuple[int, ...], rows: Tensor, columns: Tensor) -> Tensor:
+            matrices, sites = self._matrices(index), self._rows.sites
+            if not len(self._rows.extra):
+                return kernel_entries(self._rows.layout, *matrices[:2], sites[rows], sites[columns])
+            if len(rows.unique()) < len(columns.unique()):
+                rows, columns = columns, rows
+            distinct, places = columns.unique(return_inverse=True)
+            check_dense(torch.Size((len(sites), len(distinct))))
+            return self._columns(matrices, distinct)[rows, places]
+
+        return self._presented(map_entries(member, self.batch_shape, row_index.cpu(), col_index.cpu(), *batch_indices))
+
+    def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
+        chosen = self._rebuilt(*(arg[batch_indices] for arg in self._args))
+        if all(isinstance(index, slice) and index == slice(None) for index in (row_index, col_index)):
+            return chosen
+        rows, columns = (torch.arange(self._rows.count)[index] for index in (row_index, col_index))
+        if len(rows) * len(columns) > BLOCK_ENTRIES and min(len(rows), len(columns)) > 32:
+            return super()._getitem(row_index, col_index, *batch_indices)
+
+        def member(index: tuple[int, ...]) -> Tensor:
+            one = chosen._rebuilt(*(arg[index] for arg in chosen._args))
+            return one._get_indices(rows[:, None], columns[None])
+
+        return DenseLinearOperator(map_members(member, chosen.batch_shape))
+
+    @cached
+    def to_dense(self) -> Tensor:
+        check_dense(self.shape)
+        everything = torch.arange(self._rows.count)
+        dense = map_members(lambda index: self._columns(self._matrices(index), everything), self.batch_shape)
+        return self._presented(dense).contiguous()
+
+    def add_diagonal(self, diag: Tensor) -> LinearOperator:
+        return self + super().add_diagonal(diag)._diag_tensor
+
+    def __add__(self, other: Any) -> LinearOperator:
+        if isinstance(other, DiagLinearOperator) and self._solver != "gpytorch":
+            return NoisyCutsOperator(self, other)
+        return super().__add__(other)
+
+
+class PlacedOperator(CutsLinearOperator):
+    """The same kernel on the rows of a data set. The last argument scales it and sets the dtype that it presents."""
+
+    def __init__(
+        self,
+        base: Tensor,
+        variances: Tensor,
+        cross: Tensor,
+        extra: Tensor,
+        scale: Tensor,
+        rows: Rows,
+        solver: str,
+        source: Any = None,
+    ) -> None:
+        LinearOperator.__init__(self, base, variances, cross, extra, scale, rows=rows, solver=solver, source=source)
+        self._rows, self._solver, self._products = rows, solver, 0
+        self.scale, self.source = scale, source
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.scale.dtype
+
+    def _matrices(self, index: tuple[int, ...]) -> Matrices:
+        base, variances, cross, extra, scale = (arg[index].to("cpu", torch.float64) for arg in self._args)
+        return Matrices(base, variances * scale, cross, extra * scale)
+
+    def _mul_constant(self, other: Tensor) -> LinearOperator:
+        return self._rebuilt(*self._args[:-1], self.scale * other)
+
+    def _subset(self, kept: Tensor) -> "PlacedOperator":
+        base, variances, cross, extra, scale = self._args
+        extras = kept[self._rows.extra]
+        cross, extra = cross[..., extras, :, :], extra[..., extras, :][..., extras]
+        return PlacedOperator(base, variances, cross, extra, scale, self._rows.subset(kept), self._solver)
+
+
+def _checked(base_matrices: Any, order_variances: Any, grid: IncompleteGrid) -> tuple[Tensor, Tensor]:
+    if not isinstance(grid, IncompleteGrid):
+        raise TypeError(f"grid must be an IncompleteGrid; got a {type(grid).__name__}.")
+    layout = grid.layout
+    if isinstance(base_matrices, np.ndarray) and base_matrices.dtype != object:
+        base_matrices = as_float64(base_matrices, "base_matrices")
+    if not isinstance(base_matrices, Tensor):
+        matrices = [item if isinstance(item, Tensor) else as_float64(item, "base_matrices") for item in base_matrices]
+        shapes, expected = [tuple(item.shape[-2:]) for item in matrices], [(int(q) + 1,) * 2 for q in layout.sizes]
+        if shapes != expected:
+            raise ValueError(f"Expected one base matrix per mode, with shapes {expected}; got {shapes}.")
+        padded = [torch.nn.functional.pad(item, (0, layout.width - item.shape[-1]) * 2) for item in matrices]
+        base_matrices = torch.stack(torch.broadcast_tensors(*padded), -3)
+    if base_matrices.shape[-3:] != (layout.num_modes, layout.width, layout.width):
+        raise ValueError(
+            f"base_matrices must end in shape {(layout.num_modes, layout.width, layout.width)}, or be a list of "
+            f"matrices; got shape {tuple(base_matrices.shape)}."
+        )
+    base = base_matrices if base_matrices.is_floating_point() else base_matrices.double()
+    if isinstance(order_variances, list | tuple) and any(isinstance(item, Tensor) for item in order_variances):
+        order_variances = torch.stack([torch.as_tensor(item, dtype=base.dtype) for item in order_variances], -1)
+    variances = torch.as_tensor(order_variances, dtype=base.dtype, device=base.device)
+    if variances.dim() == 0 or variances.shape[-1] == 0:
+        raise ValueError(f"order_variances needs one value per order from 0; got shape {tuple(variances.shape)}.")
+    check_order(variances.shape[-1] - 1, grid)
+    batch_shape = torch.broadcast_shapes(base.shape[:-3], variances.shape[:-1])
+    if base.shape[:-3] == variances.shape[:-1]:
+        return base, variances
+    return base.expand(*batch_shape, -1, -1, -1), variances.expand(*batch_shape, -1)
+
+
+def check_order(order: int, grid: IncompleteGrid) -> None:
+    """Refuse terms that lie outside the grid's cuts. On a complete grid there are no such terms."""
+    if grid.cut_level < min(order, len(grid.layout.family.active)):
+        raise ValueError(
+            f"The kernel's order is {order}, above the grid's cut level of {grid.cut_level}. The data cannot inform "
+            f"such terms: use an order of at most {grid.cut_level}, or sample higher cuts."
+        )

@@ -1,0 +1,64 @@
+"""The posterior covariance of many points, of which usually only the diagonal is wanted."""
+
+from typing import Any
+
+import torch
+from linear_operator.operators import DenseLinearOperator, LinearOperator
+from torch import Tensor
+
+from ..._posterior.batch import Posterior
+from .base import BatchedOperator, check_dense
+
+
+class PosteriorOperator(BatchedOperator):
+    def __init__(self, x: Tensor, members: Tensor, posterior: Posterior, memory: list[Tensor] | None = None) -> None:
+        # The library rebuilds operators for every product; `memory` lets the copies share one dense matrix.
+        self._memory = [] if memory is None else memory
+        super().__init__(x, members, posterior=posterior, memory=self._memory)
+        self._x, self._members, self._posterior = x, members, posterior
+
+    def _flat(self) -> tuple[Tensor, Tensor]:
+        return self._members.detach().flatten().long(), self._x.reshape(-1, *self._x.shape[-2:]).to(
+            "cpu", torch.float64
+        )
+
+    def _size(self) -> torch.Size:
+        return torch.Size((*self._x.shape[:-1], self._x.shape[-2]))
+
+    def _transpose_nonbatch(self) -> LinearOperator:
+        return self
+
+    def _diagonal(self) -> Tensor:
+        return self._posterior.variance(*self._flat()).view(self.shape[:-1]).to(self._x)
+
+    def to_dense(self) -> Tensor:
+        members, x = self._flat()
+        if not x.requires_grad and self._memory and all(map(torch.equal, (members, x), self._memory)):
+            return self._memory[2].view(self.shape).to(self._x, copy=True)
+        check_dense(self.shape, "Ask for fewer points at once: variances alone, or a short X_baseline in BoTorch.")
+        dense = self._posterior.covariance(members, x, x)
+        dense = (dense + dense.mT) / 2
+        if not x.requires_grad:
+            self._memory[:] = members, x.clone(), dense.clone()
+        return dense.view(self.shape).to(self._x)
+
+    def _matmul(self, rhs: Tensor) -> Tensor:
+        return self.to_dense() @ rhs
+
+    def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
+        return self.to_dense()[(*batch_indices, row_index, col_index)]
+
+    def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
+        x, members = self._x[batch_indices], self._members[batch_indices]
+        left, right = (
+            PosteriorOperator(x[..., index, :], members, self._posterior) for index in (row_index, col_index)
+        )
+        if torch.equal(left._x, right._x):
+            return left
+        shape = torch.Size((*left.shape[:-1], right.shape[-1]))
+        check_dense(shape)
+        return DenseLinearOperator(self._posterior.covariance(*left._flat(), right._flat()[1]).view(shape).to(x))
+
+    def _choose_root_method(self) -> str:
+        # The default for large matrices is a Lanczos root of rank 100, whose samples are too smooth.
+        return "cholesky"

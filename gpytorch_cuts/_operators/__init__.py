@@ -1,1 +1,0 @@
-"""LinearOperator adapters over the contractions and solvers."""

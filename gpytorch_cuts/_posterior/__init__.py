@@ -1,0 +1,1 @@
+"""Means and covariances given a solved training set."""

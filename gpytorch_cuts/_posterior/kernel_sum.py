@@ -1,0 +1,121 @@
+"""A weighted sum of kernel columns at new points, by the cheapest route that each point allows."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._contractions.autograd import in_pieces, slices
+from .._contractions.cross import column_blocks, cross_product
+from .._contractions.expansion import Expansion
+from .._contractions.product import subset_sums
+from .._grid.grid import IncompleteGrid
+from .._kernels.function import KernelFunction
+from .._solvers.problem import Weights
+
+#: Fewer points than this are not worth sorting by cut.
+FEW_POINTS = 32
+_CHUNK = 1 << 17
+
+
+class OnCuts(NamedTuple):
+    """Rows that displace the same number j of modes. Row r has mode modes[r, i] at table[entries[r, i], mode]."""
+
+    rows: Tensor
+    modes: np.ndarray
+    entries: np.ndarray
+
+
+def sort_by_cut(grid: IncompleteGrid, x: Tensor, most: int) -> Iterator[tuple[Tensor, list[OnCuts]]]:
+    """For chunks of rows: a table of the distinct coordinates, and the rows that displace at most `most` modes."""
+    reference = grid.slots[:, 0]
+    tolerance = 1e-14 * (grid.slots.amax(1) - grid.slots.amin(1))
+    tolerance[torch.from_numpy(grid.layout.sizes == 0)] = torch.inf
+    for chunk in slices(len(x), _CHUNK):
+        displaced = ((x[chunk] - reference).abs_() > tolerance).numpy()
+        counts = displaced.sum(1)
+        rows, modes = np.nonzero(displaced & (counts <= most)[:, None])
+        values, entries = x[chunk].numpy()[rows, modes], np.empty(len(rows), np.int64)
+        columns = []
+        for group in np.split(
+            np.argsort(modes, kind="stable"), np.cumsum(np.bincount(modes, minlength=len(reference)))[:-1]
+        ):
+            distinct, entries[group] = np.unique(values[group], return_inverse=True)
+            columns.append(distinct)
+        table = reference.repeat(max(1, *map(len, columns)), 1)
+        for mode, column in enumerate(columns):
+            table.numpy()[: len(column), mode] = column
+        groups = []
+        for order in np.unique(counts[counts <= most]):
+            chosen, shape = counts[rows] == order, (np.count_nonzero(counts == order), order)
+            numbers = torch.from_numpy(np.flatnonzero(counts == order) + chunk.start)
+            groups.append(OnCuts(numbers, modes[chosen].reshape(shape), entries[chosen].reshape(shape)))
+        yield table, groups
+
+
+class KernelSum:
+    """The functions sum(weights * k(., training point)), one per column of weights."""
+
+    def __init__(self, function: KernelFunction, weights: Weights, extra_x: Tensor) -> None:
+        self.function, self.weights, self.extra_x = function, weights, extra_x
+
+    def expansion(self, anchor: Tensor, column: int = 0) -> Expansion:
+        """The grid's share, split by cut about `anchor`."""
+        function = self.function
+        return Expansion(function.layout, function.variances.detach(), self.weights.grid[:, column], anchor.detach())
+
+    @cached_property
+    def increments(self) -> list[Expansion]:
+        return [self.expansion(self.function.base[:, 0], column) for column in range(self.weights.grid.shape[1])]
+
+    def at_points(self, x: Tensor) -> Tensor:
+        """m x k. Differentiable, but quicker for points on cuts when gradients are off."""
+        function, grid = self.function, self.function.grid
+        assert grid is not None
+        if torch.is_grad_enabled() or len(x) < FEW_POINTS * self.weights.grid.shape[1]:
+            return self._anywhere(x) + self._from_extra(x)
+        result, done = self._from_extra(x), torch.zeros(len(x), dtype=torch.bool)
+        for table, groups in sort_by_cut(grid, x, grid.cut_level + 2):
+            for column, expansion in enumerate(self.increments if groups else []):
+                deviations = expansion.deviations(function.cross(table))
+                for rows, modes, entries in groups:
+                    result[rows, column] += expansion.at_rows(modes, deviations[entries, modes])
+                    done[rows] = True
+        if not done.all():
+            result[~done] += self._anywhere(x[~done])
+        return result
+
+    def on_grid(self, target: IncompleteGrid) -> Tensor:
+        """len(target) x k, for a grid with the same reference: one rectangular product."""
+        cross = self.function.cross(target.slots.T)
+        increments = [part.on_grid(target.layout, part.deviations(cross).transpose(0, 1)) for part in self.increments]
+        result = subset_sums(target.layout, torch.stack(increments, 1))
+        for chunk in slices(len(target) if len(self.extra_x) else 0, _CHUNK):
+            result[chunk] += self._from_extra(target.points(chunk.start, chunk.stop))
+        return result
+
+    def blocks(self, count: int) -> list[slice]:
+        """Slices of `count` arbitrary points that are evaluated together."""
+        layout = self.function.layout
+        # A single column never forms the kernel columns in full.
+        is_single = self.weights.grid.shape[1] == 1
+        return column_blocks(layout.num_points // (max(layout.width - 1, 1) if is_single else 1), count)
+
+    def _anywhere(self, x: Tensor) -> Tensor:
+        function, weights = self.function, self.weights.grid
+        layout, variances = function.layout, function.variances
+
+        def chunk(rows: slice) -> Tensor:
+            cross = function.cross(x[rows])
+            pieces = self.blocks(len(cross))
+            return in_pieces(lambda block: cross_product(layout, cross[block], variances, weights), pieces)
+
+        return in_pieces(chunk, column_blocks(layout.num_modes * layout.width, len(x)))
+
+    def _from_extra(self, x: Tensor) -> Tensor:
+        if not len(self.extra_x):
+            return x.new_zeros(len(x), self.weights.grid.shape[1])
+        return self.function.dense(x, self.extra_x, self.weights.extra)

@@ -1,0 +1,1 @@
+"""Finding the grid that rows of coordinates fill."""

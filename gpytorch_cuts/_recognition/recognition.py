@@ -1,0 +1,89 @@
+"""Recognising an incomplete grid in rows of coordinates."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._arrays import as_float64, as_points, describe_rows
+from .._grid.grid import IncompleteGrid
+from .._grid.location import locate
+from .._grid.rounding import largest_rounding
+from .clustering import (
+    Column,
+    column_tolerances,
+)
+from .limits import MAX_EXTRA_POINTS, NotAGridError, max_extra
+from .screening import screen_sample, screened_columns
+from .search import Search
+from .structure import Structure
+
+__all__ = ["MAX_EXTRA_POINTS", "NotAGridError", "locate", "recognise"]
+
+
+def recognise(x: Any, max_order: int | None = None, reference: Any = None) -> tuple[IncompleteGrid, np.ndarray]:
+    """The grid that the rows of `x` fill, and each row's position in it (-1 for an extra row).
+
+    Args:
+        x: N x D coordinates, in any order. Rows may be absent, repeated or off the grid.
+        max_order: complete the family of cuts up to this order, if that leaves it at least half full.
+        reference: the reference coordinate, for all modes or one per mode. Inferred by default.
+    """
+    if max_order is not None and (not isinstance(max_order, numbers.Integral) or max_order < 0):
+        raise ValueError(f"max_order must be a whole number, 0 or more, or None; got {max_order!r}.")
+    points = as_points(x).detach()
+    if len(points) < 2 or not points.shape[1]:
+        raise NotAGridError(f"A grid needs at least two points; got x of shape {tuple(points.shape)}. Add rows.")
+    screen_sample(points.numpy())
+    columns = screened_columns(points.numpy())
+    search = Search(columns)
+    if len(search.hashes) < 2:
+        raise NotAGridError(f"A grid needs at least two points; all {len(points):,} rows hold the same one. Add rows.")
+    codes = search.most_frequent() if reference is None else _reference_codes(columns, reference)
+    if not search.has_neighbours(codes):
+        raise search.refusal(codes, "too few of them differ from another row in one coordinate only")
+    structure = search.best(codes, is_fixed=reference is not None)
+    grid = _build(columns, structure, max_order, keep_reference=reference is not None)
+    positions = locate(grid, x if isinstance(x, Tensor) and x.shape == points.shape else points)
+    extra = np.flatnonzero(positions < 0)
+    if len(extra) > max_extra(len(points)):
+        cause = f"coordinates run into each other, so that their nodes are ambiguous, in {describe_rows(extra)}"
+        raise search.refusal(codes, cause)
+    return grid, positions
+
+
+def _reference_codes(columns: list[Column], reference: Any) -> np.ndarray:
+    wanted = as_float64(reference, "reference").detach().numpy()
+    if wanted.shape not in ((), (len(columns),)) or not np.isfinite(wanted).all():
+        raise ValueError(f"reference must be a finite number or one per mode ({len(columns)}); got {wanted.tolist()}.")
+    wanted = np.broadcast_to(wanted, len(columns))
+    codes = np.array([np.abs(column.values - value).argmin() for column, value in zip(columns, wanted, strict=True)])
+    tolerance = column_tolerances(np.array([column.values[[0, -1]] for column in columns]).T)
+    for mode, (column, value) in enumerate(zip(columns, wanted, strict=True)):
+        nearest = column.values[codes[mode]]
+        rounding = min(float(largest_rounding(value)), 0.02 * np.ptp(column.values))
+        if abs(nearest - value) > max(tolerance[mode], rounding):
+            raise ValueError(
+                f"The reference of mode {mode}, {value:g}, is in no row of x (the nearest coordinate is {nearest:g}). "
+                "Pass the right reference, or leave it out to have it inferred."
+            )
+    return codes
+
+
+def _build(columns: list[Column], structure: Structure, max_order: int | None, keep_reference: bool) -> IncompleteGrid:
+    family = structure.completed(max_order)
+    reference = np.array([column.values[code] for column, code in zip(columns, structure.reference, strict=True)])
+    nodes = [
+        np.sort(np.append(column.values[codes], centre))
+        for column, codes, centre in zip(columns, structure.nodes, reference, strict=True)
+    ]
+    if not keep_reference:
+        # A mode that extends every cut gives the same points whichever node is its reference, and the middle one
+        # lets the solver use mirror symmetry.
+        modes = np.concatenate([family.modes(order).ravel() for order in range(family.level + 1)])
+        for mode in np.flatnonzero(2 * np.bincount(modes) == len(family)):
+            middle = nodes[mode][(len(nodes[mode]) - 1) // 2 : len(nodes[mode]) // 2 + 1]
+            reference[mode] = middle[np.abs(middle).argmin()]
+    return IncompleteGrid(nodes, torch.from_numpy(reference), cuts=family)

@@ -1,0 +1,1 @@
+"""Evaluating a user's function: chunks, executors and checkpoints."""

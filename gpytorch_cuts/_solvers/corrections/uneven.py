@@ -1,0 +1,134 @@
+"""Grid points whose noise differs from the rest. A missing point is one with infinite noise.
+
+With G the inverse at constant noise and `excess` the extra noise of the exceptions, Woodbury's identity leaves the
+system H = diag(1 / excess) + G[exceptions, exceptions]. A few exceptions are factorised; many are iterated on.
+"""
+
+import warnings
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._contractions.cross import column_blocks
+from ..._contractions.sweeps import to_increments, to_point_weights
+from ..._errors import ConvergenceWarning
+from ..elimination.solver import Elimination
+from ..minres import Estimate, estimate_logdet, minres
+from .block_jacobi import BlockJacobi
+
+#: Exceptions are factorised up to this many, and this many entries in their columns of G.
+MAX_DIRECT = 2500
+_MAX_DIRECT_ENTRIES = 6e7
+_TOLERANCE = 1e-9
+
+
+def choose_noise(noise: Tensor) -> float:
+    """The constant noise to eliminate with: the commonest if few points differ, else the least."""
+    finite = noise[noise.isfinite()]
+    least = float(finite.min())
+    if least == finite.max():
+        return least
+    values, counts = finite.unique(return_counts=True)
+    return float(values[counts.argmax()]) if _is_few(len(noise) - int(counts.max()), len(noise)) else least
+
+
+def _is_few(exceptions: int, points: int) -> bool:
+    return exceptions <= MAX_DIRECT and exceptions * points <= _MAX_DIRECT_ENTRIES
+
+
+class UnevenNoise:
+    """Kernel plus a noise per grid point, in terms of increments as in `Elimination`."""
+
+    def __init__(self, grid: Elimination, noise: Tensor) -> None:
+        self.grid = grid
+        self.positions = (noise != grid.noise).nonzero()[:, 0]
+        excess = noise[self.positions] - grid.noise
+        self._shift = 1 / excess[:, None]
+        self._excess_logdet = float(excess[excess.isfinite()].abs().log().sum())
+        count, length = len(self.positions), grid.layout.num_points
+        self.is_direct = _is_few(count, length)
+        if self.is_direct:
+            self._columns = noise.new_empty(length, count)
+            system, identity = torch.diag(self._shift[:, 0]), torch.eye(count, dtype=torch.float64)
+            for block in column_blocks(length, count):
+                self._columns[:, block] = columns = grid.solve(self._extend(identity[:, block]))
+                system[:, block] += self._restrict(columns)
+            # Repeated points have less noise than the rest, which makes the system indefinite.
+            self._factors = torch.linalg.lu_factor(system)
+        else:
+            self._jacobi = BlockJacobi(grid, self.positions.numpy(), self._shift[:, 0].numpy())
+
+    def _extend(self, values: Tensor) -> Tensor:
+        vectors = values.new_zeros(self.grid.layout.num_points, values.shape[1])
+        vectors[self.positions] = values
+        return to_increments(self.grid.layout, vectors)
+
+    def _restrict(self, weights: Tensor) -> Tensor:
+        return to_point_weights(self.grid.layout, weights)[self.positions]
+
+    def _multiply(self, whitened: Tensor) -> Tensor:
+        values = self._jacobi.whiten(whitened, transpose=True)
+        products = self._shift * values
+        for block in column_blocks(self.grid.layout.num_points, values.shape[1]):
+            products[:, block] += self._restrict(self.grid.solve(self._extend(values[:, block]), refine=False))
+        return self._jacobi.whiten(products)
+
+    @cached_property
+    def _estimate(self) -> Estimate:
+        return estimate_logdet(self._multiply, len(self.positions))
+
+    @property
+    def logdet(self) -> float:
+        if self.is_direct:
+            system = float(self._factors[0].diagonal().abs().log().sum())
+        else:
+            system = self._jacobi.logdet + self._estimate.logdet
+        return self.grid.logdet + self._excess_logdet + system
+
+    @property
+    def logdet_error(self) -> float:
+        return float(np.hypot(self.grid.logdet_error, 0.0 if self.is_direct else self._estimate.error))
+
+    def solve(self, increments: Tensor) -> tuple[Tensor, Tensor]:
+        """The weights, and each column's y' C^-1 y. Values at missing points are ignored."""
+        weights, rhs = self.grid.solve(increments), increments
+        errors, previous = increments.new_zeros(len(self.positions), increments.shape[1]), np.inf
+        # Estimate the exceptions' extra errors, take them off the data, and solve again until they settle.
+        while len(errors):
+            point_weights = to_point_weights(self.grid.layout, weights)
+            imbalance = point_weights[self.positions] - self._shift * errors
+            size = float((imbalance.norm(dim=0) / point_weights.norm(dim=0).clamp_min(1e-300)).max())
+            if not _TOLERANCE < size < previous * 0.9:
+                if size > 1e-5 and previous < np.inf:
+                    message = f"The solve for missing or unevenly noisy points stalled at a residual of {size:.1e}."
+                    warnings.warn(f"{message} Raise the noise.", ConvergenceWarning, stacklevel=2)
+                break
+            errors += self._solve_exceptions(imbalance, max(1e-10, 0.1 * _TOLERANCE / size))
+            rhs = increments - self._extend(errors)
+            weights, previous = self.grid.solve(rhs), size if previous < np.inf else 10.0
+        return weights, (weights * rhs).sum(0) + (self._shift * errors.square()).sum(0)
+
+    def _solve_exceptions(self, rhs: Tensor, tolerance: float) -> Tensor:
+        if self.is_direct:
+            return torch.linalg.lu_solve(*self._factors, rhs)
+        run = minres(self._multiply, self._jacobi.whiten(rhs), tolerance)
+        return self._jacobi.whiten(run.solution, transpose=True)
+
+    def corrections(self) -> Iterator[tuple[Tensor, Tensor]]:
+        """Blocks of weights whose outer products, added to the inverse at constant noise, give this inverse."""
+        length = self.grid.layout.num_points
+        if self.is_direct:
+            inverse = torch.linalg.lu_solve(*self._factors, -torch.eye(len(self.positions), dtype=torch.float64))
+            for block in column_blocks(length, len(inverse)):
+                yield self._columns @ inverse[:, block], self._columns[:, block]
+            return
+        probes, solutions = self._estimate.probes, self._estimate.solutions
+        for block in column_blocks(length, probes.shape[1]):
+            left, right = (
+                self.grid.solve(self._extend(self._jacobi.whiten(part[:, block], transpose=True)), refine=False)
+                for part in (solutions, probes)
+            )
+            yield left / -probes.shape[1], right

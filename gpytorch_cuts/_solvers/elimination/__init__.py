@@ -1,0 +1,1 @@
+"""The solver for cut grids with noise: top points in closed form, then the interface."""

@@ -1,0 +1,179 @@
+"""Kernel plus constant noise on a full grid, solved by eliminating the top points in closed form.
+
+Right-hand sides are increments (L^-1 y) and solutions are weights on increments (L' C^-1 y). Predictions and
+gradients need only those, and the weights on points would lose digits to cancellation at low noise.
+"""
+
+import math
+import warnings
+from collections.abc import Callable
+from functools import lru_cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._contractions.cross import column_blocks
+from ..._contractions.cut_sums import subset_sums, superset_sums
+from ..._contractions.product import increment_gradient, increment_product
+from ..._contractions.sweeps import down, gather, rising_stages, spread, transform_cuts, up
+from ..._contractions.tree import Points, build_tree
+from ..._errors import ConvergenceWarning
+from ..._grid.layout import Layout
+from ..._memory import memory_limit, require_memory
+from .dense_blocks import DenseBlocks
+from .krylov_blocks import STEP_TOLERANCE, KrylovBlocks
+from .modes import diagonalise
+from .saddle import Blocks, Saddle, find_blocks
+from .trace import trace_gradient
+
+#: Refinement aims for these relative residuals, and warns if rounding stops it above ACCEPTABLE_RESIDUAL.
+TOLERANCE = 1e-10
+ITERATIVE_TOLERANCE = 1e-8
+ACCEPTABLE_RESIDUAL = 1e-6
+#: An exact log-determinant is worth this much arithmetic (a block of 5,000) even where an estimate is quicker.
+_EXACT_FLOPS = 1e12
+#: The time of an iterative objective and gradient, per grid point, in dense floating-point operations.
+_ITERATIVE_FLOPS = 2e5
+_DENSE_BYTES = 8 * 10
+_BYTES_PER_POINT = 400
+
+
+class Elimination:
+    """The factorisation of C = K + noise I. `method` is "auto", "direct" or "iterative"."""
+
+    def __init__(
+        self, layout: Layout, mirror: np.ndarray, base: Tensor, variances: Tensor, noise: float, method: str = "auto"
+    ) -> None:
+        require_solver_memory(layout)
+        self.layout, self.variances, self.noise = layout, variances, noise
+        self.tree = layout.plan(build_tree)
+        self.interface = torch.from_numpy(self.tree.interface.position)
+        self.modes = modes = diagonalise(layout, base.numpy(), mirror)
+        self._cut_scales = superset_sums(layout.family, variances, torch.from_numpy(modes.residual)).numpy()
+        signal = self._signal(self.tree.top)
+        precision = 1 / (signal + noise)
+        gain = signal * precision
+        ones, slopes = modes.ones.ravel(), modes.slopes.ravel()
+        self.saddle = Saddle(ones, slopes, noise, self._signal(self.tree.interface), precision, gain, gain * noise)
+        self._precision = torch.zeros(layout.num_points, 1, dtype=torch.float64)
+        self._precision.numpy()[self.tree.top.position, 0] = precision
+
+        self.blocks = blocks = layout.plan(_block_finder)(modes.odd.tobytes())
+        count = _dense_count(blocks, method)
+        self.dense = DenseBlocks(self.tree, self.saddle, blocks, count)
+        # The largest block has the highest order and takes the most steps, so the others do not wait for it.
+        groups = range(count, len(blocks.sizes))[:-1], range(count, len(blocks.sizes))[-1:]
+        self.krylov = [KrylovBlocks(self.tree, self.saddle, blocks, numbers) for numbers in groups if numbers]
+        #: The largest relative residual of the latest refined solve.
+        self.residual = 0.0
+
+    def _signal(self, points: Points) -> np.ndarray:
+        eigenvalues = self.modes.eigenvalues.ravel().copy()
+        eigenvalues[0] = 1.0  # pair 0 is the tables' padding
+        signal = np.repeat(self._cut_scales, np.diff(self.layout.offsets))[points.position]
+        for pairs in points.pairs.T:
+            signal *= eigenvalues[pairs]
+        return signal
+
+    @property
+    def logdet(self) -> float:
+        eliminated = len(self.interface) * math.log(self.noise) - float(np.log(self.saddle.precision).sum())
+        return eliminated + self.dense.logdet + sum(group.logdet for group in self.krylov)
+
+    @property
+    def logdet_error(self) -> float:
+        return math.hypot(*(group.logdet_error for group in self.krylov))
+
+    def solve(self, increments: Tensor, refine: bool = True) -> Tensor:
+        """L' C^-1 L increments, for N x k increments."""
+        rhs = transform_cuts(self.layout, self.modes.rotation.mT, increments)
+        weights = self._solve_rotated(rhs)
+        return transform_cuts(self.layout, self.modes.rotation, self._refine(rhs, weights) if refine else weights)
+
+    def _solve_rotated(self, rhs: Tensor, tolerance: float = STEP_TOLERANCE) -> Tensor:
+        tree, saddle, own = self.tree, self.saddle, rhs[self.interface]
+        nothing = torch.zeros_like(own)
+        upper = gather(tree, saddle.ones, saddle.precision, rhs, nothing)
+        lower = gather(tree, saddle.slopes, saddle.gain, rhs, nothing) - own
+        reduced = torch.stack([upper, lower])
+        solution = self.dense.solve(reduced)
+        for group in self.krylov:
+            solution += group.solve(reduced, tolerance)
+        return self._lift(solution, rhs * self._precision)
+
+    def _lift(self, solution: Tensor, weights: Tensor) -> Tensor:
+        """Add to `weights` what an interface solution implies for the whole grid."""
+        (interface, top), saddle = self.tree, self.saddle
+        spread(top, saddle.ones, rising_stages(interface, saddle.ones, -solution[0]), saddle.precision, weights)
+        spread(top, saddle.slopes, rising_stages(interface, saddle.slopes, -solution[1]), saddle.gain, weights)
+        weights[self.interface] = solution[1]
+        return weights
+
+    def _refine(self, rhs: Tensor, weights: Tensor) -> Tensor:
+        tree, ones, matrices = self.tree, self.saddle.ones, torch.from_numpy(self.modes.matrices)
+        tolerance = ITERATIVE_TOLERANCE if self.krylov else TOLERANCE
+        norms = up(tree, ones, rhs).square_().sum(0).clamp_min(1e-300)
+        best, self.residual = weights, math.inf
+        for _ in range(10):
+            unexplained = increment_product(self.layout, matrices, self.variances, weights).neg_().add_(rhs)
+            residual = up(tree, ones, unexplained).sub_(down(tree, -ones, weights), alpha=self.noise)
+            size, previous = float((residual.square().sum(0) / norms).max().sqrt()), self.residual
+            if size < previous:
+                best, self.residual = weights, size
+            if not tolerance < size < previous / 2:
+                break
+            weights = weights + self._solve_rotated(up(tree, -ones, residual), 1e-6)
+        if self.residual > ACCEPTABLE_RESIDUAL and torch.isfinite(norms).all():
+            warnings.warn(
+                f"A solve stopped at a relative residual of {self.residual:.1e}, not {tolerance:.0e}: a noise of "
+                f"{self.noise:.1e} is too small beside the kernel's variances for float64. Raise the noise.",
+                ConvergenceWarning,
+                stacklevel=2,
+            )
+        return best
+
+    def logdet_gradient(self) -> tuple[Tensor, Tensor]:
+        """The gradient with respect to the base matrices and the variances."""
+        layout, modes = self.layout, self.modes
+        traces = trace_gradient(layout, self.tree, modes, self.saddle, self.dense.inverse, self._cut_scales)
+        matrices, scales = map(torch.from_numpy, traces)
+        variances = subset_sums(layout.family, scales, torch.from_numpy(modes.residual))
+        if self.krylov:
+            factors = torch.stack([group.inverse_factors(len(self.interface)) for group in self.krylov]).sum(0)
+            for block in column_blocks(layout.num_points, factors[0].shape[-1]):
+                shape = (layout.num_points, block.stop - block.start)
+                left, right = (self._lift(factor[..., block], factor.new_zeros(shape)) for factor in factors)
+                estimate = increment_gradient(layout, torch.from_numpy(modes.matrices), self.variances, left, right)
+                matrices -= (estimate[0] + estimate[0].mT) / 2
+                variances -= estimate[1]
+        from_values = torch.from_numpy(modes.from_values)
+        return from_values.mT @ matrices @ from_values, variances
+
+
+def require_solver_memory(layout: Layout) -> None:
+    """Refuse a grid whose solve cannot fit, before any of its tables is built."""
+    what = f"Solving on a grid of {layout.num_points:,} points"
+    require_memory(_BYTES_PER_POINT * layout.num_points, what, "Lower the cut level, or use fewer cuts or nodes.")
+
+
+def _block_finder(layout: Layout) -> Callable[[bytes], Blocks]:
+    tree = layout.plan(build_tree)
+    return lru_cache(maxsize=2)(lambda odd: find_blocks(tree, np.frombuffer(odd, bool)))
+
+
+def _dense_count(blocks: Blocks, method: str) -> int:
+    """How many of the blocks, smallest first, to factorise."""
+    if method == "iterative":
+        return 0
+    sizes = blocks.sizes.astype(float)
+    memory = np.cumsum(_DENSE_BYTES * sizes**2)
+    if method == "direct":
+        require_memory(memory[-1], f"Factorising an interface block of {blocks.sizes[-1]:,}", 'Use solver="auto".')
+        return len(sizes)
+    flops, fits = 8 * sizes**3, memory <= memory_limit() / 3
+    if flops.sum() <= _EXACT_FLOPS and fits.all():
+        return len(sizes)
+    # The log-determinant will be an estimate in any case, so each block goes the quicker way.
+    tops = np.bincount(blocks.top + 1, minlength=len(sizes) + 1)[1:]
+    return int(np.logical_and.accumulate(fits & (flops <= _ITERATIVE_FLOPS * (tops + sizes))).sum())

@@ -1,0 +1,95 @@
+"""The test suites that linear_operator and GPyTorch ship."""
+
+import unittest
+
+import gpytorch
+import torch
+from gpytorch.test.base_kernel_test_case import BaseKernelTestCase
+from linear_operator.operators import ConstantDiagLinearOperator
+from linear_operator.test import linear_operator_test_case as suites
+
+from gpytorch_cuts import CutsAdditiveKernel, CutsLinearOperator, IncompleteGrid
+
+from .. import dense
+
+GRID = IncompleteGrid([[-1.0, 0.0, 1.0], [0.0, 0.7], [0.0, -0.6]], cut_level=2)
+
+
+def dense_twin(operator):
+    base, variances = operator.representation()
+    if base.dim() > 3:
+        return torch.stack([dense_twin(operator[index]) for index in range(len(base))])
+    return dense.grid_matrix(GRID, list(base), variances)
+
+
+class TestCutsOperator(suites.LinearOperatorTestCase, unittest.TestCase):
+    seed = 0
+    batch_shape = ()
+    solver = "gpytorch"
+
+    def create_linear_op(self):
+        roots = torch.eye(3) + 0.15 * torch.randn(*self.batch_shape, 3, 3, 3)
+        base, variances = roots @ roots.mT, torch.rand(*self.batch_shape, 3) * torch.tensor([0.2, 0.2, 0.5]) + 0.3
+        return CutsLinearOperator(base.requires_grad_(), variances.requires_grad_(), grid=GRID, solver=self.solver)
+
+    def evaluate_linear_op(self, operator):
+        return dense_twin(operator)
+
+
+class TestCutsOperatorBatch(TestCutsOperator):
+    batch_shape = (3,)
+
+
+class TestNoisyOperator(TestCutsOperator):
+    should_call_cg = False
+    solver = "auto"
+
+    def create_linear_op(self):
+        noise = torch.rand(*self.batch_shape, 1).add(0.5).requires_grad_()
+        return super().create_linear_op() + ConstantDiagLinearOperator(noise, len(GRID))
+
+    def evaluate_linear_op(self, operator):
+        return dense_twin(operator._linear_op) + operator._diag_tensor.to_dense()
+
+
+class TestNoisyOperatorBatch(TestNoisyOperator):
+    batch_shape = (3,)
+
+
+class TestCrossOperator(suites.RectangularLinearOperatorTestCase, unittest.TestCase):
+    seed = 0
+    batch_shape = ()
+
+    def create_linear_op(self):
+        self.kernel = CutsAdditiveKernel(GRID)
+        return self.kernel(torch.randn(*self.batch_shape, 5, 3), GRID.points().float()).evaluate_kernel()
+
+    def evaluate_linear_op(self, operator):
+        x1, x2, scale, _, packed = operator.representation()
+        if x1.dim() > 2:
+            return torch.stack([self.evaluate_linear_op(operator[index]) for index in range(len(x1))])
+        lengthscales, variances = torch.nn.functional.softplus(packed).split(3)
+        matrix = dense.kernel_matrix(x1.double(), x2.double(), lengthscales, variances, GRID.cuts, GRID.points())
+        return matrix.float() * scale
+
+
+class TestCrossOperatorBatch(TestCrossOperator):
+    batch_shape = (3,)
+
+
+class TestKernel(BaseKernelTestCase, unittest.TestCase):
+    def create_kernel_no_ard(self, **kwargs):
+        return CutsAdditiveKernel(max_order=3, **kwargs)
+
+    def create_kernel_ard(self, num_dims, **kwargs):
+        return CutsAdditiveKernel(max_order=3, ard_num_dims=num_dims, **kwargs)
+
+
+class TestKernelWithBase(BaseKernelTestCase, unittest.TestCase):
+    def create_kernel_no_ard(self, **kwargs):
+        base = gpytorch.kernels.MaternKernel(batch_shape=kwargs.get("batch_shape", torch.Size()))
+        return CutsAdditiveKernel(max_order=2, base_kernel=base, **kwargs)
+
+    def create_kernel_ard(self, num_dims, **kwargs):
+        base = gpytorch.kernels.RQKernel(batch_shape=torch.Size([*kwargs.get("batch_shape", ()), num_dims]))
+        return CutsAdditiveKernel(max_order=2, base_kernel=base, **kwargs)
