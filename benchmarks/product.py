@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 from gpytorch_cuts._contractions import compiled
 from gpytorch_cuts._contractions.compiled import driver, simd
 from gpytorch_cuts._contractions.compiled.schedule import Schedule
-from gpytorch_cuts._contractions.threads import run_split
+from gpytorch_cuts._threads import run_split
 
 from .product_problem import Problem, Size, fill_with_products, row_by_definition
 from .report import fastest, section, threads, timed

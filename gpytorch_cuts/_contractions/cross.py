@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._grid.layout import CutGroup, Layout
 from .autograd import slices
-from .cut_sums import superset_sums
+from .cut_sums import sums_over_supercuts
 
 #: Entries in a block of grid vectors. Larger blocks are returned to the system when freed, and fault in again.
 BLOCK_ENTRIES = 4_000_000
@@ -69,7 +69,9 @@ def cross_product(layout: Layout, cross: Tensor, variances: Tensor, weights: Ten
 
 def _separate(layout: Layout, cross: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
     by_mode = cross.permute(1, 2, 0)
-    return superset_sums(layout.family, variances[:, None], by_mode[:, 0]), (by_mode - by_mode[:, :1]).contiguous()
+    return sums_over_supercuts(layout.family, variances[:, None], by_mode[:, 0]), (
+        by_mode - by_mode[:, :1]
+    ).contiguous()
 
 
 def _axis_factors(group: CutGroup, factors: Tensor, axis: int) -> Tensor:

@@ -6,7 +6,7 @@ from torch import Tensor
 from .._grid.family import CutFamily
 
 
-def superset_sums(family: CutFamily, values: Tensor, factors: Tensor) -> Tensor:
+def sums_over_supercuts(family: CutFamily, values: Tensor, factors: Tensor) -> Tensor:
     """For each cut c, the sum over cuts m that contain it of values[m] * prod(factors[d] for d in m - c)."""
     levels = list(values.expand(len(family), *factors.shape[1:]).split(family.counts))
     for position in reversed(range(family.level)):
@@ -16,8 +16,8 @@ def superset_sums(family: CutFamily, values: Tensor, factors: Tensor) -> Tensor:
     return torch.cat(levels)
 
 
-def subset_sums(family: CutFamily, values: Tensor, factors: Tensor) -> Tensor:
-    """The transpose of `superset_sums`."""
+def sums_over_subcuts(family: CutFamily, values: Tensor, factors: Tensor) -> Tensor:
+    """The transpose of `sums_over_supercuts`."""
     levels = list(values.split(family.counts))
     for position in range(family.level):
         for order in range(family.level, position, -1):

@@ -15,9 +15,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._compilation import compiled_loop
 from .._grid.layout import Layout
+from .._threads import run_split, thread_count
 from .autograd import Map, linear
-from .threads import compiled_loop, run_split, thread_count
 from .tree import Points, Tree, build_tree
 
 
@@ -26,7 +27,7 @@ def up(tree: Tree, factors: np.ndarray, vectors: Tensor) -> Tensor:
     interface = torch.from_numpy(tree.interface.position)
     stages = rising_stages(tree.interface, factors, vectors[interface])
     result[interface] = torch.from_numpy(stages[-1])
-    spread(tree.top, factors, stages, None, result)
+    pass_to_top(tree.top, factors, stages, None, result)
     return result
 
 
@@ -83,11 +84,11 @@ def finish_down(interface: Points, factors: np.ndarray, stages: np.ndarray, vect
     return torch.from_numpy(stages[0])
 
 
-def spread(top: Points, factors: np.ndarray, stages: np.ndarray, weights: np.ndarray | None, out: Tensor) -> None:
+def pass_to_top(top: Points, factors: np.ndarray, stages: np.ndarray, weights: np.ndarray | None, out: Tensor) -> None:
     """Add to each top row of `out` its weight times what `up` brings from the interface."""
     scale = np.empty(0) if weights is None else weights
     run_split(
-        lambda _, low, high: _spread(top, factors, stages, scale, out.numpy(), low, high),
+        lambda _, low, high: _pass_to_top(top, factors, stages, scale, out.numpy(), low, high),
         0,
         len(top.order),
         thread_count(out.numel()),
@@ -156,7 +157,7 @@ def _fall(points: Points, factors: np.ndarray, stages: np.ndarray) -> None:
 
 
 @compiled_loop
-def _spread(
+def _pass_to_top(
     points: Points, factors: np.ndarray, stages: np.ndarray, weights: np.ndarray, out: np.ndarray, low: int, high: int
 ) -> None:
     columns = out.shape[1]

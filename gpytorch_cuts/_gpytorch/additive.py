@@ -151,7 +151,7 @@ class CutsAdditiveKernel(Kernel):
         self._expects_training_set = mode
         return super().train(mode)
 
-    def _modes(self, a: Tensor, b: Tensor, paired: bool) -> Tensor:
+    def mode_values(self, a: Tensor, b: Tensor, paired: bool) -> Tensor:
         if self.base_kernel is not None:
             return base_kernels.evaluate(self.base_kernel, self._is_stacked, a, b, paired)
         a, b = (side / self.lengthscale.mT for side in (a, b))
@@ -183,14 +183,14 @@ class CutsAdditiveKernel(Kernel):
             self._terms = key, (family, torch.from_numpy(np.bincount(places, minlength=len(family))).double())
         return self._terms[1]
 
-    def _function(self, nodes: Tensor | None = None) -> KernelFunction:
+    def function(self, nodes: Tensor | None = None) -> KernelFunction:
         grid, variances = self.grid, self.order_variances.double()
         if grid is not None:
             nodes = grid.slots.to(variances.device) if nodes is None else nodes
             variances = variances[..., : grid.cut_level + 1]
         highest = max((mode for term in self._term_list or [] for mode in term), default=0)
         terms = self._term_factors(grid, grid.num_modes if grid else self.ard_num_dims or highest + 1)
-        return KernelFunction(self._modes, variances, terms, grid, nodes, self.center and grid is not None)
+        return KernelFunction(self.mode_values, variances, terms, grid, nodes, self.center and grid is not None)
 
     def forward(
         self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
@@ -206,7 +206,7 @@ class CutsAdditiveKernel(Kernel):
             x1, x2 = x1.to(self.dtype), x2.to(self.dtype)
         if diag:
             left = x1.double()
-            return self._function().paired(left, left if x1 is x2 else x2.double()).to(x1.dtype)
+            return self.function().paired(left, left if x1 is x2 else x2.double()).to(x1.dtype)
         placement = self._place(x1, x2, is_square)
         if placement is not None:
             return self._on_grid(placement, x1)
@@ -222,7 +222,7 @@ class CutsAdditiveKernel(Kernel):
         wait = self._placer.could_cover(x2) or not (self.training or self._is_settled)
         if wait or x1.shape[-2] * x2.shape[-2] > QUIET_SIZE**2 // (1 if self.training else 16):
             return BlockOperator.between(x1, x2, KernelSource(self), self.batch_shape)
-        return self._function().dense(x1.double(), x2.double()).to(x1.dtype)
+        return self.function().dense(x1.double(), x2.double()).to(x1.dtype)
 
     def _place(self, x1: Tensor, x2: Tensor, is_square: bool) -> Placement | None:
         """Update the grid from inputs that may be the training set, and place square ones on it."""
@@ -262,9 +262,9 @@ class CutsAdditiveKernel(Kernel):
                 stacklevel=2,
             )
             nodes = placement.nodes(x)
-        return self._operator(placement.rows, x[placement.rows.extra], batch_shape, x.dtype, nodes, placement)
+        return self.operator(placement.rows, x[placement.rows.extra], batch_shape, x.dtype, nodes, placement)
 
-    def _operator(
+    def operator(
         self,
         rows: Any,
         extra_x: Tensor,
@@ -273,7 +273,7 @@ class CutsAdditiveKernel(Kernel):
         nodes: Tensor | None = None,
         source: Placement | None = None,
     ) -> PlacedOperator:
-        function, extra_x = self._function(nodes), extra_x.double()
+        function, extra_x = self.function(nodes), extra_x.double()
         base, count = function.base, len(extra_x)
         cross = function.cross(extra_x) if count else base.new_zeros(0, *base.shape[-3:-1])
         extra = function.dense(extra_x, extra_x) if count else base.new_zeros(0, 0)

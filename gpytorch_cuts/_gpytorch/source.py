@@ -22,13 +22,13 @@ class KernelSource:
         return list(self._kernel.parameters())
 
     def dense(self, member: int, x1: Tensor, x2: Tensor) -> Tensor:
-        return self._kernel._function().member(member).dense(x1, x2)
+        return self._kernel.function().member(member).dense(x1, x2)
 
     def paired(self, member: int, x1: Tensor, x2: Tensor) -> Tensor:
-        return self._kernel._function().member(member).paired(x1, x2)
+        return self._kernel.function().member(member).paired(x1, x2)
 
     def matmul(self, member: int, x1: Tensor, x2: Tensor, rhs: Tensor) -> Tensor:
-        function = self._kernel._function().member(member)
+        function = self._kernel.function().member(member)
         if placement := self._place(x2):
             grid, extra = placement.rows.collect(rhs)
             weights = Weights(to_increment_weights(function.layout, grid), extra)

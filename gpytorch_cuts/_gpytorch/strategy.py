@@ -49,7 +49,7 @@ class CutsPredictionStrategy(DefaultPredictionStrategy):
             self._residuals = self._residuals[..., self._observed]
         self._covariance, self._is_fantasy = covariance, False
         with torch.no_grad():
-            self.posterior: Posterior = self._condition(kernel._function(), x[covariance._linear_op._rows.extra])
+            self.posterior: Posterior = self._condition(kernel.function(), x[covariance._linear_op._rows.extra])
 
     def _condition(self, function: KernelFunction, extra_x: Tensor) -> BatchPosterior:
         shape = torch.broadcast_shapes(self._covariance.batch_shape, self._residuals.shape[:-1])

@@ -30,7 +30,7 @@ class KernelFunction:
     center: bool
     #: A factor on the part of each centred 1-D process that its values at the nodes leave open. It scales the
     #: variances between nodes, and changes neither the grid's covariance nor the mean.
-    spread: float = 1.0
+    calibration: float = 1.0
 
     def __post_init__(self) -> None:
         # Computed now, since a value first cached inside a recomputed piece would be missing from its second run.
@@ -38,7 +38,7 @@ class KernelFunction:
             _ = self.variances
         if self.center:
             _ = self._normaliser
-        if self.spread != 1:
+        if self.calibration != 1:
             _ = self._node_factor
 
     def member(self, number: int, scale: Tensor | float = 1.0) -> "KernelFunction":
@@ -120,17 +120,17 @@ class KernelFunction:
         return torch.linalg.cholesky(self.base + jitter.diag_embed())
 
     def _features(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Two ... x D x n x r factors of what centring and `spread` add to spread^2 times the base kernels."""
+        """Two ... x D x n x r factors of what centring and calibrating add to calibration^2 times the base kernels."""
         if not self.center:
             return (x.new_zeros(*x.mT.shape, 0),) * 2
         to_nodes = self._to_nodes(x.mT)
         average = self._average(to_nodes)[..., None]
-        if self.spread == 1:
+        if self.calibration == 1:
             return -average, average
         known = torch.linalg.solve_triangular(
             self._node_factor.mT, self._centred_to_nodes(to_nodes), upper=True, left=False
         )
-        return torch.cat([-(self.spread**2) * average, (1 - self.spread**2) * known], -1), torch.cat(
+        return torch.cat([-(self.calibration**2) * average, (1 - self.calibration**2) * known], -1), torch.cat(
             [average, known], -1
         )
 
@@ -138,7 +138,7 @@ class KernelFunction:
         """... x m x D: the base kernels between paired points."""
         left, right = self._features(x1)
         right = right if x1 is x2 else self._features(x2)[1]
-        return (self.spread**2 * self.modes(x1.mT, x2.mT, True) + (left * right).sum(-1)).mT
+        return (self.calibration**2 * self.modes(x1.mT, x2.mT, True) + (left * right).sum(-1)).mT
 
     def factors(self, x1: Tensor, x2: Tensor, right: Tensor | None = None) -> Tensor:
         """... x D x n x m: the base kernels between all pairs. `right` saves recomputing the features of x2."""
@@ -146,7 +146,7 @@ class KernelFunction:
         if not self.center:
             return values
         right = self._features(x2)[1] if right is None else right
-        return torch.add(self._features(x1)[0] @ right.mT, values, alpha=self.spread**2)
+        return torch.add(self._features(x1)[0] @ right.mT, values, alpha=self.calibration**2)
 
     def _combine(self, factors: Tensor, tail: int) -> Tensor:
         """The sum of the terms, from factors ... x D followed by `tail` point dimensions."""

@@ -9,7 +9,7 @@ import scipy.special
 import torch
 from torch import Tensor
 
-from .._contractions.cut_sums import superset_sums
+from .._contractions.cut_sums import sums_over_supercuts
 from .._contractions.product import increment_matrices
 from .._contractions.sweeps import to_increments
 from .._kernels.function import KernelFunction
@@ -26,9 +26,9 @@ def calibrate(function: KernelFunction, values: Tensor, noise: float) -> float:
     """The factor on standard deviations for 95% intervals to hold the left-out increments, wider if cuts are few."""
     layout, family = function.layout, function.layout.family
     increments, matrices = to_increments(layout, values[:, None])[:, 0], increment_matrices(function.base)
-    variances = superset_sums(family, function.variances, matrices[:, 0, 0])
+    variances = sums_over_supercuts(family, function.variances, matrices[:, 0, 0])
     # How many grid points inherit an error in one increment of each cut.
-    reach = superset_sums(family, torch.ones_like(variances), torch.from_numpy(layout.sizes).double())
+    reach = sums_over_supercuts(family, torch.ones_like(variances), torch.from_numpy(layout.sizes).double())
     ratios: list[list[np.ndarray]] = [[] for _ in range(family.level + 1)]
     weights, informed_modes, informative_cuts = np.zeros(family.level + 1), np.zeros(layout.num_modes, bool), 0
     for whole in layout.groups[1:]:

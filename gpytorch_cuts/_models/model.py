@@ -199,14 +199,14 @@ class CutsGP(UncopiedTrainingInputs, ExactGP):
 
     def _training_covariance(self) -> NoisyCutsOperator:
         noise = self.likelihood.noise_covar(shape=self.train_targets.shape)
-        return self.covar_module._operator(self._rows, self.data.extra_x) + noise
+        return self.covar_module.operator(self._rows, self.data.extra_x) + noise
 
     @torch.no_grad()
     def _calibrate(self, wanted: bool) -> None:
         kernel, factor = self.covar_module, 1.0
         # Off-grid observations have already shown the likelihood what happens between the nodes.
         if wanted and not self.data.num_extra:
-            factor = calibration.calibrate(kernel._function(), self.data.y, float(self.likelihood.noise.mean()))
+            factor = calibration.calibrate(kernel.function(), self.data.y, float(self.likelihood.noise.mean()))
         kernel.calibration.fill_(factor)
 
     def _log_priors(self) -> Tensor:
@@ -231,7 +231,7 @@ class CutsGP(UncopiedTrainingInputs, ExactGP):
             self._posterior_cache = cached = None
             system, residuals = self._training_covariance().system(), self.train_targets - self.mean_module.constant
             # A copy, so that a posterior in use does not change under later edits to the kernel.
-            function = copy.deepcopy(self.covar_module).requires_grad_(False)._function()
+            function = copy.deepcopy(self.covar_module).requires_grad_(False).function()
             cached = state, GridPosterior(function, system, residuals, self.data.extra_x)
         self._posterior_cache = cached
         return cached[1]

@@ -36,12 +36,12 @@ class StandardisingKernel(CutsAdditiveKernel):
         self.register_buffer("input_scale", torch.where(torch.from_numpy(grid.layout.sizes > 0), scale, 1.0))
         self.register_buffer("output_scale", torch.tensor(output_scale, dtype=torch.float64))
 
-    def _modes(self, a: Tensor, b: Tensor, paired: bool) -> Tensor:
+    def mode_values(self, a: Tensor, b: Tensor, paired: bool) -> Tensor:
         a, b = ((side - self.input_shift[:, None]) / self.input_scale[:, None] for side in (a, b))
-        return super()._modes(a, b, paired)
+        return super().mode_values(a, b, paired)
 
-    def _function(self, nodes: Tensor | None = None) -> KernelFunction:
-        function = super()._function(nodes)
+    def function(self, nodes: Tensor | None = None) -> KernelFunction:
+        function = super().function(nodes)
         return replace(function, order_variances=function.order_variances * self.output_scale**2)
 
     def penalty(self) -> Tensor:
@@ -68,10 +68,10 @@ class AdaptiveKernel(StandardisingKernel):
         self.register_buffer("calibration", torch.ones((), dtype=torch.float64))
         self._starts = [parameter.detach().clone() for parameter in base.parameters()]
 
-    def _function(self, nodes: Tensor | None = None) -> KernelFunction:
-        function = super()._function(nodes)
+    def function(self, nodes: Tensor | None = None) -> KernelFunction:
+        function = super().function(nodes)
         terms = function.layout.family, (15 * torch.tanh(self.raw_cut_factors / 15)).exp()
-        return replace(function, terms=terms, spread=float(self.calibration))
+        return replace(function, terms=terms, calibration=float(self.calibration))
 
     def penalty(self) -> Tensor:
         """Minus the log density of weak normal priors on the raw parameters, which keep small fits steady."""

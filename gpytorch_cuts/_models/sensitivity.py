@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._arrays import as_float64
 from .._contractions.cross import BLOCK_ENTRIES, column_blocks
-from .._contractions.cut_sums import superset_sums
+from .._contractions.cut_sums import sums_over_supercuts
 from .._grid.grid import IncompleteGrid
 from .._posterior.kernel_sum import KernelSum
 
@@ -43,7 +43,7 @@ def sobol_indices(mean: KernelSum, measure: Sequence[Any] | None) -> SobolIndice
     extra = function.factors(points, mean.extra_x)
     averages = (weights.T[..., None] * extra).sum(1)
     extra = weights.T.sqrt()[..., None] * (extra - averages[:, None])
-    loadings = superset_sums(layout.family, function.variances[:, None], averages) * mean.weights.extra.T
+    loadings = sums_over_supercuts(layout.family, function.variances[:, None], averages) * mean.weights.extra.T
     mixed, among = extra.mT @ features, extra.mT @ extra
 
     variances = torch.zeros(len(layout.family), dtype=torch.float64)

@@ -88,7 +88,7 @@ def _objective(model: Any, values: Tensor, most_points: float = math.inf) -> Obj
     likelihood = CompositeLikelihood(kernel.grid.layout, values - model.mean_module.constant.detach(), most_points)
 
     def objective() -> tuple[Tensor, float, SolverInfo]:
-        function, noise = kernel._function(), torch.mean(model.likelihood.noise)
+        function, noise = kernel.function(), torch.mean(model.likelihood.noise)
         value = likelihood(function.base, function.variances, noise) + math.log(kernel.output_scale)
         return value + model._log_priors(), 0.0, _INFO
 

@@ -17,7 +17,7 @@ from .clustering import (
 )
 from .limits import MAX_EXTRA_POINTS, NotAGridError, max_extra
 from .screening import screen_sample, screened_columns
-from .search import Search
+from .search import ReferenceSearch
 from .structure import Structure
 
 __all__ = ["MAX_EXTRA_POINTS", "NotAGridError", "locate", "recognise"]
@@ -38,7 +38,7 @@ def recognise(x: Any, max_order: int | None = None, reference: Any = None) -> tu
         raise NotAGridError(f"A grid needs at least two points; got x of shape {tuple(points.shape)}. Add rows.")
     screen_sample(points.numpy())
     columns = screened_columns(points.numpy())
-    search = Search(columns)
+    search = ReferenceSearch(columns)
     if len(search.hashes) < 2:
         raise NotAGridError(f"A grid needs at least two points; all {len(points):,} rows hold the same one. Add rows.")
     codes = search.most_frequent() if reference is None else _reference_codes(columns, reference)

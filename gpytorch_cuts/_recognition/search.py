@@ -24,7 +24,7 @@ _SEARCH_WORK = 4_000_000
 _RULES = ((0.01, False), (0.0, True), (0.6, False))
 
 
-class Search:
+class ReferenceSearch:
     """Proposes references for the distinct rows, and keeps the cheapest structure within the limits."""
 
     def __init__(self, columns: list[Column]) -> None:

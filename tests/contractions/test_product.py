@@ -13,7 +13,8 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gpytorch_cuts._contractions import batched, compiled, threads
+from gpytorch_cuts import _threads as threads
+from gpytorch_cuts._contractions import batched, compiled
 from gpytorch_cuts._contractions.compiled import driver, jit, loops
 from gpytorch_cuts._contractions.product import (
     increment_gradient,

@@ -86,7 +86,7 @@ def test_composite_likelihood_is_the_likelihood_without_noise(name):
     data = data_on(GRIDS[name])
     model = CutsGP(data, "paper", noise=0.0)
     model.covar_module.lengthscale = 0.5
-    function, noise = model.covar_module._function(), model.likelihood.noise[0]
+    function, noise = model.covar_module.function(), model.likelihood.noise[0]
     composite = CompositeLikelihood(data.grid.layout, data.y)(function.base, function.variances, noise)
     exact = dense.log_likelihood(dense_twin(model)(data.train_x, data.train_x), data.y) / len(data)
     gradients = (torch.autograd.grad(value, list(model.covar_module.parameters())) for value in (composite, exact))

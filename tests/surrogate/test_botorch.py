@@ -184,7 +184,7 @@ def test_fantasies_and_their_gradients_match_a_dense_model(known_noise):
 
     class DenseKernel(gpytorch.kernels.Kernel):
         def forward(self, x1, x2, diag=False, **params):
-            values = model.covar_module._function().dense(x1, x2)
+            values = model.covar_module.function().dense(x1, x2)
             return values.diagonal(dim1=-1, dim2=-2) if diag else values
 
     likelihood = None if known_noise else copy.deepcopy(model.likelihood)

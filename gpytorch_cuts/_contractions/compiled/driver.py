@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..._grid.layout import Layout
-from ..threads import run_split, thread_count
+from ..._threads import run_split, thread_count
 from . import loops
 from .loops import EXTRACT, INSERT, MULTIPLY, SUBSET_SUMS, SUPERSET_SUMS
 from .moves import in_packs

@@ -4,8 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._compilation import compiled_loop
 from ..._contractions.sweeps import down
-from ..._contractions.threads import compiled_loop, run_split, thread_count
+from ..._threads import run_split, thread_count
 from ..elimination.solver import Elimination
 
 _MAX_ENTRIES = 4e7

@@ -8,7 +8,7 @@ import torch
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
-from ..._contractions.threads import compiled_loop
+from ..._compilation import compiled_loop
 from ..._contractions.tree import Points, Tree
 from .saddle import Blocks, Saddle, list_subsets
 

@@ -6,11 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._compilation import lean_loop
 from ..._contractions.compiled import simd
 from ..._contractions.compiled.simd import LANES
 from ..._contractions.sweeps import finish_down, rising_stages, scatter_parts
-from ..._contractions.threads import lean_loop, run_split
 from ..._contractions.tree import Points, Tree
+from ..._threads import run_split
 from ..minres import Estimate, estimate_logdet, minres
 from .preconditioner import build_basis
 from .saddle import Blocks, Saddle

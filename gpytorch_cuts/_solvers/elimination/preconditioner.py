@@ -9,8 +9,8 @@ import numpy as np
 import scipy.sparse
 import torch
 
+from ..._compilation import lean_loop
 from ..._contractions.sweeps import gather
-from ..._contractions.threads import lean_loop
 from ..._contractions.tree import Points, Tree
 from .saddle import Saddle
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._contractions.threads import inlined
+from ..._compilation import inlined
 from ..._contractions.tree import Points, Tree
 from ..._grid.family import unique_rows
 

@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 
 from ..._contractions.cross import column_blocks
-from ..._contractions.cut_sums import subset_sums, superset_sums
+from ..._contractions.cut_sums import sums_over_subcuts, sums_over_supercuts
 from ..._contractions.product import increment_gradient, increment_product
-from ..._contractions.sweeps import down, gather, rising_stages, spread, transform_cuts, up
+from ..._contractions.sweeps import down, gather, pass_to_top, rising_stages, transform_cuts, up
 from ..._contractions.tree import Points, build_tree
 from ..._errors import ConvergenceWarning
 from ..._grid.layout import Layout
@@ -50,7 +50,7 @@ class Elimination:
         self.tree = layout.plan(build_tree)
         self.interface = torch.from_numpy(self.tree.interface.position)
         self.modes = modes = diagonalise(layout, base.numpy(), mirror)
-        self._cut_scales = superset_sums(layout.family, variances, torch.from_numpy(modes.residual)).numpy()
+        self._cut_scales = sums_over_supercuts(layout.family, variances, torch.from_numpy(modes.residual)).numpy()
         signal = self._signal(self.tree.top)
         precision = 1 / (signal + noise)
         gain = signal * precision
@@ -105,8 +105,8 @@ class Elimination:
     def _lift(self, solution: Tensor, weights: Tensor) -> Tensor:
         """Add to `weights` what an interface solution implies for the whole grid."""
         (interface, top), saddle = self.tree, self.saddle
-        spread(top, saddle.ones, rising_stages(interface, saddle.ones, -solution[0]), saddle.precision, weights)
-        spread(top, saddle.slopes, rising_stages(interface, saddle.slopes, -solution[1]), saddle.gain, weights)
+        pass_to_top(top, saddle.ones, rising_stages(interface, saddle.ones, -solution[0]), saddle.precision, weights)
+        pass_to_top(top, saddle.slopes, rising_stages(interface, saddle.slopes, -solution[1]), saddle.gain, weights)
         weights[self.interface] = solution[1]
         return weights
 
@@ -138,7 +138,7 @@ class Elimination:
         layout, modes = self.layout, self.modes
         traces = trace_gradient(layout, self.tree, modes, self.saddle, self.dense.inverse, self._cut_scales)
         matrices, scales = map(torch.from_numpy, traces)
-        variances = subset_sums(layout.family, scales, torch.from_numpy(modes.residual))
+        variances = sums_over_subcuts(layout.family, scales, torch.from_numpy(modes.residual))
         if self.krylov:
             factors = torch.stack([group.inverse_factors(len(self.interface)) for group in self.krylov]).sum(0)
             for block in column_blocks(layout.num_points, factors[0].shape[-1]):

@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._contractions.threads import inlined, lean_loop, run_split, thread_count
+from ..._compilation import inlined, lean_loop
 from ..._contractions.tree import Points, Tree
 from ..._grid.layout import Layout
+from ..._threads import run_split, thread_count
 from .dense_blocks import Inverse
 from .modes import ModeBases
 from .saddle import Saddle, list_subsets

@@ -10,13 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._compilation import compiled_loop
 from ..._contractions.autograd import slices
 from ..._contractions.cross import column_blocks, outer_columns
-from ..._contractions.cut_sums import superset_sums, term_sum
+from ..._contractions.cut_sums import sums_over_supercuts, term_sum
 from ..._contractions.sweeps import finish_down, to_increments, to_point_weights
-from ..._contractions.threads import compiled_loop, run_split, thread_count
 from ..._contractions.tree import Points
 from ..._grid.layout import CutGroup, subsets
+from ..._threads import run_split, thread_count
 from ..minres import NUM_PROBES
 from .dense_blocks import Inverse
 from .saddle import Saddle
@@ -61,7 +62,9 @@ def variance_anywhere(grid: Elimination, cross: Tensor, own: Tensor) -> Tensor:
     prior, mixed, known = (term_sum(family, variances, part.T) for part in (own, interpolant + leak, interpolant))
     total = prior - 2 * mixed + known
     at_reference = cross[..., 0].T
-    leaks = superset_sums(family, variances, at_reference) - superset_sums(family, variances, at_reference - leak.T)
+    leaks = sums_over_supercuts(family, variances, at_reference) - sums_over_supercuts(
+        family, variances, at_reference - leak.T
+    )
     rotated = torch.from_numpy(grid.modes.from_values) @ cross.permute(1, 2, 0)
     reduced = cross.new_zeros(2, len(grid.interface), len(cross))
     reduced[1] = outer_columns(layout, leaks, rotated, skip_top=True)[grid.interface]
@@ -92,7 +95,7 @@ def variance_on_cuts(grid: Elimination, modes: np.ndarray, parts: Split) -> Tens
     `parts` holds those modes alone (r x j). The cost per point does not grow with the grid.
     """
     family, at_reference = grid.layout.family, torch.from_numpy(grid.modes.matrices[:, 0, 0])
-    scales = superset_sums(family, grid.variances, at_reference)
+    scales = sums_over_supercuts(family, grid.variances, at_reference)
     without = parts.interpolant - at_reference[modes]
     whole = without + parts.remainder.clamp_min(0)
     total = _interpolant_variance(grid, modes, parts.cardinal)
