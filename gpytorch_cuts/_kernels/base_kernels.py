@@ -1,12 +1,12 @@
 """The user's 1-D kernels, evaluated for all modes together."""
 
 import copy
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
-from gpytorch import settings
-from gpytorch.kernels import Kernel
+from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel, ScaleKernel
 from linear_operator import to_dense
 from torch import Tensor, nn
 
@@ -47,14 +47,31 @@ def evaluate(module: Kernel | nn.ModuleList, is_stacked: bool, a: Tensor, b: Ten
         left, right = (side.expand(*shape, -1)[..., None].contiguous() for side in (left, right))
         if not (left.numel() and right.numel()):
             return left.new_zeros(left.shape[:-1] if paired else (*left.shape[:-1], right.shape[-2]))
-        return to_dense(kernel(left, right, diag=paired)).to(left.dtype)
+        return _values(kernel, left, right, paired).to(left.dtype)
 
-    with settings.lazily_evaluate_kernels(False):
-        if is_stacked:
-            return call(module, a, b)
-        kernels = list(module) if isinstance(module, nn.ModuleList) else [module] * a.shape[-2]
-        values = [call(kernel, a[..., mode, :], b[..., mode, :]) for mode, kernel in enumerate(kernels)]
+    if is_stacked:
+        return call(module, a, b)
+    kernels = list(module) if isinstance(module, nn.ModuleList) else [module] * a.shape[-2]
+    values = [call(kernel, a[..., mode, :], b[..., mode, :]) for mode, kernel in enumerate(kernels)]
     return torch.stack(torch.broadcast_tensors(*values), -2 if paired else -3)
+
+
+def _values(kernel: Kernel, left: Tensor, right: Tensor, paired: bool) -> Tensor:
+    """`kernel(left, right)` as a tensor, without the library's lazy wrapper.
+
+    Evaluating that wrapper flips a process-wide setting, which other threads see. Sums and products make one for each
+    of their parts, so they are taken apart here.
+    """
+    forward = type(kernel).forward
+    if forward is AdditiveKernel.forward or forward is ProductKernel.forward:
+        combine: Callable[..., Tensor] = sum if forward is AdditiveKernel.forward else math.prod
+        return combine(_values(part, left, right, paired) for part in kernel.kernels)
+    if forward is ScaleKernel.forward:
+        scale = kernel.outputscale[..., None] if paired else kernel.outputscale[..., None, None]
+        return scale * _values(kernel.base_kernel, left, right, paired)
+    values = to_dense(kernel.forward(left, right, diag=paired))
+    ignored_diag = paired and values.dim() == left.dim()
+    return values.diagonal(dim1=-2, dim2=-1) if ignored_diag else values
 
 
 def rebatch(kernel: Kernel, is_stacked: bool, change: Callable[[Tensor], Tensor]) -> Kernel:
