@@ -7,7 +7,6 @@ import subprocess
 import sys
 import tracemalloc
 
-import numba
 import pytest
 import torch
 from hypothesis import given
@@ -15,7 +14,7 @@ from hypothesis import strategies as st
 
 from gpytorch_cuts import _threads as threads
 from gpytorch_cuts._contractions import batched, compiled
-from gpytorch_cuts._contractions.compiled import driver, jit, loops
+from gpytorch_cuts._contractions.compiled import driver, loops
 from gpytorch_cuts._contractions.product import (
     increment_gradient,
     increment_matrices,
@@ -310,20 +309,14 @@ def run_python(code, **environment):
 def test_another_process_loads_the_compiled_loops():
     check(GRIDS["one mode"].layout, "compiled", [1])
     run_python(
-        "from tests.test_product import *; check(GRIDS['ragged'].layout, 'compiled', [1]);"
+        "from tests.contractions.test_product import *; check(GRIDS['ragged'].layout, 'compiled', [1]);"
         "assert loops.sweep.stats.cache_hits and loops.gradient_sweep.stats.cache_hits"
     )
 
 
-def test_loops_compile_where_no_cache_can_be_written(monkeypatch):
-    monkeypatch.setattr(numba.core.caching.CacheImpl, "_locator_classes", [])
-    loop = jit.entry_point(lambda x: x + 1)
-    assert loop(1) == 2 and loop.stats.cache_path is None
-
-
 def test_processors_without_avx512():
     run_python(
-        "from tests.test_product import *; assert driver.LANES == 4;"
+        "from tests.contractions.test_product import *; assert driver.LANES == 4;"
         "check(GRIDS['ragged'].layout, 'compiled', (1, 3, 4, 5, 11))",
         NUMBA_CPU_NAME="generic",
     )

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ..._compilation import inlined_routine, routine
 from . import simd
-from .jit import inlined, routine
 from .records import Batch, Columns, Scratch
 from .schedule import Tables
 from .simd import LANES, TILE_COLUMNS
@@ -58,7 +58,7 @@ def _expand(places: np.ndarray, count: int, first: int, stop: int, step: int) ->
     return count * (stop - first)
 
 
-@inlined
+@inlined_routine
 def find_subsets(tables: Tables, scratch: Scratch, batch: Batch, start: int) -> None:
     """Spare lanes repeat the last cut."""
     subsets = scratch.subsets

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from ..._compilation import lean_loop
 from . import simd
 from .indexing import find_subsets, prepare_shape
-from .jit import entry_point
 from .moves import load, load_parameters, look_ahead, store
 from .records import Batch, Columns, Operand, PartialSums, Scratch, Span
 from .schedule import Tables
@@ -15,7 +15,7 @@ from .transforms import add_gradients, multiply, spread_lines, sum_lines
 SUPERSET_SUMS, MULTIPLY, SUBSET_SUMS, EXTRACT, INSERT = range(5)
 
 
-@entry_point
+@lean_loop
 def sweep(
     action: int,
     tables: Tables,
@@ -77,7 +77,7 @@ def sweep(
     return stop
 
 
-@entry_point
+@lean_loop
 def gradient_sweep(
     tables: Tables,
     columns: Columns,
@@ -114,7 +114,7 @@ def gradient_sweep(
             start += batch.cuts
 
 
-@entry_point
+@lean_loop
 def collect(
     offsets: np.ndarray,
     number: int,

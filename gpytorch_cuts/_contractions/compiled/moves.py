@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ..._compilation import inlined_routine, routine
 from . import simd
-from .jit import inlined, routine
 from .records import Batch, Columns, Operand, PartialSums, Scratch, Span
 from .schedule import Tables
 from .simd import LANES
@@ -11,7 +11,7 @@ from .simd import LANES
 _LINE_BYTES, _MOST_BYTES_AHEAD = 64, 1 << 17
 
 
-@inlined
+@inlined_routine
 def load(
     tables: Tables,
     columns: Columns,
@@ -66,7 +66,7 @@ def _load_strided(
                 grid[places[point * columns.layers + layer] * LANES + lane] = source[start + point * row_step]
 
 
-@inlined
+@inlined_routine
 def load_parameters(
     tables: Tables, scratch: Scratch, batch: Batch, matrices: np.ndarray, variances: np.ndarray
 ) -> None:
@@ -84,7 +84,7 @@ def load_parameters(
                 simd.read_lanes(scratch.matrices[axis], scratch.counting, i, matrices, starts, i, entries - i)
 
 
-@inlined
+@inlined_routine
 def store(
     tables: Tables,
     columns: Columns,
@@ -119,7 +119,7 @@ def store(
     return used
 
 
-@inlined
+@inlined_routine
 def _reserve(sums: PartialSums, used: int, cut: int, length: int) -> int:
     """Give a cut zeroed room if it has none. Room comes in whole packs: a load right after a masked store stalls."""
     if sums.starts[cut]:
@@ -130,12 +130,12 @@ def _reserve(sums: PartialSums, used: int, cut: int, length: int) -> int:
     return used + length
 
 
-@inlined
+@inlined_routine
 def in_packs(count: int) -> int:
     return (count + LANES - 1) // LANES * LANES
 
 
-@inlined
+@inlined_routine
 def look_ahead(
     tables: Tables, columns: Columns, scratch: Scratch, batch: Batch, one: np.ndarray, other: np.ndarray, calls: int
 ) -> None:
@@ -152,7 +152,7 @@ def look_ahead(
     ahead[4] = wanted // max(calls * (in_packs(columns.number) // LANES if columns.in_lanes else columns.layers), 1) + 1
 
 
-@inlined
+@inlined_routine
 def prefetch(ahead: np.ndarray) -> None:
     one, other, done = ahead[0], ahead[1], ahead[2]
     stop = min(done + ahead[4], ahead[3])

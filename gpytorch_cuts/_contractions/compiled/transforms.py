@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ..._compilation import inlined_routine
 from . import simd
-from .jit import inlined
 from .moves import prefetch
 from .records import Batch, Columns, Scratch
 from .simd import LANES, TILE_COLUMNS, TILE_ROWS
@@ -11,7 +11,7 @@ from .simd import LANES, TILE_COLUMNS, TILE_ROWS
 _FIBRES_IN_CACHE = 32
 
 
-@inlined
+@inlined_routine
 def sum_lines(scratch: Scratch, batch: Batch, values: np.ndarray) -> None:
     """U: fill the faces with sums of the cut's own points."""
     for axis in range(batch.order - 1, -1, -1):
@@ -24,7 +24,7 @@ def sum_lines(scratch: Scratch, batch: Batch, values: np.ndarray) -> None:
             simd.put(values, place, total)
 
 
-@inlined
+@inlined_routine
 def spread_lines(columns: Columns, scratch: Scratch, batch: Batch, values: np.ndarray) -> None:
     """L: add the faces to the cut's own points, which count as zero in a maximal cut."""
     if batch.top:
@@ -40,7 +40,7 @@ def spread_lines(columns: Columns, scratch: Scratch, batch: Batch, values: np.nd
                 simd.put(values, place + slot * step, simd.plus(simd.get(values, place + slot * step), value))
 
 
-@inlined
+@inlined_routine
 def multiply(scratch: Scratch, axis: int, source: np.ndarray, target: np.ndarray, transposed: bool) -> None:
     """Apply one axis's matrices to one layer. The target may be the source."""
     slots, step, spill = scratch.axes[axis, 0], scratch.axes[axis, 1], scratch.spill
@@ -65,7 +65,7 @@ def multiply(scratch: Scratch, axis: int, source: np.ndarray, target: np.ndarray
                 simd.put(target, fibres[column] + row * step, simd.get(spill, row * TILE_COLUMNS + column))
 
 
-@inlined
+@inlined_routine
 def add_gradients(
     columns: Columns, scratch: Scratch, batch: Batch, column: int, by_matrix: np.ndarray, by_variance: np.ndarray
 ) -> None:
