@@ -1,0 +1,46 @@
+"""The memory limit under control groups."""
+
+import psutil
+import pytest
+
+from gpytorch_cuts import _memory
+
+LIMIT = 200_000_000
+NO_LIMIT = 9223372036854771712  # how version 1 spells it
+TREES = {
+    "container, v2": ("0::/", {"memory.max": LIMIT}),
+    "job, v2": ("0::/slurm/job/step", {"slurm/job/memory.max": LIMIT, "slurm/job/step/memory.max": "max"}),
+    "tighter child": ("0::/a:b/c", {"a:b/memory.max": 2 * LIMIT, "a:b/c/memory.max": LIMIT}),
+    "job, v1": (
+        "5:cpu:/other\n4:memory:/job/step\n0::/",
+        {
+            "memory/job/memory.limit_in_bytes": LIMIT,
+            "memory/job/step/memory.limit_in_bytes": NO_LIMIT,
+            "memory/other/memory.limit_in_bytes": 1,
+        },
+    ),
+    "container, v1": ("4:memory:/docker/abc", {"memory/memory.limit_in_bytes": LIMIT}),
+    "hidden ancestor, v1": ("4:memory:/", {"memory/memory.stat": f"rss 1\nhierarchical_memory_limit {LIMIT}\nx 2"}),
+    "shared mount, v1": ("4:cpu,memory:/job", {"cpu,memory/job/memory.limit_in_bytes": LIMIT}),
+}
+
+
+def mount(monkeypatch, membership, tree):
+    files = {f"/sys/fs/cgroup/{name}": f"{content}\n" for name, content in tree.items()}
+    files["/proc/self/cgroup"] = membership
+    monkeypatch.setattr(_memory, "_read", lambda path: files.get(path, ""))
+
+
+@pytest.mark.parametrize("name", TREES)
+def test_the_tightest_limit_binds(name, monkeypatch):
+    mount(monkeypatch, *TREES[name])
+    assert _memory.memory_limit() == LIMIT
+    _memory.require_memory(LIMIT, "A table", "")
+    with pytest.raises(MemoryError, match=r"A table needs about 0.4 GB, but this process may use 0.2 GB. Shrink"):
+        _memory.require_memory(2 * LIMIT, "A table", "Shrink it.")
+
+
+@pytest.mark.parametrize("tree", [("", {}), ("4:memory:/", {"memory/memory.limit_in_bytes": NO_LIMIT})])
+def test_without_a_limit_it_is_the_machine(tree, monkeypatch):
+    mount(monkeypatch, *tree)
+    assert _memory.memory_limit() == psutil.virtual_memory().total
