@@ -13,6 +13,8 @@ from .._arrays import as_float64
 from .._memory import require_memory
 from .family import CutFamily
 from .layout import Layout
+from .smolyak import MAX_LEVEL, clenshaw_curtis, smolyak_points
+from .sparse_layout import AnyLayout, layout_of_points, points_of_indices
 
 #: Coordinates of one mode that differ by less than this share of its range count as one node.
 NODE_TOLERANCE = 1e-5
@@ -24,6 +26,8 @@ class IncompleteGrid:
 
     Points are ordered by cut (lowest order first, then lexicographically) and in C order within a cut, with each
     mode's non-reference nodes in the order given. A mode whose only node is the reference is in no cut.
+    This constructor makes a cut grid, where each cut holds every combination of its modes' nodes. `from_indices`
+    and `sparse` make any downward-closed grid.
 
     Args:
         nodes: one sequence of coordinates per mode, in any order and number, the reference among them.
@@ -58,13 +62,55 @@ class IncompleteGrid:
         if add_reference:
             self._nodes = tuple(map(_with_reference, self._nodes, centres))
         sizes = tuple(len(values) - 1 for values in self._nodes)
-        self.layout = Layout.of(_family(np.array(sizes) > 0, cut_level, cuts), sizes)
+        self.layout: AnyLayout = Layout.of(_family(np.array(sizes) > 0, cut_level, cuts), sizes)
         #: D x width: each mode's coordinates by slot (reference first), padded with the reference.
         self.slots = torch.empty(num_modes, self.layout.width, dtype=torch.float64)
         for mode, (values, wanted) in enumerate(zip(self._nodes, centres, strict=True)):
             place = _reference_place(values, wanted, mode)
             self.slots[mode] = values[place]
             self.slots[mode, 1 : len(values)] = torch.cat([values[:place], values[place + 1 :]])
+
+    @classmethod
+    def from_indices(cls, nodes: Iterable[Any], indices: Any) -> "IncompleteGrid":
+        """The grid of any downward-closed set of points: one that lowering a node number never leaves.
+
+        The grid puts the points into its own order, which `indices()` and `points()` show. For values in the order
+        of `indices`, use `IncompleteGridData.from_points(x, y, grid=grid)`.
+
+        Args:
+            nodes: one sequence of coordinates per mode, in order of use, the reference first. Nodes that no point
+                uses are dropped.
+            indices: N x D whole numbers, in any order. Row i is the point with coordinates nodes[d][indices[i, d]].
+
+        Raises:
+            ValueError: naming a missing point, if the indices are not downward closed.
+        """
+        coordinates = [_checked_nodes(values, mode) for mode, values in enumerate(nodes)]
+        if not coordinates:
+            raise ValueError("nodes is empty; expected one sequence of coordinates per mode.")
+        table = _checked_indices(indices, np.array([len(values) for values in coordinates]))
+        return cls.from_used_nodes(coordinates, layout_of_points(len(coordinates), points_of_indices(table)))
+
+    @classmethod
+    def sparse(cls, bounds: Any, level: int) -> "IncompleteGrid":
+        """Smolyak's sparse grid on nested Clenshaw-Curtis nodes, with the centre of the box as its reference.
+
+        A mode has 1 node at level 0 and 2^l + 1 at level l. The grid holds the points whose modes' levels add up to
+        at most `level`: in 8 dimensions, level 5 has 15,713 points, with 33 on each line.
+
+        Args:
+            bounds: 2 x D, the lower and the upper corner of the box. A mode whose bounds are equal is constant.
+            level: the level, from 0 to 15.
+        """
+        lower, upper = _checked_bounds(bounds)
+        if not isinstance(level, numbers.Integral) or not 0 <= level <= MAX_LEVEL:
+            raise ValueError(f"level must be a whole number from 0 to {MAX_LEVEL}; got {level!r}.")
+        layout = layout_of_points(len(lower), smolyak_points(np.flatnonzero((lower < upper).numpy()), int(level)))
+        standard = torch.from_numpy(clenshaw_curtis(int(level)))
+        # This form gives the bounds themselves at the ends, so that no point leaves the box by a rounding error.
+        nodes = lower[:, None] * ((1 - standard) / 2) + upper[:, None] * ((1 + standard) / 2)
+        used = (values[: size + 1] for values, size in zip(nodes, layout.sizes, strict=True))
+        return cls.from_used_nodes([_checked_nodes(values, mode) for mode, values in enumerate(used)], layout)
 
     @property
     def nodes(self) -> tuple[Tensor, ...]:
@@ -97,40 +143,76 @@ class IncompleteGrid:
         return self.layout.num_points
 
     def __repr__(self) -> str:
-        return f"IncompleteGrid({self.num_modes} modes, cut level {self.cut_level}, {self.layout.num_points:,} points)"
+        kind = "cut level" if self.layout.is_cut_grid else "sparse, orders up to"
+        return f"IncompleteGrid({self.num_modes} modes, {kind} {self.cut_level}, {self.layout.num_points:,} points)"
 
     def points(self, start: int = 0, stop: int | None = None) -> Tensor:
         """The coordinates of the points `start` to `stop` - 1 (default: all N), one per row."""
+        return self.points_at(self._range(start, stop, "points"))
+
+    def indices(self, start: int = 0, stop: int | None = None) -> Tensor:
+        """The node numbers of the points `start` to `stop` - 1 (default: all N), one point per row.
+
+        Along each mode the reference is number 0, and the other nodes count from 1 in the order given.
+        """
+        numbers = np.tile(np.arange(self.layout.width), (self.num_modes, 1))
+        return self._look_up(numbers, self._range(start, stop, "indices"))
+
+    def points_at(self, positions: np.ndarray) -> Tensor:
+        return self._look_up(self.slots.numpy(), positions)
+
+    def _range(self, start: int, stop: int | None, method: str) -> np.ndarray:
         start, stop, _ = slice(start, stop).indices(self.layout.num_points)
         count = max(stop - start, 0)
         require_memory(
             8.0 * count * self.num_modes,
             f"A matrix of {count:,} points in {self.num_modes} dimensions",
-            "Ask for a range, grid.points(start, stop), or lower the cut level.",
+            f"Ask for a range, grid.{method}(start, stop), or lower the cut level.",
         )
-        return self.points_at(np.arange(start, start + count))
+        return np.arange(start, start + count)
 
-    def points_at(self, positions: np.ndarray) -> Tensor:
-        points = self.slots[:, 0].repeat(len(positions), 1)
+    def _look_up(self, by_slot: np.ndarray, positions: np.ndarray) -> Tensor:
+        """len(positions) x D: the entries of a D x width table at each point's slots."""
+        result = torch.from_numpy(by_slot[:, 0]).repeat(len(positions), 1)
         for start in range(0, len(positions), _CHUNK):
             modes, slots = self.layout.displacements(positions[start : start + _CHUNK])
             rows, axes = np.nonzero(slots)
             modes, slots = modes[rows, axes], slots[rows, axes]
-            points.numpy()[rows + start, modes] = self.slots.numpy()[modes, slots]
-        return points
+            result.numpy()[rows + start, modes] = by_slot[modes, slots]
+        return result
 
     @classmethod
-    def from_slots(cls, slots: Tensor, layout: Layout) -> "IncompleteGrid":
-        """The grid with this layout whose coordinates by slot are `slots`, which are taken on trust."""
+    def from_slots(cls, slots: Tensor, layout: AnyLayout, nodes: Iterable[Tensor] | None = None) -> "IncompleteGrid":
+        """The grid with this layout whose coordinates by slot are `slots`, which are taken on trust.
+
+        `nodes` holds the same coordinates as the grid is to show them. By default a cut grid shows them sorted, and
+        any other grid in order of use.
+        """
         grid = cls.__new__(cls)
-        grid.slots, grid.layout = slots.detach().clone(), layout
-        grid._nodes = tuple(row[: size + 1].sort().values for row, size in zip(grid.slots, layout.sizes, strict=True))
+        grid.slots = slots.detach().clone()
+        grid.layout = layout
+        if nodes is None:
+            used = (row[: size + 1] for row, size in zip(grid.slots, layout.sizes, strict=True))
+            nodes = (values.sort().values if layout.is_cut_grid else values for values in used)
+        grid._nodes = tuple(values.clone() for values in nodes)
         return grid
+
+    @classmethod
+    def from_used_nodes(cls, nodes: Iterable[Tensor], layout: AnyLayout) -> "IncompleteGrid":
+        """The grid with this layout on the first of each mode's nodes, which are in order of use and on trust."""
+        used = [values[: size + 1] for values, size in zip(nodes, layout.sizes, strict=True)]
+        slots = torch.stack([torch.cat([values, values[:1].expand(layout.width - len(values))]) for values in used])
+        return cls.from_slots(slots, layout, used)
 
     @cached_property
     def mirror(self) -> np.ndarray:
-        """D x width: the slot of each node's mirror image, or its own slot throughout an asymmetric mode."""
+        """D x width: the slot of each node's mirror image, or its own slot throughout an asymmetric mode.
+
+        Only a cut grid is sure to hold each point's mirror images, so on any other every node is its own.
+        """
         mirror = np.tile(np.arange(self.layout.width), (self.num_modes, 1))
+        if not self.layout.is_cut_grid:
+            return mirror
         for mode, size in enumerate(self.layout.sizes):
             shifts = (self.slots[mode, : size + 1] - self.slots[mode, 0]).numpy()
             order = np.argsort(shifts)
@@ -155,6 +237,42 @@ def _checked_nodes(values: Any, mode: int) -> Tensor:
     if len(repeated):
         raise ValueError(f"nodes[{mode}] must be distinct; got {repeated[0]:g} repeated. List each node once.")
     return nodes
+
+
+def _checked_indices(indices: Any, counts: np.ndarray) -> np.ndarray:
+    """`indices` as an N x D array of integers, each below its mode's count of nodes."""
+    table = indices.detach().cpu().numpy() if isinstance(indices, Tensor) else indices
+    if not (isinstance(table, np.ndarray) and table.dtype.kind in "iu"):
+        table = as_float64(table, "indices").numpy()
+    if table.ndim != 2 or table.shape[1] != len(counts) or not len(table):
+        raise ValueError(
+            f"indices must have one point per row and one column per mode, shape (N, {len(counts)}) with N at least "
+            f"1; got shape {table.shape}."
+        )
+    is_whole = table.dtype.kind != "f" or (table == np.rint(table)).all()
+    if not is_whole or table.min() < 0 or (table.max(0) >= counts).any():
+        row, mode = np.argwhere((table != np.rint(table)) | (table < 0) | (table >= counts))[0]
+        raise ValueError(
+            f"indices[{row}, {mode}] must be the number of one of nodes[{mode}], a whole number from 0 to "
+            f"{counts[mode] - 1}; got {table[row, mode]:g}."
+        )
+    return table
+
+
+def _checked_bounds(bounds: Any) -> Tensor:
+    box = as_float64(bounds, "bounds").detach()
+    if box.dim() != 2 or len(box) != 2 or not box.numel():
+        raise ValueError(
+            f"bounds must be 2 x D, the lower bounds and then the upper ones; got shape {tuple(box.shape)}. "
+            "Transpose a list of (lower, upper) pairs."
+        )
+    bad = (~(box.isfinite().all(0) & (box[0] <= box[1]))).nonzero()
+    if len(bad):
+        mode = int(bad[0])
+        raise ValueError(
+            f"bounds must be finite, with the lower ones in the first row; got {box[:, mode].tolist()} for mode {mode}."
+        )
+    return box
 
 
 def _is_node(nodes: Tensor, reference: float) -> bool:

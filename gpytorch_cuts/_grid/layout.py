@@ -3,10 +3,11 @@
 import itertools
 import math
 import weakref
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, ClassVar, Literal, TypeVar
 
 import numpy as np
 
@@ -31,41 +32,44 @@ class CutGroup:
             yield CutGroup(self.shape, self.cuts[start : start + step], self.modes[start : start + step])
 
 
-class Layout:
+class BaseLayout(ABC):
     """The index structure of a grid, without coordinates.
 
-    Points are stored cut by cut in the family's order, and in C order within a cut. Along mode d, *slot* 0 is
-    the reference and slots 1 to sizes[d] are the other nodes. A cut with all its subsets is its *little grid*.
+    Points are stored cut by cut in the family's order, and lexicographically within a cut. Along mode d, *slot* 0
+    is the reference and slots 1 to sizes[d] are the other nodes.
     """
 
-    _live: "weakref.WeakValueDictionary[Hashable, Layout]" = weakref.WeakValueDictionary()
+    #: Whether every cut holds the full product of its modes' nodes.
+    is_cut_grid: ClassVar[bool]
 
-    def __init__(self, family: CutFamily, sizes: tuple[int, ...]) -> None:
+    def __init__(self, family: CutFamily, sizes: tuple[int, ...], num_points: int) -> None:
         self.family = family
         self.sizes = np.array(sizes, np.int64)
         self.num_modes = len(sizes)
         #: Per-mode matrices are stacked, padded with zeros to this many slots.
         self.width = max(sizes) + 1
-        self.num_points = self._count_points()
+        self.num_points = num_points
         self._plans: dict[Hashable, Any] = {}
 
-    @classmethod
-    def of(cls, family: CutFamily, sizes: tuple[int, ...]) -> "Layout":
-        """The layout, shared with every live grid of the same pattern so that its tables are built once."""
-        return cls._live.setdefault((family, sizes), cls(family, sizes))
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Layout.of, (self.family, tuple(self.sizes.tolist()))
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Layout":
+    def __deepcopy__(self, memo: dict[int, Any]) -> "BaseLayout":
         return self
 
-    def _count_points(self) -> int:
-        family = self.family
-        if not family.is_complete:
-            tables = (self.sizes.astype(object)[family.modes(order)] for order in range(1, family.level + 1))
-            return 1 + sum(int(table.prod(1).sum()) for table in tables)
-        return sum(points_by_order(self.sizes[family.active].tolist(), family.level))
+    @cached_property
+    @abstractmethod
+    def offsets(self) -> np.ndarray:
+        """Cut c holds the points offsets[c] to offsets[c + 1] - 1."""
+
+    @abstractmethod
+    def position(self, modes: np.ndarray, slots: np.ndarray) -> np.ndarray:
+        """Positions of points of one order, given by their displaced modes (ascending) and slots; -1 if absent."""
+
+    @abstractmethod
+    def displacements(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Displaced modes and their slots, len(positions) x level each, padded on the right with mode 0, slot 0."""
+
+    @abstractmethod
+    def _displaced_counts(self) -> np.ndarray:
+        """`slot_counts`, but for its first column."""
 
     def require_memory(self) -> None:
         """Refuse a grid whose values and index tables cannot fit, before any of them is built."""
@@ -76,15 +80,48 @@ class Layout:
             "Lower the cut level, use fewer nodes, or select cuts with cuts=.",
         )
 
-    def plan(self, build: Callable[["Layout"], T]) -> T:
+    def plan(self, build: Callable[[Any], T]) -> T:
         """`build(self)`, computed once per layout."""
         if build not in self._plans:
             self._plans[build] = build(self)
         return self._plans[build]
 
+    def cut_of(self, positions: np.ndarray) -> np.ndarray:
+        """The number of the cut that holds each position."""
+        return np.searchsorted(self.offsets, positions, "right") - 1
+
+    @cached_property
+    def slot_counts(self) -> np.ndarray:
+        """D x width: the number of the grid's points that have each slot."""
+        self.require_memory()
+        displaced = self._displaced_counts()
+        return np.column_stack([self.num_points - displaced.sum(1), displaced])
+
+    @cached_property
+    def frequencies(self) -> np.ndarray:
+        """D x width: the share of the grid's points that have each slot."""
+        return self.slot_counts / self.num_points
+
+
+class Layout(BaseLayout):
+    """The layout of a cut grid. A cut with all its subsets is its *little grid*."""
+
+    is_cut_grid: ClassVar[Literal[True]] = True
+    _live: "weakref.WeakValueDictionary[Hashable, Layout]" = weakref.WeakValueDictionary()
+
+    def __init__(self, family: CutFamily, sizes: tuple[int, ...]) -> None:
+        super().__init__(family, sizes, count_points(family, np.array(sizes, np.int64)))
+
+    @classmethod
+    def of(cls, family: CutFamily, sizes: tuple[int, ...]) -> "Layout":
+        """The layout, shared with every live grid of the same pattern so that its tables are built once."""
+        return cls._live.setdefault((family, sizes), cls(family, sizes))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Layout.of, (self.family, tuple(self.sizes.tolist()))
+
     @cached_property
     def offsets(self) -> np.ndarray:
-        """Cut c holds the points offsets[c] to offsets[c + 1] - 1."""
         self.require_memory()
         counts = [self.sizes[self.family.modes(order)].prod(1) for order in range(self.family.level + 1)]
         return np.cumsum(np.concatenate([[0], *counts]))
@@ -122,19 +159,13 @@ class Layout:
         return index
 
     def position(self, modes: np.ndarray, slots: np.ndarray) -> np.ndarray:
-        """Positions of points given by their displaced modes (ascending) and slots, or -1 if the cut is absent."""
         cuts = self.family.find(modes)
         within = np.zeros(len(modes), np.int64)
         for axis in range(modes.shape[1]):
             within = within * self.sizes[modes[:, axis]] + slots[:, axis] - 1
         return np.where(cuts >= 0, self.offsets[cuts] + within, -1)
 
-    def cut_of(self, positions: np.ndarray) -> np.ndarray:
-        """The number of the cut that holds each position."""
-        return np.searchsorted(self.offsets, positions, "right") - 1
-
     def displacements(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Displaced modes and their slots, len(positions) x level each, padded on the right with mode 0, slot 0."""
         cuts = self.cut_of(positions)
         modes = np.zeros((len(positions), self.family.level), np.int64)
         slots = np.zeros_like(modes)
@@ -148,18 +179,21 @@ class Layout:
                 slots[rows, axis] = slot + 1
         return modes, slots
 
-    @cached_property
-    def frequencies(self) -> np.ndarray:
-        """D x width: the share of the grid's points that have each slot."""
-        self.require_memory()
+    def _displaced_counts(self) -> np.ndarray:
         displaced = np.zeros(self.num_modes)
         for order in range(1, self.family.level + 1):
             modes = self.family.modes(order)
             displaced += np.bincount(modes.ravel(), np.repeat(self.sizes[modes].prod(1), order), self.num_modes)
-        share = displaced / self.num_points
-        shares = np.where(np.arange(self.width) <= self.sizes[:, None], (share / self.sizes.clip(1))[:, None], 0.0)
-        shares[:, 0] = 1 - share
-        return shares
+        per_slot = displaced.astype(np.int64) // self.sizes.clip(1)
+        return np.where(np.arange(1, self.width) <= self.sizes[:, None], per_slot[:, None], 0)
+
+
+def count_points(family: CutFamily, sizes: np.ndarray) -> int:
+    """The points of the cut grid with these cuts and these numbers of non-reference nodes."""
+    if not family.is_complete:
+        tables = (sizes.astype(object)[family.modes(order)] for order in range(1, family.level + 1))
+        return 1 + sum(int(table.prod(1).sum()) for table in tables)
+    return sum(points_by_order(sizes[family.active].tolist(), family.level))
 
 
 def points_by_order(sizes: list[int], level: int) -> list[int]:
