@@ -97,3 +97,9 @@ def assert_close(actual, expected, tolerance=1e-8):
 
 def eye(size):
     return torch.eye(size, dtype=torch.float64)
+
+
+def slots_of(grid):
+    """N x D: each point's node numbers, the reference being 0."""
+    pairs = zip(grid.points().T, slot_nodes(grid), strict=True)
+    return torch.stack([(column[:, None] == nodes).long().argmax(1) for column, nodes in pairs], 1)

@@ -1,0 +1,264 @@
+"""Chopped Kronecker products of triangular matrices on any downward-closed grid, in O(n * level * N).
+
+A *line* of mode d is the points that agree in every other mode. Their slots in d are 0, 1, ... without a gap, so a
+lower-triangular matrix acts on a line through its leading block, and the modes can be swept one after another. Lines
+of a single point are left out, which is why the matrices' first entries must be 1.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._compilation import compiled_loop, inlined
+from .._grid.layout import Layout
+from .._threads import run_split, thread_count
+from .autograd import slices
+
+#: Lines that are transformed side by side, so that the inner loop runs across them.
+_TILE = 32
+_CHUNK = 1 << 18
+
+
+class Lines(NamedTuple):
+    """Mode d has the lines firsts[d] to firsts[d + 1] - 1. Line i has the points members[starts[i] : starts[i + 1]]."""
+
+    firsts: np.ndarray
+    starts: np.ndarray
+    members: np.ndarray
+
+
+def sweep(layout: Layout, matrices: Tensor, vectors: Tensor, transpose: bool = False) -> Tensor:
+    """The product of lower-triangular D x width x width matrices, or of their transposes, with N x k vectors."""
+    _check(layout, vectors)
+    if matrices.shape != (layout.num_modes, layout.width, layout.width):
+        raise ValueError(f"Expected one {layout.width} x {layout.width} matrix per mode; got {tuple(matrices.shape)}.")
+    lines, factors = layout.plan(build_lines), matrices.detach().contiguous().numpy()
+    result = vectors.detach().T.clone(memory_format=torch.contiguous_format)
+    columns = result.numpy()
+    parts = thread_count(result.numel() * layout.family.level / layout.num_modes * layout.width)
+    if parts == 1 or len(columns) >= parts:
+        modes = (0, layout.num_modes)
+        run_split(
+            lambda _, low, high: _sweep(lines, factors, transpose, columns[low:high], *modes, 0, 1),
+            0,
+            len(columns),
+            parts,
+        )
+        return result.T
+    # The lines of one mode are disjoint, so the threads need to meet only between modes.
+    for mode in range(layout.num_modes):
+        run_split(
+            lambda part, *_, mode=mode: _sweep(lines, factors, transpose, columns, mode, mode + 1, part, parts),  # type: ignore[misc]
+            0,
+            parts,
+            parts,
+        )
+    return result.T
+
+
+def line_products(layout: Layout, left: Tensor, right: Tensor) -> Tensor:
+    """D x width x width: the outer products of N x k `left` and `right`, summed over columns and each mode's lines.
+
+    Entry [d, 0, 0] lacks the points that are alone on their line.
+    """
+    _check(layout, left)
+    if left.shape != right.shape:
+        raise ValueError(f"left and right must have one shape; got {tuple(left.shape)} and {tuple(right.shape)}.")
+    lines, sides = layout.plan(build_lines), [side.detach().T.contiguous().numpy() for side in (left, right)]
+    parts = thread_count(left.numel() * layout.family.level)
+    sums = np.zeros((parts, layout.num_modes, layout.width, layout.width))
+    run_split(lambda part, *_: _line_products(lines, *sides, sums[part], part, parts), 0, parts, parts)
+    return torch.from_numpy(sums.sum(0))
+
+
+def sweep_in_torch(layout: Layout, matrices: Tensor, vectors: Tensor, transpose: bool = False) -> Tensor:
+    """`sweep` in batched torch operations: the reference, and differentiable to any order."""
+    lines = layout.plan(build_lines)
+    lengths = np.diff(lines.starts)
+    for mode in range(layout.num_modes):
+        own = np.arange(lines.firsts[mode], lines.firsts[mode + 1])
+        for length in np.unique(lengths[own]):
+            index = lines.members[lines.starts[own[lengths[own] == length], None] + np.arange(length)]
+            index, block = torch.from_numpy(index).long(), matrices[mode, :length, :length].tril()
+            vectors = vectors.index_put((index,), (block.T if transpose else block) @ vectors[index])
+    return vectors
+
+
+def _check(layout: Layout, vectors: Tensor) -> None:
+    # The compiled loops do not check bounds.
+    if vectors.dim() != 2 or len(vectors) != layout.num_points or vectors.dtype != torch.float64:
+        raise ValueError(
+            f"Expected float64 vectors of shape ({layout.num_points}, k); "
+            f"got {vectors.dtype} of shape {tuple(vectors.shape)}."
+        )
+
+
+def point_slots(layout: Layout) -> np.ndarray:
+    """N x level: each point's slots in the modes of its cut, padded with 0."""
+    slots = np.zeros((layout.num_points, max(layout.family.level, 1)), np.uint16)
+    for chunk in slices(layout.num_points, _CHUNK):
+        slots[chunk, : layout.family.level] = layout.displacements(np.arange(chunk.start, chunk.stop))[1]
+    return slots
+
+
+def cut_modes(layout: Layout) -> np.ndarray:
+    """cuts x level: each cut's modes, padded with 0."""
+    family = layout.family
+    modes = np.zeros((len(family), max(family.level, 1)), np.int32)
+    for order in range(1, family.level + 1):
+        modes[family.span(order), :order] = family.modes(order)
+    return modes
+
+
+def build_lines(layout: Layout) -> Lines:
+    family, sizes = layout.family, np.diff(layout.offsets)
+    # One row for each mode of each cut: the mode, the cut, the mode's axis in it, and the cut without the mode.
+    rows = [np.zeros((0, 4), np.int64)]
+    for order in range(1, family.level + 1):
+        cuts, axes = np.indices((family.counts[order], order))
+        columns = family.modes(order), cuts + family.starts[order], axes, family.faces(order)
+        rows.append(np.stack(columns, -1).reshape(-1, 4))
+    table = np.concatenate(rows)
+    table = table[np.argsort(table[:, 0], kind="stable")]
+    slots = layout.plan(point_slots)
+    counts = _count_lines(table, layout.offsets, slots)
+    firsts = np.concatenate([[0], np.cumsum(counts)])[np.searchsorted(table[:, 0], np.arange(layout.num_modes + 1))]
+    starts = np.zeros(firsts[-1] + 1, np.int64)
+    members = np.empty(sizes[table[:, 1]].sum() + firsts[-1], np.uint32)
+    _fill_lines(table, layout.offsets, slots, starts, members)
+    return Lines(firsts, starts, members)
+
+
+@compiled_loop
+def _count_lines(table: np.ndarray, offsets: np.ndarray, slots: np.ndarray) -> np.ndarray:
+    counts = np.zeros(len(table), np.int64)
+    for row in range(len(table)):
+        cut, axis = table[row, 1], table[row, 2]
+        for point in range(offsets[cut], offsets[cut + 1]):
+            counts[row] += slots[point, axis] == 1
+    return counts
+
+
+@inlined
+def _find_face(slots: np.ndarray, point: int, axis: int, low: int, high: int) -> int:
+    """The point among low to high - 1 that has the slots of `point` without `axis`. They are in ascending order."""
+    while high - low > 1:
+        middle, difference = (low + high) // 2, 0
+        for place in range(slots.shape[1] - 1):
+            difference = np.int64(slots[middle, place]) - np.int64(slots[point, place + (place >= axis)])
+            if difference:
+                break
+        low, high = (low, middle) if difference > 0 else (middle, high)
+    return low
+
+
+@compiled_loop
+def _fill_lines(
+    table: np.ndarray, offsets: np.ndarray, slots: np.ndarray, starts: np.ndarray, members: np.ndarray
+) -> None:
+    line = 0
+    for row in range(len(table)):
+        cut, axis, face = table[row, 1], table[row, 2], table[row, 3]
+        first, low, high = offsets[cut], offsets[face], offsets[face + 1]
+        feet = np.empty(offsets[cut + 1] - first, np.int64)
+        lengths = np.zeros(high - low, np.int64)
+        for point in range(len(feet)):
+            feet[point] = _find_face(slots, first + point, axis, low, high) - low
+            lengths[feet[point]] += 1
+        places = np.empty(high - low, np.int64)
+        for foot in range(high - low):
+            if lengths[foot]:
+                places[foot] = starts[line]
+                members[starts[line]] = low + foot
+                starts[line + 1] = starts[line] + lengths[foot] + 1
+                line += 1
+        for point in range(len(feet)):
+            members[places[feet[point]] + slots[first + point, axis]] = first + point
+
+
+@inlined
+def _share(lines: Lines, mode: int, part: int, parts: int) -> tuple[int, int]:
+    first, count = lines.firsts[mode], lines.firsts[mode + 1] - lines.firsts[mode]
+    return first + count * part // parts, first + count * (part + 1) // parts
+
+
+@inlined
+def _longest(starts: np.ndarray, first: int, count: int) -> int:
+    longest = 0
+    for line in range(first, first + count):
+        longest = max(longest, starts[line + 1] - starts[line])
+    return longest
+
+
+@inlined
+def _load(
+    starts: np.ndarray, members: np.ndarray, first: int, count: int, longest: int, vector: np.ndarray, tile: np.ndarray
+) -> None:
+    """Put each of `count` lines into a column of the tile, padded with zeros."""
+    if starts[first + count] - starts[first] < longest * _TILE:
+        for entry in range(longest * _TILE):
+            tile[entry] = 0.0
+    for lane in range(count):
+        entry = np.uint64(lane)
+        for member in range(np.uint64(starts[first + lane]), np.uint64(starts[first + lane + 1])):
+            tile[entry] = vector[members[member]]
+            entry += np.uint64(_TILE)
+
+
+@compiled_loop
+def _sweep(
+    lines: Lines,
+    matrices: np.ndarray,
+    transpose: bool,
+    columns: np.ndarray,
+    first_mode: int,
+    stop_mode: int,
+    part: int,
+    parts: int,
+) -> None:
+    starts, members = lines.starts, lines.members
+    source, target = np.zeros(matrices.shape[1] * _TILE), np.zeros(matrices.shape[1] * _TILE)
+    for vector in columns:
+        for mode in range(first_mode, stop_mode):
+            low, high = _share(lines, mode, part, parts)
+            for first in range(low, high, _TILE):
+                count = min(_TILE, high - first)
+                longest = _longest(starts, first, count)
+                _load(starts, members, first, count, longest, vector, source)
+                for row in range(longest):
+                    to = np.uint64(row * _TILE)
+                    for lane in range(np.uint64(_TILE)):
+                        target[to + lane] = 0.0
+                    for slot in range(row if transpose else 0, longest if transpose else row + 1):
+                        factor = matrices[mode, slot, row] if transpose else matrices[mode, row, slot]
+                        origin = np.uint64(slot * _TILE)
+                        for lane in range(np.uint64(_TILE)):
+                            target[to + lane] += factor * source[origin + lane]
+                for line in range(count):
+                    entry = np.uint64(line)
+                    for member in range(np.uint64(starts[first + line]), np.uint64(starts[first + line + 1])):
+                        vector[members[member]] = target[entry]
+                        entry += np.uint64(_TILE)
+
+
+@compiled_loop
+def _line_products(lines: Lines, left: np.ndarray, right: np.ndarray, sums: np.ndarray, part: int, parts: int) -> None:
+    starts, members = lines.starts, lines.members
+    lefts, rights = np.zeros(sums.shape[1] * _TILE), np.zeros(sums.shape[1] * _TILE)
+    for column in range(len(left)):
+        one, other = left[column], right[column]
+        for mode in range(len(sums)):
+            low, high = _share(lines, mode, part, parts)
+            for first in range(low, high, _TILE):
+                count = min(_TILE, high - first)
+                longest = _longest(starts, first, count)
+                _load(starts, members, first, count, longest, one, lefts)
+                _load(starts, members, first, count, longest, other, rights)
+                for row in range(longest):
+                    for slot in range(longest):
+                        total, here, there = 0.0, np.uint64(row * _TILE), np.uint64(slot * _TILE)
+                        for lane in range(np.uint64(_TILE)):
+                            total += lefts[here + lane] * rights[there + lane]
+                        sums[mode, row, slot] += total

@@ -1,0 +1,226 @@
+"""Sums over a downward-closed grid of products of one basis function per mode, at arbitrary points.
+
+Each point hangs from the one that is left when its last displaced mode is reset. Horner's rule on that tree takes one
+multiplication and addition per coefficient.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._compilation import compiled_loop
+from .._grid.layout import Layout
+from .._threads import run_split, thread_count
+from .autograd import slices
+from .compiled import simd
+from .compiled.simd import LANES
+from .lines import cut_modes, point_slots
+
+#: Four packs of points are summed at once, which hides the latency of the additions.
+_TILE = 4 * LANES
+#: Fewer points than this are quicker one by one.
+_LEAST_TILE = 4
+_TORCH_ENTRIES = 1 << 22
+
+
+class Branches(NamedTuple):
+    """The points that have children, depth first. A *pair* is mode * (width - 1) + slot - 1.
+
+    Branch b has the runs bounds[b] to bounds[b + 1] - 1. A run is children with consecutive pairs.
+    """
+
+    depth: np.ndarray
+    pair: np.ndarray
+    bounds: np.ndarray
+    run_pairs: np.ndarray
+    run_lengths: np.ndarray
+
+
+class Series:
+    """sum over points s of coefficients[s] * prod(basis[d, s_d] for the modes d that s displaces)."""
+
+    def __init__(self, layout: Layout, coefficients: Tensor) -> None:
+        self.layout = layout
+        self.coefficients = coefficients.detach()
+        self._branches, children = layout.plan(_build_branches)
+        self._children = self.coefficients.numpy()[children]
+        self._constant = float(self.coefficients[0])
+
+    def at(self, basis: Tensor) -> Tensor:
+        """m values, differentiable to any order in the m x D x width `basis`, whose slot 0 is not read."""
+        if basis.shape[1:] != (self.layout.num_modes, self.layout.width) or basis.dtype != torch.float64:
+            raise ValueError(f"Expected a float64 basis of shape m x D x width; got {tuple(basis.shape)}.")
+        if basis.requires_grad and torch.is_grad_enabled():
+            return _Evaluate.apply(self, basis)
+        return self.values(basis, with_gradient=False)[0]
+
+    def values(self, basis: Tensor, with_gradient: bool) -> tuple[Tensor, Tensor]:
+        """The values and, if asked for, each one's gradient with respect to its own row of `basis`."""
+        table, count = basis.detach().contiguous().numpy(), len(basis)
+        values = np.full(count, self._constant)
+        gradient = np.zeros(table.shape if with_gradient else (0, 0, 0))
+        loop = _one_by_one if with_gradient or count < _LEAST_TILE else _in_tiles
+        run_split(
+            lambda _, low, high: loop(self._branches, self._children, table, values, gradient, low, high),
+            0,
+            count,
+            max(1, min(count // _LEAST_TILE, thread_count(count * self.layout.num_points / LANES))),
+        )
+        return torch.from_numpy(values), torch.from_numpy(gradient)
+
+
+def series_in_torch(layout: Layout, coefficients: Tensor, basis: Tensor) -> Tensor:
+    """`Series.at` in torch operations: the reference, and the route of higher derivatives."""
+    modes, slots = layout.plan(cut_modes), layout.plan(point_slots)
+    table = torch.cat([torch.ones_like(basis[..., :1]), basis[..., 1:]], -1).flatten(1)
+    total = basis.new_zeros(len(basis))
+    for chunk in slices(layout.num_points, _TORCH_ENTRIES // max(len(basis), 1)):
+        index = modes[layout.cut_of(np.arange(chunk.start, chunk.stop))].astype(np.int64) * layout.width + slots[chunk]
+        terms = coefficients[chunk]
+        for column in torch.from_numpy(index).T:
+            terms = terms * table[:, column]
+        total = total + terms.sum(1)
+    return total
+
+
+class _Evaluate(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, series: Series, basis: Tensor) -> Tensor:
+        ctx.series = series
+        ctx.save_for_backward(basis)
+        values, ctx.gradient = series.values(basis, with_gradient=True)
+        return values
+
+    @staticmethod
+    def backward(ctx: Any, *adjoints: Tensor) -> tuple[None, Tensor]:
+        gradient = ctx.gradient
+        if torch.is_grad_enabled():
+            (basis,) = ctx.saved_tensors
+            values = series_in_torch(ctx.series.layout, ctx.series.coefficients.clone(), basis)
+            gradient = torch.autograd.grad(values.sum(), basis, create_graph=True)[0]
+        return None, adjoints[0][:, None, None] * gradient
+
+
+def _build_branches(layout: Layout) -> tuple[Branches, np.ndarray]:
+    """The tree, and the points in the order in which its runs list them."""
+    family, slots = layout.family, layout.plan(point_slots)
+    orders = np.repeat(family.orders.astype(np.int16), np.diff(layout.offsets))
+    # Within a cut, the children of one point follow each other, starting at slot 1.
+    firsts = np.flatnonzero(np.take_along_axis(slots, np.maximum(orders - 1, 0)[:, None], 1)[:, 0] == 1)
+    lengths = np.diff(firsts, append=layout.num_points)
+    modes, orders = layout.plan(cut_modes)[layout.cut_of(firsts)], orders[firsts, None]
+    pairs = modes * (layout.width - 1) + slots[firsts].astype(np.int32) - 1
+    own = np.take_along_axis(pairs, orders - 1, 1)[:, 0]
+    parents = np.where(np.arange(slots.shape[1]) < orders - 1, pairs, -1)
+    by_parent = np.lexsort((own, *parents.T[::-1]))
+    firsts, lengths, own, parents = firsts[by_parent], lengths[by_parent], own[by_parent], parents[by_parent]
+    ends = np.cumsum(lengths)
+    children = np.repeat(firsts - (ends - lengths), lengths)
+    children += np.arange(len(children))
+
+    is_branch, is_run = np.ones((2, len(firsts)), bool)
+    is_branch[1:] = (parents[1:] != parents[:-1]).any(1)
+    is_run[1:] = is_branch[1:] | (own[1:] != own[:-1] + lengths[:-1])
+    run_lengths = np.diff((ends - lengths)[is_run], append=len(children))
+    bounds = np.append(np.flatnonzero(is_branch[is_run]), len(run_lengths))
+    parents = parents[is_branch]
+    tables = (parents >= 0).sum(1), parents.max(1, initial=0), bounds, own[is_run], run_lengths
+    return Branches(*(table.astype(np.int64) for table in tables)), children.astype(np.uint32)
+
+
+@compiled_loop
+def _in_tiles(
+    tree: Branches,
+    children: np.ndarray,
+    basis: np.ndarray,
+    values: np.ndarray,
+    gradient: np.ndarray,
+    low: int,
+    high: int,
+) -> None:
+    steps = basis.shape[2] - 1
+    # Aligned to a pack, so that no load straddles two cache lines.
+    room = np.zeros((basis.shape[1] * steps + basis.shape[1] + 2) * _TILE + LANES)
+    table = room[-(simd.address(room, 0) // 8) % LANES :]
+    # The products along the current path, one row a depth, follow the basis in the table. Then come the totals.
+    path = basis.shape[1] * steps
+    totals = path + basis.shape[1] + 1
+    for start in range(low, high, _TILE):
+        count = min(_TILE, high - start)
+        for lane in range(count):
+            for mode in range(basis.shape[1]):
+                for step in range(steps):
+                    table[(mode * steps + step) * _TILE + lane] = basis[start + lane, mode, step + 1]
+        table[path * _TILE : (path + 1) * _TILE] = 1.0
+        table[totals * _TILE : (totals + 1) * _TILE] = 0.0
+        child = np.uint64(0)
+        for branch in range(len(tree.depth)):
+            here = 4 * (path + tree.depth[branch])
+            if tree.depth[branch]:
+                for pack in range(4):
+                    factor = simd.get(table, 4 * tree.pair[branch] + pack)
+                    simd.put(table, here + pack, simd.times(simd.get(table, here - 4 + pack), factor))
+            a = b = c = d = simd.zeros()
+            for run in range(tree.bounds[branch], tree.bounds[branch + 1]):
+                at = 4 * tree.run_pairs[run]
+                for _ in range(tree.run_lengths[run]):
+                    weight = children[child]
+                    a = simd.plus(a, simd.scaled(weight, simd.get(table, at)))
+                    b = simd.plus(b, simd.scaled(weight, simd.get(table, at + 1)))
+                    c = simd.plus(c, simd.scaled(weight, simd.get(table, at + 2)))
+                    d = simd.plus(d, simd.scaled(weight, simd.get(table, at + 3)))
+                    child += np.uint64(1)
+                    at += 4
+            for pack, total in enumerate((a, b, c, d)):
+                term = simd.times(total, simd.get(table, here + pack))
+                simd.put(table, 4 * totals + pack, simd.plus(simd.get(table, 4 * totals + pack), term))
+        for lane in range(count):
+            values[start + lane] += table[totals * _TILE + lane]
+
+
+@compiled_loop
+def _one_by_one(
+    tree: Branches,
+    children: np.ndarray,
+    basis: np.ndarray,
+    values: np.ndarray,
+    gradient: np.ndarray,
+    low: int,
+    high: int,
+) -> None:
+    num_modes, steps = basis.shape[1], basis.shape[2] - 1
+    table, slopes = np.empty(num_modes * steps), np.empty(num_modes * steps)
+    # Along the current path: the pairs, their running products, and the sums of what hangs below.
+    pairs, products, below = np.zeros(num_modes + 1, np.int64), np.ones(num_modes + 1), np.zeros(num_modes + 1)
+    for point in range(low, high):
+        for pair in range(len(table)):
+            table[pair] = basis[point, pair // steps, pair % steps + 1]
+            slopes[pair] = 0.0
+        child, depth = np.uint64(0), 0
+        below[0] = 0.0
+        for branch in range(len(tree.depth) + 1):
+            is_end = branch == len(tree.depth)
+            while depth >= (1 if is_end else max(tree.depth[branch], 1)):
+                below[depth - 1] += table[pairs[depth]] * below[depth]
+                slopes[pairs[depth]] += products[depth - 1] * below[depth]
+                depth -= 1
+            if is_end:
+                break
+            depth = tree.depth[branch]
+            if depth:
+                pairs[depth] = tree.pair[branch]
+                products[depth] = products[depth - 1] * table[pairs[depth]]
+            total, product = 0.0, products[depth]
+            for run in range(tree.bounds[branch], tree.bounds[branch + 1]):
+                at, length = np.uint64(tree.run_pairs[run]), np.uint64(tree.run_lengths[run])
+                for step in range(length):
+                    total += children[child + step] * table[at + step]
+                    slopes[at + step] += children[child + step] * product
+                child += length
+            below[depth] = total
+        values[point] += below[0]
+        if len(gradient):
+            for pair in range(len(table)):
+                gradient[point, pair // steps, pair % steps + 1] = slopes[pair]
