@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._compilation import compiled_loop, inlined
-from .._grid.layout import Layout
+from .._grid.sparse_layout import AnyLayout
 from .._threads import run_split, thread_count
 from .autograd import slices
 
@@ -29,7 +29,7 @@ class Lines(NamedTuple):
     members: np.ndarray
 
 
-def sweep(layout: Layout, matrices: Tensor, vectors: Tensor, transpose: bool = False) -> Tensor:
+def sweep(layout: AnyLayout, matrices: Tensor, vectors: Tensor, transpose: bool = False) -> Tensor:
     """The product of lower-triangular D x width x width matrices, or of their transposes, with N x k vectors."""
     _check(layout, vectors)
     if matrices.shape != (layout.num_modes, layout.width, layout.width):
@@ -58,7 +58,7 @@ def sweep(layout: Layout, matrices: Tensor, vectors: Tensor, transpose: bool = F
     return result.T
 
 
-def line_products(layout: Layout, left: Tensor, right: Tensor) -> Tensor:
+def line_products(layout: AnyLayout, left: Tensor, right: Tensor) -> Tensor:
     """D x width x width: the outer products of N x k `left` and `right`, summed over columns and each mode's lines.
 
     Entry [d, 0, 0] lacks the points that are alone on their line.
@@ -73,7 +73,7 @@ def line_products(layout: Layout, left: Tensor, right: Tensor) -> Tensor:
     return torch.from_numpy(sums.sum(0))
 
 
-def sweep_in_torch(layout: Layout, matrices: Tensor, vectors: Tensor, transpose: bool = False) -> Tensor:
+def sweep_in_torch(layout: AnyLayout, matrices: Tensor, vectors: Tensor, transpose: bool = False) -> Tensor:
     """`sweep` in batched torch operations: the reference, and differentiable to any order."""
     lines = layout.plan(build_lines)
     lengths = np.diff(lines.starts)
@@ -86,7 +86,7 @@ def sweep_in_torch(layout: Layout, matrices: Tensor, vectors: Tensor, transpose:
     return vectors
 
 
-def _check(layout: Layout, vectors: Tensor) -> None:
+def _check(layout: AnyLayout, vectors: Tensor) -> None:
     # The compiled loops do not check bounds.
     if vectors.dim() != 2 or len(vectors) != layout.num_points or vectors.dtype != torch.float64:
         raise ValueError(
@@ -95,7 +95,7 @@ def _check(layout: Layout, vectors: Tensor) -> None:
         )
 
 
-def point_slots(layout: Layout) -> np.ndarray:
+def point_slots(layout: AnyLayout) -> np.ndarray:
     """N x level: each point's slots in the modes of its cut, padded with 0."""
     slots = np.zeros((layout.num_points, max(layout.family.level, 1)), np.uint16)
     for chunk in slices(layout.num_points, _CHUNK):
@@ -103,7 +103,7 @@ def point_slots(layout: Layout) -> np.ndarray:
     return slots
 
 
-def cut_modes(layout: Layout) -> np.ndarray:
+def cut_modes(layout: AnyLayout) -> np.ndarray:
     """cuts x level: each cut's modes, padded with 0."""
     family = layout.family
     modes = np.zeros((len(family), max(family.level, 1)), np.int32)
@@ -112,7 +112,7 @@ def cut_modes(layout: Layout) -> np.ndarray:
     return modes
 
 
-def build_lines(layout: Layout) -> Lines:
+def build_lines(layout: AnyLayout) -> Lines:
     family, sizes = layout.family, np.diff(layout.offsets)
     # One row for each mode of each cut: the mode, the cut, the mode's axis in it, and the cut without the mode.
     rows = [np.zeros((0, 4), np.int64)]

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._compilation import compiled_loop
-from .._grid.layout import Layout
+from .._grid.sparse_layout import AnyLayout
 from .._threads import run_split, thread_count
 from .autograd import slices
 from .compiled import simd
@@ -41,7 +41,7 @@ class Branches(NamedTuple):
 class Series:
     """sum over points s of coefficients[s] * prod(basis[d, s_d] for the modes d that s displaces)."""
 
-    def __init__(self, layout: Layout, coefficients: Tensor) -> None:
+    def __init__(self, layout: AnyLayout, coefficients: Tensor) -> None:
         self.layout = layout
         self.coefficients = coefficients.detach()
         self._branches, children = layout.plan(_build_branches)
@@ -71,7 +71,7 @@ class Series:
         return torch.from_numpy(values), torch.from_numpy(gradient)
 
 
-def series_in_torch(layout: Layout, coefficients: Tensor, basis: Tensor) -> Tensor:
+def series_in_torch(layout: AnyLayout, coefficients: Tensor, basis: Tensor) -> Tensor:
     """`Series.at` in torch operations: the reference, and the route of higher derivatives."""
     modes, slots = layout.plan(cut_modes), layout.plan(point_slots)
     table = torch.cat([torch.ones_like(basis[..., :1]), basis[..., 1:]], -1).flatten(1)
@@ -103,7 +103,7 @@ class _Evaluate(torch.autograd.Function):
         return None, adjoints[0][:, None, None] * gradient
 
 
-def _build_branches(layout: Layout) -> tuple[Branches, np.ndarray]:
+def _build_branches(layout: AnyLayout) -> tuple[Branches, np.ndarray]:
     """The tree, and the points in the order in which its runs list them."""
     family, slots = layout.family, layout.plan(point_slots)
     orders = np.repeat(family.orders.astype(np.int16), np.diff(layout.offsets))

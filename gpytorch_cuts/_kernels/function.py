@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,7 +12,8 @@ from .._contractions.autograd import in_pieces, slices
 from .._contractions.cut_sums import order_sum, term_sum
 from .._grid.family import CutFamily
 from .._grid.grid import IncompleteGrid
-from .._grid.layout import Layout
+from .._grid.sparse_layout import AnyLayout
+from .remainder import Remainder
 
 #: modes(a, b, paired): the uncentred base kernels of coordinates ... x D x n and ... x D x m.
 Modes = Callable[[Tensor, Tensor, bool], Tensor]
@@ -31,6 +33,12 @@ class KernelFunction:
     #: A factor on the part of each centred 1-D process that its values at the nodes leave open. It scales the
     #: variances between nodes, and changes neither the grid's covariance nor the mean.
     calibration: float = 1.0
+    #: Centre on the reference alone, so that every term vanishes there. A grid that is no cut grid always does.
+    anchor: bool = False
+    #: The share of its variance that is added to each node's own entry. It holds the small eigenvalues of a very smooth
+    #: kernel above rounding, and being no part of the covariance with any other point, it leaves predictions smooth.
+    nugget: float = 0.0
+    remainder: Remainder | None = None
 
     def __post_init__(self) -> None:
         # Computed now, since a value first cached inside a recomputed piece would be missing from its second run.
@@ -45,8 +53,9 @@ class KernelFunction:
         """One member of the kernel's batch, which takes points with any batch dimensions of their own."""
         batch_shape = self.order_variances.shape[:-1]
         variances = self.order_variances.reshape(-1, self.order_variances.shape[-1])[number] * scale
+        remainder = self.remainder and self.remainder.member(number, scale)
         if not batch_shape:
-            return replace(self, order_variances=variances)
+            return replace(self, order_variances=variances, remainder=remainder)
 
         def modes(a: Tensor, b: Tensor, paired: bool) -> Tensor:
             own = torch.broadcast_shapes(a.shape[:-2], b.shape[:-2])
@@ -55,10 +64,25 @@ class KernelFunction:
             tail = values.shape[-2 if paired else -3 :]
             return values.expand(*own, *batch_shape, *tail).reshape(*own, -1, *tail).select(len(own), number)
 
-        return replace(self, modes=modes, order_variances=variances)
+        return replace(self, modes=modes, order_variances=variances, remainder=remainder)
+
+    def with_remainder(self, raw: Tensor, num_modes: int) -> "KernelFunction":
+        """With the remainder that the orders' decay predicts, corrected by the ... x 2 learned numbers `raw`."""
+        if self.grid is None:
+            typical, level = self.order_variances.new_ones(num_modes), self.order_variances.shape[-1] - 1
+        else:
+            assert self.nodes is not None
+            spreads = self.anchored(self.nodes.T, self.nodes.T, paired=True)
+            typical, level = spreads.sum(-1) / self._is_node.sum(1), self.grid.cut_level
+        return replace(self, remainder=Remainder.predicted(self.order_variances, typical, level, raw.double()))
 
     @property
-    def layout(self) -> Layout:
+    def kind(self) -> str:
+        """Either "anchored", if every base kernel vanishes at the reference, or "additive"."""
+        return "anchored" if self.center and (self.anchor or not self.layout.is_cut_grid) else "additive"
+
+    @property
+    def layout(self) -> AnyLayout:
         assert self.grid is not None
         return self.grid.layout
 
@@ -71,12 +95,27 @@ class KernelFunction:
 
     @cached_property
     def _weights(self) -> Tensor:
-        return torch.from_numpy(self.layout.frequencies).to(self.order_variances.device)
+        """D x width: the measure on each mode's nodes under which centring makes the average zero."""
+        weights = self.layout.frequencies
+        if self.kind == "anchored":
+            weights = np.eye(1, self.layout.width).repeat(self.layout.num_modes, 0)
+        return torch.from_numpy(weights).to(self.order_variances.device)
+
+    @cached_property
+    def _is_node(self) -> Tensor:
+        """D x width: which slots are no padding."""
+        return torch.from_numpy(self.layout.frequencies > 0).to(self.order_variances.device)
+
+    @cached_property
+    def _is_free(self) -> Tensor:
+        """D x width: the slots at which the base kernel does not vanish."""
+        return self._is_node & (self._weights == 0) if self.kind == "anchored" else self._is_node
 
     @cached_property
     def _among_nodes(self) -> Tensor:
         assert self.nodes is not None
-        return self.modes(self.nodes, self.nodes, False)
+        values = self.modes(self.nodes, self.nodes, False)
+        return values * (1 + self.nugget * self._is_free.double().diag_embed()) if self.nugget else values
 
     @cached_property
     def _normaliser(self) -> Tensor:
@@ -96,13 +135,13 @@ class KernelFunction:
     def _centred_to_nodes(self, to_nodes: Tensor) -> Tensor:
         if self.center:
             to_nodes = to_nodes - self._average(to_nodes)[..., None] * self._average(self._among_nodes)[..., None, :]
-        return to_nodes * (self._weights > 0)[:, None]
+        return to_nodes * self._is_free[:, None]
 
     @cached_property
     def base(self) -> Tensor:
         """... x D x width x width: the base matrices."""
         assert self.grid is not None
-        base = self._centred_to_nodes(self._among_nodes) * (self._weights > 0)[..., None]
+        base = self._centred_to_nodes(self._among_nodes) * self._is_free[..., None]
         mirror, modes = torch.from_numpy(self.grid.mirror), torch.arange(self.layout.num_modes)[:, None, None]
         raw, values = self._among_nodes.detach(), base.detach()
         index = (..., modes, mirror[:, :, None], mirror[:, None])
@@ -116,7 +155,7 @@ class KernelFunction:
 
     @cached_property
     def _node_factor(self) -> Tensor:
-        jitter = 1e-14 * self._among_nodes.detach().abs().amax((-1, -2))[..., None] + (self._weights == 0)
+        jitter = 1e-14 * self._among_nodes.detach().abs().amax((-1, -2))[..., None] + ~self._is_free
         return torch.linalg.cholesky(self.base + jitter.diag_embed())
 
     def _features(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -148,6 +187,34 @@ class KernelFunction:
         right = self._features(x2)[1] if right is None else right
         return torch.add(self._features(x1)[0] @ right.mT, values, alpha=self.calibration**2)
 
+    def anchored(self, x1: Tensor, x2: Tensor, paired: bool = False) -> Tensor:
+        """... x D x n (x m unless paired): the remainder's factors, the base kernels given zero at the reference.
+
+        Without a grid there is no reference, and they are the base kernels as they are.
+        """
+        values = self.modes(x1.mT, x2.mT, paired)
+        if self.nodes is None:
+            return values
+        reference = self.nodes[:, :1]
+        variance = self.modes(reference, reference, False)
+        left, right = (self.modes(x.mT, reference, False) for x in (x1, x2))
+        right = right / torch.where(variance > 0, variance, 1.0)
+        return values - ((left * right)[..., 0] if paired else left * right.mT)
+
+    def remainder_between(self, x1: Tensor, x2: Tensor, paired: bool = False) -> Tensor | float:
+        """... x n (x m unless paired): the remainder's share of the kernel; 0.0 if there is none."""
+        if self.remainder is None:
+            return 0.0
+        tail = 1 if paired else 2
+        factors = self.anchored(x1, x2, paired)
+        shape = torch.broadcast_shapes(self.remainder.decay.shape, factors.shape[: -tail - 1])
+        factors = factors.expand(*shape, *factors.shape[-tail - 1 :]).movedim(-tail - 1, 0)
+        remainder = Remainder(self.remainder.variances.expand(*shape, -1), self.remainder.decay.expand(shape))
+        if self.grid is None:
+            cuts = self.terms[0] if self.terms else CutFamily.up_to(len(factors), remainder.variances.shape[-1] - 2)
+            return remainder.total(cuts, factors)
+        return remainder.total(self.layout.family, factors)
+
     def _combine(self, factors: Tensor, tail: int) -> Tensor:
         """The sum of the terms, from factors ... x D followed by `tail` point dimensions."""
         variances = self.variances if self.terms else self.order_variances
@@ -162,14 +229,18 @@ class KernelFunction:
 
     def _depth(self, num_modes: int) -> int:
         """Numbers held per pair of points while the terms are summed."""
-        return max(num_modes, len(self.terms[0]) if self.terms else 0)
+        family = self.terms[0] if self.terms else None
+        if family is None and self.remainder and self.grid and len(self.layout.family.active) < num_modes:
+            family = self.layout.family
+        return max(num_modes, len(family) if family else 0)
 
     def paired(self, x1: Tensor, x2: Tensor) -> Tensor:
         """k(x1[i], x2[i])."""
 
         def piece(rows: slice) -> Tensor:
             left = x1[..., rows, :]
-            return self._combine(self.own(left, left if x1 is x2 else x2[..., rows, :]).mT, 1)
+            right = left if x1 is x2 else x2[..., rows, :]
+            return self._combine(self.own(left, right).mT, 1) + self.remainder_between(left, right, paired=True)
 
         step = (1 << 19) // (self._depth(x1.shape[-1]) * max(x1.shape[:-2].numel(), 1))
         return in_pieces(piece, slices(x1.shape[-2], step), -1)
@@ -182,7 +253,8 @@ class KernelFunction:
         right = self._features(x2)[1]
 
         def piece(rows: slice) -> Tensor:
-            block = self._combine(self.factors(x1[..., rows, :], x2, right), 2)
+            left = x1[..., rows, :]
+            block = self._combine(self.factors(left, x2, right), 2) + self.remainder_between(left, x2)
             return block if rhs is None else block @ rhs
 
         row = max(others * torch.broadcast_shapes(x1.shape[:-2], x2.shape[:-2]).numel(), 1)

@@ -9,7 +9,7 @@ from gpytorch_cuts._contractions.lines import line_products, sweep, sweep_in_tor
 from gpytorch_cuts._contractions.series import Series, series_in_torch
 
 from .. import dense
-from ..cases import every_grid, grids
+from ..cases import GRIDS, SPARSE_GRIDS, grids, sparse_grids
 
 
 def triangular(grid):
@@ -49,14 +49,14 @@ def check_series(grid, count):
     dense.assert_close(derivatives(series.at(basis)), derivatives(expected), 1e-10)
 
 
-@every_grid
+@pytest.mark.parametrize("grid", (GRIDS | SPARSE_GRIDS).values(), ids=GRIDS | SPARSE_GRIDS)
 def test_every_grid(grid):
     check_sweeps(grid)
     check_series(grid, 2)
     check_series(grid, 45)
 
 
-@given(grids())
+@given(grids() | sparse_grids())
 def test_any_grid(grid):
     check_sweeps(grid)
     check_series(grid, 5)
