@@ -1,13 +1,24 @@
-"""Autograd helpers for compiled maps and for sums too large to keep a graph of."""
+"""Autograd helpers for compiled maps, for caches, and for sums too large to keep a graph of."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
+from torch.utils.module_tracker import ModuleTracker
 
 Map = Callable[[Tensor], Tensor]
+Gradients = tuple[Tensor | None, ...]
+
+
+@contextmanager
+def plain_tensors() -> Iterator[None]:
+    """Make tensors that are fit for a cache: without history, and usable after `torch.inference_mode` has ended."""
+    with torch.inference_mode(False), torch.no_grad():
+        yield
 
 
 class _Linear(torch.autograd.Function):
@@ -24,6 +35,42 @@ class _Linear(torch.autograd.Function):
 def linear(forward: Map, transpose: Map, vectors: Tensor) -> Tensor:
     """forward(vectors), differentiable to any order, for a fixed linear map."""
     return _Linear.apply(forward, transpose, vectors)
+
+
+class _Final(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, gradient: Tensor, *sources: Tensor) -> Tensor:
+        return gradient.clone()
+
+    @staticmethod
+    def backward(ctx: Any, *adjoints: Tensor) -> None:
+        raise NotImplementedError(
+            "gpytorch_cuts gives only first derivatives of its structured products, solves and log-determinants, and a "
+            "second one was asked for. Take finite differences of the gradient instead."
+        )
+
+
+def final_gradients(gradients: Iterable[Tensor | None], sources: Iterable[Tensor | None]) -> Gradients:
+    """Gradients that a backward pass computed from `sources` without a graph, made to raise if differentiated."""
+    live = [source for source in sources if source is not None and source.requires_grad]
+    if not (live and torch.is_grad_enabled() and ModuleTracker().is_bw):
+        return tuple(gradients)
+    return tuple(None if gradient is None else _Final.apply(gradient, *live) for gradient in gradients)
+
+
+def first_order_only(backward: Callable[..., Gradients]) -> Callable[..., Gradients]:
+    """For the backward pass of a Function that has saved all its tensor inputs: a second derivative raises.
+
+    Torch's `once_differentiable` does not tie its error to the inputs, so `autograd.grad` leaves the term out unseen.
+    """
+
+    @functools.wraps(backward)
+    def guarded(ctx: Any, *adjoints: Tensor) -> Gradients:
+        with torch.no_grad():
+            gradients = backward(ctx, *adjoints)
+        return final_gradients(gradients, (*ctx.saved_tensors, *adjoints))
+
+    return guarded
 
 
 def in_pieces(function: Callable[[slice], Tensor], pieces: list[slice], dim: int = 0) -> Tensor:

@@ -40,23 +40,16 @@ def outer_columns(layout: Layout, scales: Tensor, factors: Tensor, skip_top: boo
 
 
 def increment_columns(layout: Layout, cross: Tensor, variances: Tensor) -> Tensor:
-    """N x m: L^-1 K(grid, points)."""
-    return outer_columns(layout, *_separate(layout, cross, variances))
+    """N x m: L^-1 K(grid, points) for the additive kernel."""
+    by_mode = cross.permute(1, 2, 0)
+    scales = sums_over_supercuts(layout.family, variances[:, None], by_mode[:, 0])
+    return outer_columns(layout, scales, (by_mode - by_mode[:, :1]).contiguous())
 
 
-def column_gradient(layout: Layout, cross: Tensor, variances: Tensor, adjoint: Tensor) -> tuple[Tensor, Tensor]:
-    """The gradients of sum(adjoint * increment_columns) with respect to `cross` and `variances`."""
-    with torch.enable_grad():
-        inputs = cross.detach().requires_grad_(), variances.detach().requires_grad_()
-        gradients = torch.autograd.grad(increment_columns(layout, *inputs), inputs, adjoint, materialize_grads=True)
-    return gradients[0], gradients[1]
-
-
-def cross_product(layout: Layout, cross: Tensor, variances: Tensor, weights: Tensor) -> Tensor:
-    """m x k: the transpose of `increment_columns` times N x k `weights`."""
+def outer_product(layout: Layout, scales: Tensor, factors: Tensor, weights: Tensor) -> Tensor:
+    """m x k: the transpose of `outer_columns` times N x k `weights`. A single column never forms them in full."""
     if weights.shape[1] != 1:
-        return increment_columns(layout, cross, variances).T @ weights
-    scales, factors = _separate(layout, cross, variances)
+        return outer_columns(layout, scales, factors).T @ weights
     total = scales[0] * weights[0, 0]
     for group in layout.groups[1:]:
         block = weights[:, 0][layout.point_index(group)].reshape(len(group.cuts), -1, group.shape[-1])
@@ -65,13 +58,6 @@ def cross_product(layout: Layout, cross: Tensor, variances: Tensor, weights: Ten
             block = (block.unflatten(1, (-1, group.shape[axis])) * _axis_factors(group, factors, axis)[:, None]).sum(2)
         total = total + (block[:, 0] * scales[group.cuts]).sum(0)
     return total[:, None]
-
-
-def _separate(layout: Layout, cross: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
-    by_mode = cross.permute(1, 2, 0)
-    return sums_over_supercuts(layout.family, variances[:, None], by_mode[:, 0]), (
-        by_mode - by_mode[:, :1]
-    ).contiguous()
 
 
 def _axis_factors(group: CutGroup, factors: Tensor, axis: int) -> Tensor:

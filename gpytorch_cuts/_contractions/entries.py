@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from .._grid.layout import Layout
+from .autograd import plain_tensors
 from .product import subset_sums, superset_sums
 
 _CHUNK = 1 << 21
@@ -123,6 +124,7 @@ def _additive_values(layout: Layout, factors: Tensor, variances: Tensor) -> Tens
     return _Sums.apply(layout, increments, False)
 
 
+@plain_tensors()
 def _places_among_groups(layout: Layout) -> Tensor:
     return torch.from_numpy(np.concatenate([layout.point_index(group).ravel() for group in layout.groups])).argsort()
 

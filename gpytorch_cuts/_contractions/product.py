@@ -28,10 +28,27 @@ def select_backend(layout: Layout, vectors: Tensor) -> Backend:
     return "compiled" if compiled.lane_use(layout, vectors.shape[1]) >= 0.25 else "torch"
 
 
-def increment_matrices(base: Tensor) -> Tensor:
-    """The M_d of K_d = L_d M_d U_d: differences from the reference along rows and columns. Differentiable."""
-    rows = torch.cat([base[..., :1, :], base[..., 1:, :] - base[..., :1, :]], -2)
-    return torch.cat([rows[..., :1], rows[..., 1:] - rows[..., :1]], -1)
+def increment_matrices(base: Tensor, background: Tensor | None = None) -> Tensor:
+    """The M_d of K_d = L_d M_d U_d: differences from the reference along rows and columns. Differentiable.
+
+    With a `background` (D x width), the reference's row and column are taken off in that proportion.
+    """
+    shares = 1.0 if background is None else background[:, 1:, None]
+
+    def along_rows(matrices: Tensor) -> Tensor:
+        first = matrices[..., :1, :]
+        return torch.cat([first, matrices[..., 1:, :] - shares * first], -2)
+
+    return along_rows(along_rows(base).mT).mT.contiguous()
+
+
+def base_gradient(by_matrix: Tensor, background: Tensor | None = None) -> Tensor:
+    """The adjoint of `increment_matrices`: a gradient with respect to the M_d as one with respect to the K_d."""
+    shares = 1.0 if background is None else background[:, 1:, None]
+    by_base = by_matrix.clone()
+    for side in (by_base, by_base.mT):
+        side[:, 0] -= (shares * side[:, 1:]).sum(1)
+    return by_base
 
 
 @torch.no_grad()
@@ -57,10 +74,7 @@ def kernel_gradient(
     """The gradients of sum_j left_j^T K right_j with respect to `base` and `variances`."""
     matrices = increment_matrices(base.to(right))
     by_matrix, by_variance = _gradient(layout, matrices, variances, left, right, True, backend)
-    # The adjoint of increment_matrices.
-    by_matrix[:, 0] -= by_matrix[:, 1:].sum(1)
-    by_matrix[:, :, 0] -= by_matrix[:, :, 1:].sum(2)
-    return by_matrix, by_variance
+    return base_gradient(by_matrix), by_variance
 
 
 @torch.no_grad()

@@ -3,13 +3,12 @@
 import torch
 from torch import Tensor
 
-from .._contractions.autograd import in_pieces_of, linear, slices
-from .._contractions.cross import column_blocks, increment_columns
+from .._contractions.autograd import in_pieces_of, linear, plain_tensors, slices
+from .._contractions.cross import column_blocks
 from .._kernels.function import KernelFunction
-from .._solvers.elimination.variance import Split, is_centred, split, variance_anywhere, variance_on_cuts
 from .._solvers.problem import Weights
 from .._solvers.system import System
-from .kernel_sum import FEW_POINTS, KernelSum, sort_by_cut
+from .kernel_sum import ColumnSum
 
 #: Entries of solved kernel columns held at once for a large joint covariance.
 _HELD_ENTRIES = 100_000_000
@@ -18,14 +17,19 @@ _SLICED_POINTS = 16_384
 
 
 class GridPosterior:
-    """One zero-mean posterior. Its results are differentiable with respect to the points alone."""
+    """One zero-mean posterior, on any solver. Its results are differentiable with respect to the points alone."""
 
+    @plain_tensors()
     def __init__(self, function: KernelFunction, system: System, residuals: Tensor, extra_x: Tensor) -> None:
-        self.function, self.system = function, system
-        self.mean = KernelSum(function, system.solve(residuals[:, None]).weights, extra_x)
+        self.function = function
+        self.system = system
+        self.mean = self._kernel_sum(system.solve(residuals[:, None]).weights, extra_x.clone())
         #: Whether `function` is the kernel that was trained on, and not a part of it.
         self.is_whole = True
         self._length = system.layout.num_points + len(extra_x)
+
+    def _kernel_sum(self, weights: Weights, extra_x: Tensor) -> ColumnSum:
+        return ColumnSum(self.function, self.system.matrix, weights, extra_x)
 
     def mean_at(self, x: Tensor) -> Tensor:
         if not torch.is_grad_enabled():
@@ -37,27 +41,7 @@ class GridPosterior:
         return torch.cat(parts)
 
     def variance(self, x: Tensor) -> Tensor:
-        if torch.is_grad_enabled() or not (self.system.is_clean and self.is_whole):
-            return self.covariance(x[:, None], x[:, None])[:, 0, 0]
-        function, solver = self.function, self.system.grid
-        result = torch.full((len(x),), torch.nan, dtype=torch.float64)
-        if len(x) >= FEW_POINTS and not solver.krylov:
-            self._variance_on_cuts(x, result)
-        rest = result.isnan().nonzero()[:, 0]
-        for chunk in column_blocks(max(len(solver.interface), len(solver.variances), x.shape[1] * 16), len(rest)):
-            points = x[rest[chunk]]
-            result[rest[chunk]] = variance_anywhere(solver, function.cross(points), function.own(points, points))
-        return result
-
-    def _variance_on_cuts(self, x: Tensor, result: Tensor) -> None:
-        function, solver, grid = self.function, self.system.grid, self.function.grid
-        assert grid is not None
-        for table, groups in sort_by_cut(grid, x, grid.cut_level):
-            parts = split(solver, function.cross(table), function.own(table, table))
-            for rows, modes, entries in groups if is_centred(solver, parts) else []:
-                known = solver.layout.family.find(modes) >= 0
-                chosen = Split(*(part[entries[known], modes[known]] for part in parts))
-                result[rows[torch.from_numpy(known)]] = variance_on_cuts(solver, modes[known], chosen)
+        return self.covariance(x[:, None], x[:, None])[:, 0, 0]
 
     def covariance(self, x1: Tensor, x2: Tensor) -> Tensor:
         """B x q1 x q2, for B x q x D points. It takes one solve per point of `x2`."""
@@ -84,7 +68,7 @@ class GridPosterior:
     def _columns(self, x: Tensor) -> Tensor:
         """Covariances with the grid's increments and, below them, with the extra points."""
         function, extra_x = self.function, self.mean.extra_x
-        columns = increment_columns(function.layout, function.cross(x), function.variances)
+        columns = self.mean.matrix.increment_columns(function.cross(x))
         return torch.cat([columns, function.dense(extra_x, x)]) if len(extra_x) else columns
 
     def _solve(self, columns: Tensor) -> Tensor:

@@ -8,9 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._contractions.autograd import in_pieces, slices
-from .._contractions.cross import column_blocks, cross_product
+from .._contractions.autograd import in_pieces, plain_tensors, slices
+from .._contractions.cross import column_blocks
+from .._contractions.cut_matrix import AdditiveMatrix
 from .._contractions.expansion import Expansion
+from .._contractions.matrix import GridMatrix
 from .._contractions.product import subset_sums
 from .._grid.grid import IncompleteGrid
 from .._kernels.function import KernelFunction
@@ -56,11 +58,47 @@ def sort_by_cut(grid: IncompleteGrid, x: Tensor, most: int) -> Iterator[tuple[Te
         yield table, groups
 
 
-class KernelSum:
-    """The functions sum(weights * k(., training point)), one per column of weights."""
+class ColumnSum:
+    """The functions sum(weights * k(., training point)), one per column of weights on the increments of `matrix`."""
+
+    def __init__(self, function: KernelFunction, matrix: GridMatrix, weights: Weights, extra_x: Tensor) -> None:
+        self.function = function
+        self.matrix = matrix
+        self.weights = weights
+        self.extra_x = extra_x
+
+    def at_points(self, x: Tensor) -> Tensor:
+        """m x k. Differentiable."""
+        return self._anywhere(x) + self._from_extra(x)
+
+    def on_grid(self, target: IncompleteGrid) -> Tensor:
+        """len(target) x k, for a grid with the same reference."""
+        return in_pieces(lambda rows: self.at_points(target.points(rows.start, rows.stop)), slices(len(target), _CHUNK))
+
+    def blocks(self, count: int) -> list[slice]:
+        """Slices of `count` arbitrary points that are evaluated together."""
+        return column_blocks(self.matrix.layout.num_points, count)
+
+    def _anywhere(self, x: Tensor) -> Tensor:
+        def chunk(rows: slice) -> Tensor:
+            cross = self.function.cross(x[rows])
+            pieces = self.blocks(len(cross))
+            return in_pieces(lambda block: self.matrix.cross_product(cross[block], self.weights.grid), pieces)
+
+        layout = self.matrix.layout
+        return in_pieces(chunk, column_blocks(layout.num_modes * layout.width, len(x)))
+
+    def _from_extra(self, x: Tensor) -> Tensor:
+        if not len(self.extra_x):
+            return x.new_zeros(len(x), self.weights.grid.shape[1])
+        return self.function.dense(x, self.extra_x, self.weights.extra)
+
+
+class KernelSum(ColumnSum):
+    """The same on a cut grid, where points on cuts have a quicker route."""
 
     def __init__(self, function: KernelFunction, weights: Weights, extra_x: Tensor) -> None:
-        self.function, self.weights, self.extra_x = function, weights, extra_x
+        super().__init__(function, AdditiveMatrix(function.layout, function.base, function.variances), weights, extra_x)
 
     def expansion(self, anchor: Tensor, column: int = 0) -> Expansion:
         """The grid's share, split by cut about `anchor`."""
@@ -68,6 +106,7 @@ class KernelSum:
         return Expansion(function.layout, function.variances.detach(), self.weights.grid[:, column], anchor.detach())
 
     @cached_property
+    @plain_tensors()
     def increments(self) -> list[Expansion]:
         return [self.expansion(self.function.base[:, 0], column) for column in range(self.weights.grid.shape[1])]
 
@@ -76,7 +115,7 @@ class KernelSum:
         function, grid = self.function, self.function.grid
         assert grid is not None
         if torch.is_grad_enabled() or len(x) < FEW_POINTS * self.weights.grid.shape[1]:
-            return self._anywhere(x) + self._from_extra(x)
+            return super().at_points(x)
         result, done = self._from_extra(x), torch.zeros(len(x), dtype=torch.bool)
         for table, groups in sort_by_cut(grid, x, grid.cut_level + 2):
             for column, expansion in enumerate(self.increments if groups else []):
@@ -103,19 +142,3 @@ class KernelSum:
         # A single column never forms the kernel columns in full.
         is_single = self.weights.grid.shape[1] == 1
         return column_blocks(layout.num_points // (max(layout.width - 1, 1) if is_single else 1), count)
-
-    def _anywhere(self, x: Tensor) -> Tensor:
-        function, weights = self.function, self.weights.grid
-        layout, variances = function.layout, function.variances
-
-        def chunk(rows: slice) -> Tensor:
-            cross = function.cross(x[rows])
-            pieces = self.blocks(len(cross))
-            return in_pieces(lambda block: cross_product(layout, cross[block], variances, weights), pieces)
-
-        return in_pieces(chunk, column_blocks(layout.num_modes * layout.width, len(x)))
-
-    def _from_extra(self, x: Tensor) -> Tensor:
-        if not len(self.extra_x):
-            return x.new_zeros(len(x), self.weights.grid.shape[1])
-        return self.function.dense(x, self.extra_x, self.weights.extra)

@@ -1,6 +1,7 @@
 """The kernel matrix of a data set whose rows lie on a grid in any order, with gaps, repeats and extra points."""
 
 import copy
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -8,9 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._contractions.cross import column_blocks, column_gradient, increment_columns
-from .._contractions.product import increment_gradient, increment_matrices, kernel_gradient, kernel_product
-from .._contractions.sweeps import from_increments, to_increment_weights
+from .._contractions.autograd import in_pieces, plain_tensors
+from .._contractions.choice import grid_matrix
+from .._contractions.cross import column_blocks
+from .._contractions.matrix import GridMatrix, Kind
 from .._grid.layout import Layout
 
 
@@ -33,8 +35,10 @@ class Weights(NamedTuple):
 class Rows:
     """Where each row of a data set lies: `positions` in the grid's order, or -1 for an extra point."""
 
+    @plain_tensors()
     def __init__(self, layout: Layout, mirror: np.ndarray, positions: np.ndarray | None = None) -> None:
-        self.layout, self.mirror = layout, mirror
+        self.layout = layout
+        self.mirror = mirror
         self.count = layout.num_points if positions is None else len(positions)
         self.is_plain = positions is None or np.array_equal(positions, np.arange(layout.num_points))
         self._positions = positions
@@ -49,15 +53,18 @@ class Rows:
     def uncached(self) -> "Rows":
         return copy.copy(self)
 
+    @plain_tensors()
     def subset(self, kept: Tensor) -> "Rows":
         """The rows where the mask is true. The latest is remembered, and with it its factorisations."""
-        if self._subset is None or not torch.equal(kept, self._subset[0]):
+        latest = self._subset
+        if latest is None or not torch.equal(kept, latest[0]):
             positions = self.sites[kept].numpy()
             positions[positions >= self.layout.num_points] = -1
-            self._subset = kept.clone(), Rows(self.layout, self.mirror, positions)
-        return self._subset[1]
+            self._subset = latest = kept.clone(), Rows(self.layout, self.mirror, positions)
+        return latest[1]
 
     @cached_property
+    @plain_tensors()
     def sites(self) -> Tensor:
         """For each row, its place among the grid's points followed by the extra points."""
         sites = torch.arange(self.count) if self._positions is None else torch.tensor(self._positions)
@@ -65,6 +72,7 @@ class Rows:
         return sites
 
     @cached_property
+    @plain_tensors()
     def repeats(self) -> Tensor:
         """How many rows each grid point has."""
         return torch.bincount(self.sites, minlength=self.layout.num_points)[: self.layout.num_points]
@@ -82,43 +90,76 @@ class Rows:
         return grid if self.is_plain else torch.cat([grid, extra])[self.sites]
 
 
-def multiply(rows: Rows, matrices: Matrices, vectors: Tensor) -> Tensor:
-    """K vectors."""
-    layout, (base, variances, cross, among_extra) = rows.layout, matrices
-    grid, extra = rows.collect(vectors)
-    products = kernel_product(layout, base, variances, grid)
-    if len(extra):
-        weights, increments, extra_products = to_increment_weights(layout, grid), 0 * grid, among_extra @ extra
-        for block in column_blocks(layout.num_points, len(extra)):
-            columns = increment_columns(layout, cross[block], variances)
+class RowMatrix:
+    """The kernel among the rows of a data set. `diagonal`, `columns` and `entries` are differentiable."""
+
+    def __init__(self, rows: Rows, kind: Kind, matrices: Matrices) -> None:
+        self.rows = rows
+        self.matrices = matrices
+        self.grid = grid_matrix(kind, rows.layout, matrices.base, matrices.variances)
+
+    def multiply(self, vectors: Tensor) -> Tensor:
+        """K vectors."""
+        on_grid, extra = self.rows.collect(vectors)
+        products = self.grid.multiply(on_grid)
+        if not len(extra):
+            return self.rows.distribute(products, extra)
+        weights = self.grid.to_increment_weights(on_grid)
+        increments = torch.zeros_like(on_grid)
+        extra_products = self.matrices.extra @ extra
+        for block in column_blocks(len(on_grid), len(extra)):
+            columns = self.grid.increment_columns(self.matrices.cross[block])
             increments += columns @ extra[block]
             extra_products[block] += columns.T @ weights
-        products, extra = products + from_increments(layout, increments), extra_products
-    return rows.distribute(products, extra)
+        return self.rows.distribute(products + self.grid.from_increments(increments), extra_products)
+
+    def gradient(self, left: Tensor, right: Tensor) -> Matrices:
+        """The gradient of sum(left * (K right))."""
+        sides = [self.rows.collect(side) for side in (left, right)]
+        if len(self.rows.extra):
+            first, second = (Weights(self.grid.to_increment_weights(on_grid), extra) for on_grid, extra in sides)
+            return weight_gradient(self.grid, self.matrices.cross, first, second)
+        by_base, by_variance = self.grid.gradient(sides[0][0], sides[1][0])
+        return Matrices(by_base, by_variance, *map(torch.zeros_like, self.matrices[2:]))
+
+    def diagonal(self) -> Tensor:
+        return self.rows.distribute(self.grid.diagonal(), self.matrices.extra.diagonal())
+
+    def columns(self, columns: Tensor) -> Tensor:
+        rows, length = self.rows, self.rows.layout.num_points
+        sites = rows.sites[columns]
+        if not len(rows.extra):
+            block = self.grid.columns(sites)
+            return rows.distribute(block, block[:0])
+        on_grid = sites[sites < length]
+        on_extra = sites[sites >= length] - length
+
+        def border(chosen: slice | Tensor) -> Tensor:
+            return self.grid.from_increments(self.grid.increment_columns(self.matrices.cross[chosen]))
+
+        lower = in_pieces(lambda block: border(block)[on_grid].T, column_blocks(length, len(rows.extra)))
+        upper = torch.cat([self.grid.columns(on_grid), border(on_extra)], 1)
+        block = rows.distribute(upper, torch.cat([lower, self.matrices.extra[:, on_extra]], 1))
+        return block[:, (sites >= length).argsort(stable=True).argsort()]
+
+    def entries(self, rows: Tensor, columns: Tensor, check_size: Callable[[torch.Size], None]) -> Tensor:
+        """K[rows[i], columns[i]] for each i. With extra points it takes whole columns, if `check_size` allows."""
+        sites = self.rows.sites
+        if not len(self.rows.extra):
+            return self.grid.entries(sites[rows], sites[columns])
+        if len(rows.unique()) < len(columns.unique()):
+            rows, columns = columns, rows
+        distinct, places = columns.unique(return_inverse=True)
+        check_size(torch.Size((len(sites), len(distinct))))
+        return self.columns(distinct)[rows, places]
 
 
-def row_gradient(rows: Rows, matrices: Matrices, left: Tensor, right: Tensor) -> Matrices:
-    """The gradient of sum(left * (K right)) for vectors over the rows."""
-    layout, sides = rows.layout, [rows.collect(side) for side in (left, right)]
-    if len(rows.extra):
-        first, second = (Weights(to_increment_weights(layout, grid), extra) for grid, extra in sides)
-        return weight_gradient(layout, matrices, first, second)
-    base, variances = kernel_gradient(layout, matrices.base, matrices.variances, sides[0][0], sides[1][0])
-    return Matrices(base, variances, torch.zeros_like(matrices.cross), torch.zeros_like(matrices.extra))
-
-
-def weight_gradient(layout: Layout, matrices: Matrices, left: Weights, right: Weights) -> Matrices:
-    """The same gradient for vectors given as weights."""
-    base, variances, cross, _ = matrices
-    by_matrix, by_variance = increment_gradient(layout, increment_matrices(base), variances, left.grid, right.grid)
+def weight_gradient(grid: GridMatrix, cross: Tensor, left: Weights, right: Weights) -> Matrices:
+    """The gradient of sum(left * (K right)) for vectors given as weights."""
+    by_base, by_variance = grid.increment_gradient(left.grid, right.grid)
     by_cross = torch.zeros_like(cross)
-    for block in column_blocks(layout.num_points, len(cross)):
+    for block in column_blocks(grid.layout.num_points, len(cross)):
         adjoint = left.grid @ right.extra[block].T + right.grid @ left.extra[block].T
-        by_cross[block], through_cross = column_gradient(layout, cross[block], variances, adjoint)
+        by_cross[block], through_cross = grid.column_gradient(cross[block], adjoint)
         by_variance += through_cross
-    return Matrices(base_gradient(by_matrix), by_variance, by_cross, left.extra @ right.extra.T)
-
-
-def base_gradient(by_increment_matrix: Tensor) -> Tensor:
-    """A gradient with respect to the M_d as one with respect to the base matrices."""
-    return torch.autograd.functional.vjp(increment_matrices, by_increment_matrix, by_increment_matrix)[1]
+    return Matrices(by_base, by_variance, by_cross, left.extra @ right.extra.T)

@@ -27,6 +27,10 @@ def build(grid, lengthscale=0.7, centre=True, noise=1e-3, order=None, solver="au
     return operator, matrix, [lengthscales, variances, noise]
 
 
+def elimination_of(operator):
+    return operator.system().solver.elimination
+
+
 def check_exact(operator, matrix, parameters):
     rhs = torch.randn(len(matrix), 2, dtype=torch.float64, requires_grad=True)
     weights, solution = torch.randn_like(rhs), torch.linalg.solve(matrix, rhs)
@@ -63,11 +67,11 @@ def test_agrees_with_dense_on_any_grid(grid, centre, order, log_lengthscale):
 def test_gradients_at_extreme_length_scales(name, centre, spacings):
     operator, matrix, parameters = build(GRIDS[name], 0.5 * spacings, centre)
     check_exact(operator, matrix, parameters)
-    assert name == "ragged" or operator.system().grid.blocks.sizes.max() == 33
+    assert name == "ragged" or elimination_of(operator).blocks.sizes.max() == 33
 
 
 def test_mirror_symmetry_splits_the_interface():
-    blocks = [build(IncompleteGrid([nodes] * 5))[0].system().grid.blocks.sizes for nodes in (FIVE, [*SKEWED, 0.5])]
+    blocks = [elimination_of(build(IncompleteGrid([nodes] * 5))[0]).blocks.sizes for nodes in (FIVE, [*SKEWED, 0.5])]
     assert blocks[0].tolist() == [1] * 40 + [9] * 10 + [51]
     assert blocks[1].tolist() == [181]
 
@@ -77,7 +81,7 @@ def test_nearly_symmetric_grid_keeps_its_blocks_and_its_accuracy(lengthscale):
     nodes = torch.tensor(FIVE, dtype=torch.float64) + 3e-7 * torch.randn(4, 5) * torch.tensor([1, 1, 0, 1, 1])
     operator, matrix, parameters = build(IncompleteGrid(nodes), lengthscale)
     check_exact(operator, matrix, parameters)
-    assert operator.system().grid.blocks.sizes.max() == 33
+    assert elimination_of(operator).blocks.sizes.max() == 33
 
 
 def test_asymmetric_kernel_on_a_symmetric_grid_uses_the_full_interface():
@@ -87,7 +91,7 @@ def test_asymmetric_kernel_on_a_symmetric_grid_uses_the_full_interface():
     operator = CutsLinearOperator(matrices, [1.0] * 4, grid=grid).add_jitter(1e-3)
     expected = dense.grid_matrix(grid, matrices, [1.0] * 4) + 1e-3 * dense.eye(len(grid))
     dense.assert_close(operator.logdet(), expected.logdet())
-    assert len(operator.system().grid.blocks.sizes) == 1
+    assert len(elimination_of(operator).blocks.sizes) == 1
 
 
 def test_reference_alone():
@@ -144,7 +148,7 @@ def test_only_the_large_blocks_are_iterated_on(flops, iterated, monkeypatch):
     operator, matrix, parameters = build(grid)
     dense.assert_close(operator.solve(matrix[:, 0]), dense.eye(len(grid))[0], 1e-6)
     assert_same_with_gradients(operator.logdet(), matrix.logdet(), parameters, 1e-2)
-    assert [len(group._members) for group in operator.system().grid.krylov] == iterated
+    assert [len(group._members) for group in elimination_of(operator).krylov] == iterated
 
 
 def test_unconverged_solve_says_so(monkeypatch):
@@ -179,18 +183,18 @@ def test_bad_covariances_are_refused():
 @pytest.mark.parametrize("noise", [1e-1, 1e-7])
 def test_preconditioner_scales_each_point_and_accounts_for_its_determinant(name, noise):
     logdet = 0.0
-    for group in build(GRIDS[name], noise=noise, solver="iterative")[0].system().grid.krylov:
+    for group in elimination_of(build(GRIDS[name], noise=noise, solver="iterative")[0]).krylov:
         count = len(group._members)
         system = group._multiply(dense.eye(2 * count))
         own = system.view(2, count, 2, count).diagonal(dim1=1, dim2=3).permute(2, 0, 1)
         dense.assert_close(own.det(), -torch.ones(count), 1e-6)
         logdet += system.slogdet()[1] + group._scale_logdet
-    dense.assert_close(logdet, build(GRIDS[name], noise=noise)[0].system().grid.dense.logdet, 1e-8)
+    dense.assert_close(logdet, elimination_of(build(GRIDS[name], noise=noise)[0]).dense.logdet, 1e-8)
 
 
 def test_preconditioner_leaves_no_tiny_eigenvalue_per_hub():
     grid = IncompleteGrid([SKEWED] * 10)
     operator = CutsLinearOperator(dense.base_matrices(grid, [1.5] * 10, True), [1.0] * 4, grid=grid, solver="iterative")
-    (krylov,) = operator.add_jitter(1e-7).system().grid.krylov
+    (krylov,) = elimination_of(operator.add_jitter(1e-7)).krylov
     sizes = torch.linalg.eigvalsh(krylov._multiply(dense.eye(2 * len(krylov._members)))).abs()
     assert (sizes < 0.1).sum() <= 2 and sizes.max() < 5

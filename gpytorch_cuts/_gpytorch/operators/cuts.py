@@ -1,4 +1,4 @@
-"""The additive kernel's matrix on an incomplete grid."""
+"""A kernel's matrix on an incomplete grid, as a `LinearOperator`."""
 
 import warnings
 from collections.abc import Sequence
@@ -11,13 +11,12 @@ from linear_operator.utils.memoize import cached
 from torch import Tensor
 
 from ..._arrays import as_float64
-from ..._contractions.autograd import in_pieces
-from ..._contractions.cross import BLOCK_ENTRIES, column_blocks, increment_columns
-from ..._contractions.entries import kernel_columns, kernel_diagonal, kernel_entries
-from ..._contractions.sweeps import from_increments
+from ..._contractions.autograd import Gradients, final_gradients
+from ..._contractions.cross import BLOCK_ENTRIES
+from ..._contractions.matrix import Kind
 from ..._errors import FallbackWarning
 from ..._grid.grid import IncompleteGrid
-from ..._solvers.problem import Matrices, Rows, row_gradient
+from ..._solvers.problem import Matrices, RowMatrix, Rows
 from .base import BatchedOperator, check_dense, map_entries, map_members
 from .functions import Product
 from .noisy import NoisyCutsOperator
@@ -47,6 +46,8 @@ class CutsLinearOperator(BatchedOperator):
         solver: as in `CutsAdditiveKernel`.
     """
 
+    kind: Kind = "additive"
+
     def __init__(
         self,
         base_matrices: Tensor | Sequence[Any],
@@ -59,7 +60,9 @@ class CutsLinearOperator(BatchedOperator):
             base_matrices, order_variances = _checked(base_matrices, order_variances, grid)
             _rows = Rows(grid.layout, grid.mirror)
         super().__init__(base_matrices, order_variances, grid=grid, solver=check_solver(solver), _rows=_rows)
-        self._rows, self._solver, self._products = _rows, solver, 0
+        self._rows = _rows
+        self._solver = solver
+        self._products = 0
 
     def _matrices(self, index: tuple[int, ...]) -> Matrices:
         """One member of the batch, in float64 on the CPU, differentiable with respect to our arguments."""
@@ -67,6 +70,9 @@ class CutsLinearOperator(BatchedOperator):
         family = self._rows.layout.family
         by_order = torch.cat([by_order, by_order.new_zeros(family.level + 1)])
         return Matrices(base, by_order[family.orders], base.new_zeros(0, *base.shape[:2]), base.new_zeros(0, 0))
+
+    def _member(self, index: tuple[int, ...]) -> RowMatrix:
+        return RowMatrix(self._rows, self.kind, self._matrices(index))
 
     def _size(self) -> torch.Size:
         return torch.Size((*self._args[1].shape[:-1], self._rows.count, self._rows.count))
@@ -96,13 +102,13 @@ class CutsLinearOperator(BatchedOperator):
             # Only the grid's own product has a form for other devices.
             device = columns.device if self._rows.is_plain else "cpu"
             matrices = (part.to(device) for part in self._matrices(index))
-            return Product.apply(self._rows, columns.to(device, torch.float64), *matrices)
+            return Product.apply(self._rows, self.kind, columns.to(device, torch.float64), *matrices)
 
         if rhs.dim() == 1:
             return map_members(member, self.batch_shape, rhs[:, None])[..., 0].to(rhs)
         return map_members(member, self.batch_shape, rhs).to(rhs)
 
-    def _bilinear_derivative(self, left_vecs: Tensor, right_vecs: Tensor) -> tuple[Tensor | None, ...]:
+    def _bilinear_derivative(self, left_vecs: Tensor, right_vecs: Tensor) -> Gradients:
         if left_vecs.dim() == 1:
             left_vecs, right_vecs = left_vecs[:, None], right_vecs[:, None]
         args = [arg.detach().requires_grad_() for arg in self._args]
@@ -111,44 +117,20 @@ class CutsLinearOperator(BatchedOperator):
         def member(index: tuple[int, ...], *sides: Tensor) -> Tensor:
             matrices = free._matrices(index)
             values = Matrices(*(part.detach() for part in matrices))
-            gradient = row_gradient(self._rows, values, *(side.detach().to("cpu", torch.float64) for side in sides))
+            left, right = (side.detach().to("cpu", torch.float64) for side in sides)
+            gradient = RowMatrix(self._rows, self.kind, values).gradient(left, right)
             return torch.stack([(part * by_part).sum() for part, by_part in zip(matrices, gradient, strict=True)]).sum()
 
         with torch.enable_grad():
-            return torch.autograd.grad(map_members(member, self.batch_shape, left_vecs, right_vecs).sum(), args)
+            gradients = torch.autograd.grad(map_members(member, self.batch_shape, left_vecs, right_vecs).sum(), args)
+        return final_gradients(gradients, (*self._args, left_vecs, right_vecs))
 
     def _diagonal(self) -> Tensor:
-        def member(index: tuple[int, ...]) -> Tensor:
-            base, variances, _, extra = self._matrices(index)
-            return self._rows.distribute(kernel_diagonal(self._rows.layout, base, variances), extra.diagonal())
-
-        return self._presented(map_members(member, self.batch_shape))
-
-    def _columns(self, matrices: Matrices, columns: Tensor) -> Tensor:
-        rows, layout = self._rows, self._rows.layout
-        sites = rows.sites[columns]
-        if not len(rows.extra):
-            return rows.distribute(block := kernel_columns(layout, *matrices[:2], sites), block[:0])
-        on_grid, on_extra = sites[sites < layout.num_points], sites[sites >= layout.num_points] - layout.num_points
-
-        def border(chosen: slice | Tensor) -> Tensor:
-            return from_increments(layout, increment_columns(layout, matrices.cross[chosen], matrices.variances))
-
-        lower = in_pieces(lambda block: border(block)[on_grid].T, column_blocks(layout.num_points, len(rows.extra)))
-        grid_part = torch.cat([kernel_columns(layout, *matrices[:2], on_grid), border(on_extra)], 1)
-        block = rows.distribute(grid_part, torch.cat([lower, matrices.extra[:, on_extra]], 1))
-        return block[:, (sites >= layout.num_points).argsort(stable=True).argsort()]
+        return self._presented(map_members(lambda index: self._member(index).diagonal(), self.batch_shape))
 
     def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
         def member(index: tuple[int, ...], rows: Tensor, columns: Tensor) -> Tensor:
-            matrices, sites = self._matrices(index), self._rows.sites
-            if not len(self._rows.extra):
-                return kernel_entries(self._rows.layout, *matrices[:2], sites[rows], sites[columns])
-            if len(rows.unique()) < len(columns.unique()):
-                rows, columns = columns, rows
-            distinct, places = columns.unique(return_inverse=True)
-            check_dense(torch.Size((len(sites), len(distinct))))
-            return self._columns(matrices, distinct)[rows, places]
+            return self._member(index).entries(rows, columns, check_dense)
 
         return self._presented(map_entries(member, self.batch_shape, row_index.cpu(), col_index.cpu(), *batch_indices))
 
@@ -170,7 +152,7 @@ class CutsLinearOperator(BatchedOperator):
     def to_dense(self) -> Tensor:
         check_dense(self.shape)
         everything = torch.arange(self._rows.count)
-        dense = map_members(lambda index: self._columns(self._matrices(index), everything), self.batch_shape)
+        dense = map_members(lambda index: self._member(index).columns(everything), self.batch_shape)
         return self._presented(dense).contiguous()
 
     def add_diagonal(self, diag: Tensor) -> LinearOperator:
@@ -195,10 +177,16 @@ class PlacedOperator(CutsLinearOperator):
         rows: Rows,
         solver: str,
         source: Any = None,
+        kind: Kind = "additive",
     ) -> None:
-        LinearOperator.__init__(self, base, variances, cross, extra, scale, rows=rows, solver=solver, source=source)
-        self._rows, self._solver, self._products = rows, solver, 0
-        self.scale, self.source = scale, source
+        tensors = base, variances, cross, extra, scale
+        LinearOperator.__init__(self, *tensors, rows=rows, solver=solver, source=source, kind=kind)
+        self._rows = rows
+        self._solver = solver
+        self._products = 0
+        self.scale = scale
+        self.source = source
+        self.kind = kind
 
     @property
     def dtype(self) -> torch.dtype:
@@ -215,7 +203,9 @@ class PlacedOperator(CutsLinearOperator):
         base, variances, cross, extra, scale = self._args
         extras = kept[self._rows.extra]
         cross, extra = cross[..., extras, :, :], extra[..., extras, :][..., extras]
-        return PlacedOperator(base, variances, cross, extra, scale, self._rows.subset(kept), self._solver)
+        return PlacedOperator(
+            base, variances, cross, extra, scale, self._rows.subset(kept), self._solver, kind=self.kind
+        )
 
 
 def _checked(base_matrices: Any, order_variances: Any, grid: IncompleteGrid) -> tuple[Tensor, Tensor]:

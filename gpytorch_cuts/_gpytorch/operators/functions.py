@@ -1,12 +1,14 @@
 """Autograd functions for one member of a batch. Everything here is float64."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
-from ..._solvers.problem import Matrices, Rows, Weights, multiply, row_gradient, weight_gradient
+from ..._contractions.autograd import Gradients, first_order_only
+from ..._contractions.matrix import Kind
+from ..._solvers.problem import Matrices, RowMatrix, Rows, Weights
 from ..._solvers.system import System
 
 
@@ -14,19 +16,24 @@ class Product(torch.autograd.Function):
     """K rhs."""
 
     @staticmethod
-    def forward(ctx: Any, rows: Rows, rhs: Tensor, *matrices: Tensor) -> Tensor:
-        ctx.rows = rows
+    def forward(ctx: Any, rows: Rows, kind: Kind, rhs: Tensor, *matrices: Tensor) -> Tensor:
+        ctx.structure = rows, kind
         ctx.save_for_backward(rhs, *matrices)
-        return multiply(rows, _detached(matrices), rhs.detach())
+        return RowMatrix(rows, kind, _detached(matrices)).multiply(rhs.detach())
 
     @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, adjoint: Tensor) -> tuple[Tensor | None, ...]:
-        rhs, matrices = ctx.saved_tensors[0].detach(), _detached(ctx.saved_tensors[1:])
-        transposed = matrices._replace(base=matrices.base.mT)
-        by_rhs = multiply(ctx.rows, transposed, adjoint) if ctx.needs_input_grad[1] else None
-        by_matrices = row_gradient(ctx.rows, matrices, adjoint, rhs) if any(ctx.needs_input_grad[2:]) else [None] * 4
-        return None, by_rhs, *by_matrices
+    @first_order_only
+    def backward(ctx: Any, adjoint: Tensor) -> Gradients:
+        rows, kind = ctx.structure
+        rhs, *parts = ctx.saved_tensors
+        matrices = _detached(parts)
+        by_rhs = None
+        by_matrices: Gradients = (None,) * len(matrices)
+        if ctx.needs_input_grad[2]:
+            by_rhs = RowMatrix(rows, kind, matrices._replace(base=matrices.base.mT)).multiply(adjoint.detach())
+        if any(ctx.needs_input_grad[3:]):
+            by_matrices = RowMatrix(rows, kind, matrices).gradient(adjoint.detach(), rhs.detach())
+        return None, None, by_rhs, *by_matrices
 
 
 class Solve(torch.autograd.Function):
@@ -34,15 +41,15 @@ class Solve(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, system: System, rhs: Tensor, noise: Tensor, *matrices: Tensor) -> Tensor:
-        ctx.system, ctx.solution = system, system.solve(rhs.detach())
+        _remember(ctx, system, rhs, noise, *matrices)
+        ctx.solution = system.solve(rhs.detach())
         return ctx.solution.values.clone()
 
     @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, adjoint: Tensor) -> tuple[Tensor | None, ...]:
-        system, right = ctx.system, ctx.solution
-        left = system.solve(adjoint.detach())
-        by_matrices = weight_gradient(system.layout, system.matrices, left.weights, right.weights)
+    @first_order_only
+    def backward(ctx: Any, adjoint: Tensor) -> Gradients:
+        left, right = ctx.system.solve(adjoint.detach()), ctx.solution
+        by_matrices = ctx.system.gradient(left.weights, right.weights)
         return None, left.values, -(left.values * right.values).sum(1), *_symmetric(by_matrices, -1.0)
 
 
@@ -51,15 +58,15 @@ class InverseQuadratic(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, system: System, rhs: Tensor, noise: Tensor, *matrices: Tensor) -> Tensor:
-        ctx.system, ctx.solution = system, system.solve(rhs.detach())
+        _remember(ctx, system, rhs, noise, *matrices)
+        ctx.solution = system.solve(rhs.detach())
         return ctx.solution.quadratic.clone()
 
     @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, adjoint: Tensor) -> tuple[Tensor | None, ...]:
-        system, (weights, values, _), adjoint = ctx.system, ctx.solution, adjoint.detach()
-        scaled = Weights(*(part * adjoint for part in weights))
-        by_matrices = weight_gradient(system.layout, system.matrices, scaled, weights)
+    @first_order_only
+    def backward(ctx: Any, adjoint: Tensor) -> Gradients:
+        weights, values, _ = ctx.solution
+        by_matrices = ctx.system.gradient(Weights(*(part * adjoint for part in weights)), weights)
         return None, 2 * values * adjoint, -(values.square() @ adjoint), *_symmetric(by_matrices, -1.0)
 
 
@@ -68,17 +75,24 @@ class LogDeterminant(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, system: System, per_row: bool, noise: Tensor, *matrices: Tensor) -> Tensor:
-        ctx.system, ctx.per_row = system, per_row
+        _remember(ctx, system, noise, *matrices)
+        ctx.per_row = per_row
         return noise.new_tensor(system.logdet)
 
     @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, adjoint: Tensor) -> tuple[Tensor | None, ...]:
+    @first_order_only
+    def backward(ctx: Any, adjoint: Tensor) -> Gradients:
         by_matrices, by_noise = ctx.system.logdet_gradient(ctx.per_row and ctx.needs_input_grad[2])
         return None, None, by_noise * adjoint, *_symmetric(by_matrices, float(adjoint))
 
 
-def _detached(matrices: tuple[Tensor, ...]) -> Matrices:
+def _remember(ctx: Any, system: System, *inputs: Tensor) -> None:
+    """The system holds the values. Inputs are saved only for `first_order_only`, which needs no constant ones."""
+    ctx.system = system
+    ctx.save_for_backward(*(tensor for tensor in inputs if tensor.requires_grad))
+
+
+def _detached(matrices: Sequence[Tensor]) -> Matrices:
     return Matrices(*(part.detach() for part in matrices))
 
 

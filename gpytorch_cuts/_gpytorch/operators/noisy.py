@@ -26,8 +26,10 @@ class NoisyCutsOperator(AddedDiagLinearOperator):
 
     def _arguments(self, index: tuple[int, ...]) -> tuple[Any, ...]:
         kernel = self._linear_op
-        noise, matrices = self._diag_tensor._diagonal()[index].to("cpu", torch.float64), kernel._matrices(index)
-        return factorise(kernel._rows, matrices, noise, kernel._solver, self.batch_shape.numel()), noise, *matrices
+        noise = self._diag_tensor._diagonal()[index].to("cpu", torch.float64)
+        matrices = kernel._matrices(index)
+        system = factorise(kernel._rows, kernel.kind, matrices, noise, kernel._solver, self.batch_shape.numel())
+        return system, noise, *matrices
 
     def _per_member(self, function: Any, rhs: Tensor) -> Tensor:
         if rhs.shape[-2] != self.shape[-1]:

@@ -4,20 +4,19 @@ import torch
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
-from ..._contractions.cross import column_blocks, column_gradient, increment_columns
-from ..._contractions.product import increment_gradient, increment_matrices
-from ..._contractions.sweeps import to_point_weights
+from ..._contractions.cross import column_blocks
 from ..._memory import require_memory
 from ..problem import Matrices, Weights
-from .uneven import UnevenNoise
+from ..solver import Solver
 
 
 class Border:
-    """The covariance of grid and extra points together."""
+    """The covariance of grid and extra points together. `covariance` is that of the extra points, noise included."""
 
-    def __init__(self, grid: UnevenNoise, matrices: Matrices, noise: Tensor) -> None:
-        self._grid, self._layout, self._matrices = grid, grid.grid.layout, matrices
-        length, count = self._layout.num_points, len(noise)
+    def __init__(self, grid: Solver, cross: Tensor, covariance: Tensor) -> None:
+        self._grid = grid
+        self._cross = cross
+        length, count = grid.matrix.layout.num_points, len(cross)
         require_memory(
             16.0 * length * count,
             f"Adding {count:,} off-grid points to a grid of {length:,}",
@@ -25,10 +24,10 @@ class Border:
         )
         self._blocks = column_blocks(length, count)
         # One row per extra point: the grid weights that predict it.
-        self._response = noise.new_empty(count, length)
-        schur = matrices.extra + torch.diag(noise)
+        self._response = cross.new_empty(count, length)
+        schur = covariance.clone()
         for block in self._blocks:
-            columns = increment_columns(self._layout, matrices.cross[block], matrices.variances)
+            columns = grid.matrix.increment_columns(cross[block])
             self._response[block] = grid.solve(columns)[0].T
             schur[block, : block.stop] -= columns.T @ self._response[: block.stop].T
         self._factor, failed = torch.linalg.cholesky_ex(schur)
@@ -49,17 +48,17 @@ class Border:
         return Weights(weights, extra_weights), quadratic + (surprise * extra_weights).sum(0)
 
     def logdet_gradient(self, with_diagonal: bool) -> tuple[Matrices, Tensor]:
-        """What the extra points add to the gradient (for M_d in place of base), and to the grid's diag(C^-1)."""
-        layout, (base, variances, cross, _) = self._layout, self._matrices
-        inverse = torch.cholesky_inverse(self._factor)
-        total = Matrices(torch.zeros_like(base), torch.zeros_like(variances), torch.zeros_like(cross), inverse)
-        diagonal = base.new_zeros(layout.num_points)
+        """What the extra points add to the gradient, and to the grid's diag(C^-1)."""
+        matrix, inverse = self._grid.matrix, torch.cholesky_inverse(self._factor)
+        total = Matrices(*map(torch.zeros_like, (matrix.base, matrix.variances, self._cross)), inverse)
+        diagonal = inverse.new_zeros(matrix.layout.num_points if with_diagonal else 0)
         for block in self._blocks:
-            left, right = self._response.T @ inverse[:, block], self._response[block].T
-            by_matrix, by_variance = increment_gradient(layout, increment_matrices(base), variances, left, right)
-            total.cross[block], through_cross = column_gradient(self._layout, cross[block], variances, -2 * left)
-            total.base.add_(by_matrix)
+            left = self._response.T @ inverse[:, block]
+            right = self._response[block].T
+            by_base, by_variance = matrix.increment_gradient(left, right)
+            total.cross[block], through_cross = matrix.column_gradient(self._cross[block], -2 * left)
+            total.base.add_(by_base)
             total.variances.add_(by_variance + through_cross)
             if with_diagonal:
-                diagonal += (to_point_weights(layout, left) * to_point_weights(layout, right)).sum(1)
+                diagonal += (matrix.to_point_weights(left) * matrix.to_point_weights(right)).sum(1)
         return total, diagonal

@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 
 from ..._contractions.cross import column_blocks
-from ..._contractions.sweeps import to_increments, to_point_weights
 from ..._errors import ConvergenceWarning
 from ..elimination.solver import Elimination
 from ..minres import Estimate, estimate_logdet, minres
@@ -22,7 +21,11 @@ from .block_jacobi import BlockJacobi
 #: Exceptions are factorised up to this many, and this many entries in their columns of G.
 MAX_DIRECT = 2500
 _MAX_DIRECT_ENTRIES = 6e7
+#: Corrections aim for this relative imbalance, and warn if rounding stops them above the acceptable one.
 _TOLERANCE = 1e-9
+_ACCEPTABLE_IMBALANCE = 1e-5
+#: A correction that leaves more than this share of the imbalance has reached rounding.
+_LEAST_PROGRESS = 0.9
 
 
 def choose_noise(noise: Tensor) -> float:
@@ -48,11 +51,13 @@ class UnevenNoise:
         excess = noise[self.positions] - grid.noise
         self._shift = 1 / excess[:, None]
         self._excess_logdet = float(excess[excess.isfinite()].abs().log().sum())
-        count, length = len(self.positions), grid.layout.num_points
+        count = len(self.positions)
+        length = grid.layout.num_points
         self.is_direct = _is_few(count, length)
         if self.is_direct:
             self._columns = noise.new_empty(length, count)
-            system, identity = torch.diag(self._shift[:, 0]), torch.eye(count, dtype=torch.float64)
+            system = torch.diag(self._shift[:, 0])
+            identity = torch.eye(count, dtype=torch.float64)
             for block in column_blocks(length, count):
                 self._columns[:, block] = columns = grid.solve(self._extend(identity[:, block]))
                 system[:, block] += self._restrict(columns)
@@ -64,10 +69,10 @@ class UnevenNoise:
     def _extend(self, values: Tensor) -> Tensor:
         vectors = values.new_zeros(self.grid.layout.num_points, values.shape[1])
         vectors[self.positions] = values
-        return to_increments(self.grid.layout, vectors)
+        return self.grid.matrix.to_increments(vectors)
 
     def _restrict(self, weights: Tensor) -> Tensor:
-        return to_point_weights(self.grid.layout, weights)[self.positions]
+        return self.grid.matrix.to_point_weights(weights)[self.positions]
 
     def _multiply(self, whitened: Tensor) -> Tensor:
         values = self._jacobi.whiten(whitened, transpose=True)
@@ -94,21 +99,26 @@ class UnevenNoise:
 
     def solve(self, increments: Tensor) -> tuple[Tensor, Tensor]:
         """The weights, and each column's y' C^-1 y. Values at missing points are ignored."""
-        weights, rhs = self.grid.solve(increments), increments
-        errors, previous = increments.new_zeros(len(self.positions), increments.shape[1]), np.inf
+        rhs = increments
+        weights = self.grid.solve(rhs)
+        errors = rhs.new_zeros(len(self.positions), rhs.shape[1])
+        sizes: list[float] = []
         # Estimate the exceptions' extra errors, take them off the data, and solve again until they settle.
         while len(errors):
-            point_weights = to_point_weights(self.grid.layout, weights)
+            point_weights = self.grid.matrix.to_point_weights(weights)
             imbalance = point_weights[self.positions] - self._shift * errors
             size = float((imbalance.norm(dim=0) / point_weights.norm(dim=0).clamp_min(1e-300)).max())
-            if not _TOLERANCE < size < previous * 0.9:
-                if size > 1e-5 and previous < np.inf:
+            # The first imbalance is relative to weights that are far off, so it is no measure of progress.
+            has_stalled = len(sizes) > 1 and not size < _LEAST_PROGRESS * sizes[-1]
+            if has_stalled or not size > _TOLERANCE:
+                if size > _ACCEPTABLE_IMBALANCE:
                     message = f"The solve for missing or unevenly noisy points stalled at a residual of {size:.1e}."
                     warnings.warn(f"{message} Raise the noise.", ConvergenceWarning, stacklevel=2)
                 break
+            sizes.append(size)
             errors += self._solve_exceptions(imbalance, max(1e-10, 0.1 * _TOLERANCE / size))
             rhs = increments - self._extend(errors)
-            weights, previous = self.grid.solve(rhs), size if previous < np.inf else 10.0
+            weights = self.grid.solve(rhs)
         return weights, (weights * rhs).sum(0) + (self._shift * errors.square()).sum(0)
 
     def _solve_exceptions(self, rhs: Tensor, tolerance: float) -> Tensor:

@@ -21,7 +21,7 @@ class ModeBases:
 
     rotation: np.ndarray  # D x width x width: eigenvectors of F_d as columns, the reference left alone
     eigenvalues: np.ndarray  # of F_d
-    ones: np.ndarray  # e: the vector of ones, rotated
+    ones: np.ndarray  # e: the background, rotated; for the additive kernel it is a vector of ones
     slopes: np.ndarray  # c: the regression of the reference value on the rotated increments
     residual: np.ndarray  # per mode: the variance of the reference value that this regression leaves
     odd: np.ndarray  # which eigenvectors change sign in the mirror
@@ -29,7 +29,8 @@ class ModeBases:
     matrices: np.ndarray  # the rotated M_d, including any slight asymmetry that the factors above leave out
 
 
-def diagonalise(layout: Layout, base: np.ndarray, mirror: np.ndarray) -> ModeBases:
+def diagonalise(layout: Layout, base: np.ndarray, background: np.ndarray, mirror: np.ndarray) -> ModeBases:
+    """The bases for the `term_base` and `background` of a `CutMatrix`."""
     if not np.isfinite(base).all():
         modes = np.flatnonzero(~np.isfinite(base).all((1, 2))).tolist()
         raise NanError(f"The base matrices of modes {modes} hold NaN or infinity. Check the hyperparameters.")
@@ -50,7 +51,7 @@ def diagonalise(layout: Layout, base: np.ndarray, mirror: np.ndarray) -> ModeBas
         # Working from a root of the matrix keeps the factors consistent however small the eigenvalues are.
         values, vectors = np.linalg.eigh(even_basis.T @ symmetric @ even_basis)
         root = vectors * np.sqrt(values.clip(floor))
-        even_ones = even_basis.sum(0)[1:]
+        even_ones = (background[mode, :size] @ even_basis)[1:]
         left, singular, right = np.linalg.svd(root[1:] - np.outer(even_ones, root[0]))
         # A fixed sign keeps seeded estimates smooth in the hyperparameters.
         signs = np.where(left.T @ even_ones < 0, -1.0, 1.0)

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from ..._contractions.cross import column_blocks
+from ..._contractions.cut_matrix import CutMatrix
 from ..._contractions.cut_sums import sums_over_subcuts, sums_over_supercuts
 from ..._contractions.product import increment_gradient, increment_product
 from ..._contractions.sweeps import down, gather, pass_to_top, rising_stages, transform_cuts, up
@@ -31,6 +32,9 @@ from .trace import trace_gradient
 TOLERANCE = 1e-10
 ITERATIVE_TOLERANCE = 1e-8
 ACCEPTABLE_RESIDUAL = 1e-6
+_MOST_REFINEMENTS = 10
+#: A refinement step has few digits to gain, so its iterative blocks may stop this early.
+_CORRECTION_TOLERANCE = 1e-6
 #: An exact log-determinant is worth this much arithmetic (a block of 5,000) even where an estimate is quicker.
 _EXACT_FLOPS = 1e12
 #: The time of an iterative objective and gradient, per grid point, in dense floating-point operations.
@@ -42,14 +46,15 @@ _BYTES_PER_POINT = 400
 class Elimination:
     """The factorisation of C = K + noise I. `method` is "auto", "direct" or "iterative"."""
 
-    def __init__(
-        self, layout: Layout, mirror: np.ndarray, base: Tensor, variances: Tensor, noise: float, method: str = "auto"
-    ) -> None:
+    def __init__(self, matrix: CutMatrix, mirror: np.ndarray, noise: float, method: str = "auto") -> None:
+        self.matrix = matrix
+        self.layout = layout = matrix.layout
+        self.variances = variances = matrix.variances
+        self.noise = noise
         require_solver_memory(layout)
-        self.layout, self.variances, self.noise = layout, variances, noise
         self.tree = layout.plan(build_tree)
         self.interface = torch.from_numpy(self.tree.interface.position)
-        self.modes = modes = diagonalise(layout, base.numpy(), mirror)
+        self.modes = modes = diagonalise(layout, matrix.term_base.numpy(), matrix.background.numpy(), mirror)
         self._cut_scales = sums_over_supercuts(layout.family, variances, torch.from_numpy(modes.residual)).numpy()
         signal = self._signal(self.tree.top)
         precision = 1 / (signal + noise)
@@ -111,22 +116,26 @@ class Elimination:
         return weights
 
     def _refine(self, rhs: Tensor, weights: Tensor) -> Tensor:
-        tree, ones, matrices = self.tree, self.saddle.ones, torch.from_numpy(self.modes.matrices)
+        tree, ones = self.tree, self.saddle.ones
+        matrices = torch.from_numpy(self.modes.matrices)
         tolerance = ITERATIVE_TOLERANCE if self.krylov else TOLERANCE
         norms = up(tree, ones, rhs).square_().sum(0).clamp_min(1e-300)
-        best, self.residual = weights, math.inf
-        for _ in range(10):
+        best = weights
+        least = math.inf
+        for _ in range(_MOST_REFINEMENTS):
             unexplained = increment_product(self.layout, matrices, self.variances, weights).neg_().add_(rhs)
             residual = up(tree, ones, unexplained).sub_(down(tree, -ones, weights), alpha=self.noise)
-            size, previous = float((residual.square().sum(0) / norms).max().sqrt()), self.residual
-            if size < previous:
-                best, self.residual = weights, size
-            if not tolerance < size < previous / 2:
+            size = float((residual.square().sum(0) / norms).max().sqrt())
+            is_worth_another = tolerance < size < least / 2
+            if size < least:
+                best, least = weights, size
+            if not is_worth_another:
                 break
-            weights = weights + self._solve_rotated(up(tree, -ones, residual), 1e-6)
-        if self.residual > ACCEPTABLE_RESIDUAL and torch.isfinite(norms).all():
+            weights = weights + self._solve_rotated(up(tree, -ones, residual), _CORRECTION_TOLERANCE)
+        self.residual = least
+        if least > ACCEPTABLE_RESIDUAL and torch.isfinite(norms).all():
             warnings.warn(
-                f"A solve stopped at a relative residual of {self.residual:.1e}, not {tolerance:.0e}: a noise of "
+                f"A solve stopped at a relative residual of {least:.1e}, not {tolerance:.0e}: a noise of "
                 f"{self.noise:.1e} is too small beside the kernel's variances for float64. Raise the noise.",
                 ConvergenceWarning,
                 stacklevel=2,

@@ -14,7 +14,7 @@ from ..._compilation import compiled_loop
 from ..._contractions.autograd import slices
 from ..._contractions.cross import column_blocks, outer_columns
 from ..._contractions.cut_sums import sums_over_supercuts, term_sum
-from ..._contractions.sweeps import finish_down, to_increments, to_point_weights
+from ..._contractions.sweeps import finish_down
 from ..._contractions.tree import Points
 from ..._grid.layout import CutGroup, subsets
 from ..._threads import run_split, thread_count
@@ -112,10 +112,11 @@ def inverse_diagonal(grid: Elimination) -> Tensor:
         diagonal = torch.zeros(layout.num_points, dtype=torch.float64)
         for block in column_blocks(layout.num_points, NUM_PROBES):
             probes = torch.randint(2, (layout.num_points, block.stop - block.start), generator=generator) * 2.0 - 1
-            diagonal += (probes * to_point_weights(layout, grid.solve(to_increments(layout, probes.double())))).sum(1)
+            solutions = grid.matrix.to_point_weights(grid.solve(grid.matrix.to_increments(probes.double())))
+            diagonal += (probes * solutions).sum(1)
         return diagonal / NUM_PROBES
     cardinals = torch.from_numpy(grid.modes.rotation).clone()
-    cardinals[:, :, 0] = 1.0
+    cardinals[:, :, 0] = grid.matrix.background
     variances = []
     for order in range(layout.family.level + 1):
         span = layout.family.span(order)

@@ -1,0 +1,29 @@
+"""The rule that picks how predictions are computed."""
+
+from torch import Tensor
+
+from .._contractions.choice import grid_matrix
+from .._contractions.matrix import GridMatrix
+from .._kernels.function import KernelFunction
+from .._solvers.cut_solver import EliminationSolver
+from .._solvers.problem import Weights
+from .._solvers.system import System
+from .elimination import EliminationPosterior
+from .grid import GridPosterior
+from .kernel_sum import ColumnSum, KernelSum
+
+
+def posterior_of(function: KernelFunction, system: System, residuals: Tensor, extra_x: Tensor) -> GridPosterior:
+    """The posterior with the quickest routes that the system's solver allows."""
+    chosen = EliminationPosterior if isinstance(system.solver, EliminationSolver) else GridPosterior
+    return chosen(function, system, residuals, extra_x)
+
+
+def matrix_of(function: KernelFunction) -> GridMatrix:
+    """The matrix of an unbatched kernel on its grid."""
+    return grid_matrix(getattr(function, "kind", "additive"), function.layout, function.base, function.variances)
+
+
+def kernel_sum_of(function: KernelFunction, weights: Weights, extra_x: Tensor) -> ColumnSum:
+    """The sum of kernel columns with weights on the increments of `matrix_of(function)`."""
+    return KernelSum(function, weights, extra_x)

@@ -1,0 +1,16 @@
+"""The rule that picks a solver."""
+
+from linear_operator.utils.errors import NotPSDError
+from torch import Tensor
+
+from .._contractions.matrix import Kind
+from .._grid.sparse_layout import AnyLayout
+from .cut_solver import EliminationSolver
+from .solver import Solver
+
+
+def choose_solver(kind: Kind, layout: AnyLayout, noise: Tensor, method: str) -> type[Solver]:
+    """The solver for a kernel on a layout, with a noise per grid point that is infinite where the point is missing."""
+    if noise.min() == 0:
+        raise NotPSDError("This solve needs positive noise; got 0. Add a small noise, as in op.add_jitter(1e-8).")
+    return EliminationSolver
