@@ -4,8 +4,13 @@ from torch import Tensor
 
 from .._grid.sparse_layout import AnyLayout
 from .cut_matrix import AdditiveMatrix
+from .general.matrix import AnchoredMatrix, GeneralProductMatrix, UncentredMatrix
 from .matrix import GridMatrix, Kind
+
+_GENERAL = {"additive": UncentredMatrix, "anchored": AnchoredMatrix, "product": GeneralProductMatrix}
 
 
 def grid_matrix(kind: Kind, layout: AnyLayout, base: Tensor, variances: Tensor) -> GridMatrix:
+    if not layout.is_cut_grid:
+        return _GENERAL[kind](layout, base, variances)
     return AdditiveMatrix(layout, base, variances)

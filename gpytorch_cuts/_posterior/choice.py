@@ -26,4 +26,6 @@ def matrix_of(function: KernelFunction) -> GridMatrix:
 
 def kernel_sum_of(function: KernelFunction, weights: Weights, extra_x: Tensor) -> ColumnSum:
     """The sum of kernel columns with weights on the increments of `matrix_of(function)`."""
+    if not function.layout.is_cut_grid:
+        return ColumnSum(function, matrix_of(function), weights, extra_x)
     return KernelSum(function, weights, extra_x)

@@ -6,6 +6,7 @@ from torch import Tensor
 from .._contractions.matrix import Kind
 from .._grid.sparse_layout import AnyLayout
 from .cut_solver import EliminationSolver
+from .general.dense import DenseSolver
 from .solver import Solver
 
 
@@ -13,4 +14,6 @@ def choose_solver(kind: Kind, layout: AnyLayout, noise: Tensor, method: str) -> 
     """The solver for a kernel on a layout, with a noise per grid point that is infinite where the point is missing."""
     if noise.min() == 0:
         raise NotPSDError("This solve needs positive noise; got 0. Add a small noise, as in op.add_jitter(1e-8).")
+    if not layout.is_cut_grid:
+        return DenseSolver
     return EliminationSolver

@@ -1,0 +1,1 @@
+"""Kernel matrices on downward-closed grids that are no cut grids."""
