@@ -1,6 +1,6 @@
 """Observations on an incomplete grid."""
 
-import copy
+import operator
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
 from os import PathLike
@@ -10,12 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import as_float64, as_points, describe_rows
+from .._arrays import as_points, describe_rows
 from .._grid.grid import IncompleteGrid
 from .._memory import require_memory
 from .._recognition.recognition import MAX_EXTRA_POINTS, NotAGridError, locate, recognise
 from .._sampling.sampling import sample
 from .increments import increments_from_values, values_from_increments
+from .observations import Observations, checked_values
 
 
 class IncompleteGridData:
@@ -23,14 +24,17 @@ class IncompleteGridData:
 
     Args:
         grid: the grid.
-        y: one value per point, in the grid's order. NaN marks a missing value.
-        noise: the known variance of the values, one number or one per value, in the units of y squared.
+        y: one value per point, in the grid's order: N, or N x k for k outputs. NaN marks a missing value.
+        noise: the known variance of the values, in the units of y squared: one number, or one per row, per output
+            or per value.
     """
 
     def __init__(self, grid: IncompleteGrid, y: Any, noise: Any = None) -> None:
         _check_grid(grid)
-        values = _checked_values(y, len(grid), "point of the grid", "For other rows, use from_points(x, y).")
-        self._store(grid, np.arange(len(grid)), values, torch.empty(0, grid.num_modes), noise)
+        values = checked_values(y, len(grid), "point of the grid", "For other rows, use from_points(x, y).")
+        no_points = torch.empty(0, grid.num_modes, dtype=torch.float64)
+        self._grid = grid
+        self._rows = Observations.of(len(grid), None, values, no_points, noise)
 
     @classmethod
     def from_points(
@@ -40,8 +44,8 @@ class IncompleteGridData:
 
         Args:
             x: N x D coordinates.
-            y: N values. A row whose value is NaN helps to recognise the grid, and is otherwise left out.
-            noise: the known variance of the values, one number or N.
+            y: N values, or N x k. A row of NaN helps to recognise the grid, and is otherwise left out.
+            noise: the known variance of the values: one number, or one per row, per output or per value.
             reference: the reference coordinate, for all modes or one per mode. Inferred by default.
             grid: the grid, if it is known. Inferred by default.
 
@@ -53,12 +57,12 @@ class IncompleteGridData:
                 raise ValueError("Got both grid and reference; pass one of them, since a grid has its reference.")
             _check_grid(grid)
         points = as_points(x, None if grid is None else grid.num_modes).detach()
-        values = _checked_values(y, len(points), "row of x", "Pass x as N x D and y as N.")
+        values = checked_values(y, len(points), "row of x", "Pass x as N x D and y as N.")
         if grid is None:
             grid, positions = recognise(points, reference=reference)
         else:
             positions = locate(grid, points)
-            extra = np.flatnonzero((positions < 0) & ~values.isnan().numpy())
+            extra = np.flatnonzero((positions < 0) & ~values.isnan().all(1).numpy())
             if len(extra) > MAX_EXTRA_POINTS or (positions < 0).all():
                 raise NotAGridError(
                     f"{len(extra):,} of the {len(points):,} rows of x are off {grid} ({describe_rows(extra)}); "
@@ -82,7 +86,7 @@ class IncompleteGridData:
 
         Args:
             grid: the grid.
-            f: takes a batch x D float64 tensor and returns one value per row. A function that works only on
+            f: takes a batch x D float64 tensor and returns one value per row, or k. A function that works only on
                 NumPy arrays is given those.
             chunk_size: the rows per call, and so the unit of parallel work and of checkpointing. By default a
                 256th of the grid, but from 8 to 1,024.
@@ -95,19 +99,27 @@ class IncompleteGridData:
 
     @classmethod
     def from_increments(
-        cls, grid: IncompleteGrid | Iterable[Any], increments: Mapping[Any, Any], *, reference: Any = None
+        cls,
+        grid: IncompleteGrid | Iterable[Any] | Mapping[Any, Any],
+        increments: Mapping[Any, Any],
+        *,
+        reference: Any = None,
+        num_modes: int | None = None,
     ) -> "IncompleteGridData":
         """Data from the terms of an n-mode expansion: each value is the sum of the increments under its point.
 
         Args:
-            grid: the grid; or one sequence of nodes per mode, with or without the reference, in which case the
-                cuts are the keys of `increments`.
+            grid: the grid; or one sequence of nodes per mode, in which case the cuts are the keys of `increments`;
+                or {cut: one sequence of nodes per axis}, for tables that each have their own. Nodes may leave out
+                the reference. Where tables differ, every entry becomes a point, and each is interpolated by
+                Lagrange's formula at the nodes of coarser ones.
             increments: {cut: array}, with one axis per mode in the key's order, over that mode's nodes in the
-                order given, with or without the reference. The key () holds the value at the reference, 0 by
-                default. NaN makes every point that depends on it missing.
-            reference: with a list of nodes, the reference coordinate for all modes or one per mode. Default 0.
+                order given, with or without the reference; and a last axis of k, for k outputs. The key () holds
+                the value at the reference, 0 by default. NaN makes every point that depends on it missing.
+            reference: with nodes, the reference coordinate for all modes or one per mode. Default 0.
+            num_modes: with nodes per cut, the dimension D. By default the keys' largest mode is the last.
         """
-        return cls(*values_from_increments(grid, increments, reference))
+        return cls(*values_from_increments(grid, increments, reference, num_modes))
 
     @classmethod
     def from_rows(
@@ -121,36 +133,26 @@ class IncompleteGridData:
             raise ValueError(f"positions must be a vector of numbers from -1 to {len(grid) - 1:,}.")
         if len(extra) != np.count_nonzero(positions < 0):
             raise ValueError(f"Got {len(extra):,} extra points for {np.count_nonzero(positions < 0):,} extra rows.")
-        data = cls.__new__(cls)
-        data._store(grid, positions, _checked_values(y, len(positions), "position", ""), extra, noise)
-        return data
+        values = checked_values(y, len(positions), "position", "")
+        return cls._of(grid, Observations.of(len(grid), positions, values, extra, noise))
 
-    def _store(self, grid: IncompleteGrid, positions: np.ndarray, y: Tensor, extra_x: Tensor, noise: Any) -> None:
-        observed = ~y.isnan().numpy()
-        if not observed.any():
-            raise ValueError(f"y must hold at least one observed value; got {len(y):,} values, all NaN.")
-        rows = np.flatnonzero(observed)
-        rows = rows[np.argsort(np.where(positions < 0, len(grid), positions)[rows], kind="stable")]
-        self._grid = grid
-        self._given_rows, self._given_count = rows, len(y)
-        self.positions: np.ndarray = positions[rows]
-        self.extra_x = extra_x[observed[positions < 0]].double()
-        self._train_y = y[rows]
-        self._train_noise = None if noise is None else _checked_noise(noise, observed)[rows]
+    @classmethod
+    def _of(cls, grid: IncompleteGrid, rows: Observations) -> "IncompleteGridData":
+        data = cls.__new__(cls)
+        data._grid = grid
+        data._rows = rows
+        return data
 
     def with_noise(self, noise: Any) -> "IncompleteGridData":
-        """A copy with this known noise: one number, or one per row if no row has moved."""
-        variances = as_float64(noise, "noise").detach()
-        if variances.numel() > 1:
-            if (np.diff(self._given_rows) < 0).any():
-                raise ValueError(
-                    "Got a noise per row, but the data's rows were put into the grid's order, so it is unclear which "
-                    "order the noise is in. Pass it with the rows: IncompleteGridData.from_points(x, y, noise)."
-                )
-            variances = variances[self._given_rows] if len(variances) == self._given_count else variances
-        data = copy.copy(self)
-        data._train_noise = _checked_noise(variances, np.ones(len(self), bool)).clone()
-        return data
+        """A copy with this known noise: one number, one per output, or one per row or value if no row has moved."""
+        return self._of(self._grid, self._rows.with_noise(noise))
+
+    def output(self, index: int) -> "IncompleteGridData":
+        """The data of one output, on the same grid and without the rows that lack it."""
+        count = self.num_outputs
+        if not -count <= operator.index(index) < count:
+            raise IndexError(f"The data has {count} output{'s' * (count > 1)}, numbered from 0; got {index}.")
+        return self._of(self._grid, self._rows.output(index))
 
     @property
     def grid(self) -> IncompleteGrid:
@@ -158,18 +160,14 @@ class IncompleteGridData:
         return self._grid
 
     @property
+    def num_outputs(self) -> int:
+        """The number k of values per row. With more than one, values and noise have a last axis of k."""
+        return self._rows.values.shape[1]
+
+    @property
     def y(self) -> Tensor:
         """One value per point of the grid, in its order: NaN where missing, repeats averaged by precision."""
-        positions, size = self._grid_positions(), len(self._grid)
-        values, weights = self._train_y.numpy()[: len(positions)], np.ones(len(positions))
-        if self._train_noise is not None:
-            # Relative to a point's most precise row, so that a noise of zero wins instead of dividing.
-            noise, least = self._train_noise.numpy()[: len(positions)], np.full(size, np.inf)
-            np.minimum.at(least, positions, noise)
-            np.divide(least[positions], noise, out=weights, where=noise > 0)
-        with np.errstate(invalid="ignore"):
-            mean = np.bincount(positions, weights * values, size) / np.bincount(positions, weights, size)
-        return torch.from_numpy(mean)
+        return self._rows.point_means().squeeze(1)
 
     @property
     def train_x(self) -> Tensor:
@@ -180,43 +178,71 @@ class IncompleteGridData:
             "Use CutsGP(data), which never forms it.",
         )
         points = self._grid.points_at(self.positions.clip(0))
-        points[len(self) - self.num_extra :] = self.extra_x
+        points[len(self) - self.num_extra :] = self._rows.extra_x
         return points
 
     @property
     def train_y(self) -> Tensor:
-        """The observed values, one per row of `train_x`."""
-        return self._train_y
+        """A copy of the observed values, one per row of `train_x`. NaN where a row has only other outputs."""
+        return self._rows.values.squeeze(1).clone()
 
     @property
     def train_noise(self) -> Tensor | None:
-        """The known variance of each value in `train_y`, or None."""
-        return self._train_noise
+        """A copy of the known variance of each value in `train_y`, or None."""
+        noise = self._rows.noise
+        return None if noise is None else noise.squeeze(1).clone(memory_format=torch.contiguous_format)
+
+    @property
+    def extra_x(self) -> Tensor:
+        """The coordinates of the observed rows that are off the grid."""
+        return self._rows.extra_x.clone()
+
+    @property
+    def positions(self) -> np.ndarray:
+        """Each observed row's position in the grid's order, or -1 for an extra row. Made on each request."""
+        return self._index(self._rows.positions)
+
+    @property
+    def given_rows(self) -> np.ndarray:
+        """Each observed row's number among the rows that were passed in. Made on each request."""
+        return self._index(self._rows.given_rows)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether each point of the grid has exactly one row, and no row is extra."""
+        return self._rows.positions is None
 
     @property
     def num_missing(self) -> int:
-        """The points of the grid that have no value."""
-        return len(self._grid) - int(np.count_nonzero(np.diff(self._grid_positions(), prepend=-1)))
+        """The points of the grid that have no value at all."""
+        if self.is_plain:
+            return 0
+        return len(self._grid) - int(np.count_nonzero(np.diff(self._rows.grid_positions(), prepend=-1)))
 
     @property
     def num_extra(self) -> int:
         """The observed rows that are off the grid."""
-        return len(self.extra_x)
+        return len(self._rows.extra_x)
 
     def increments(self) -> dict[tuple[int, ...], Tensor]:
-        """The n-mode terms of `y`, as `from_increments` takes them, over each mode's non-reference nodes."""
+        """The n-mode terms of `y`, as `from_increments` takes them, over each mode's non-reference nodes.
+
+        On a grid that is no cut grid, an axis stops at the last node that its cut uses, and entries that are no
+        points of the grid are NaN.
+        """
         return increments_from_values(self._grid, self.y)
 
-    def _grid_positions(self) -> np.ndarray:
-        return self.positions[: len(self) - self.num_extra]
+    def _index(self, stored: np.ndarray | None) -> np.ndarray:
+        return np.arange(len(self)) if stored is None else stored.copy()
 
     def __len__(self) -> int:
-        return len(self._train_y)
+        return len(self._rows)
 
     def __repr__(self) -> str:
-        noise = "" if self._train_noise is None else ", known noise"
+        outputs = "" if self.num_outputs == 1 else f" of {self.num_outputs} outputs"
+        noise = "" if self._rows.noise is None else ", known noise"
         return (
-            f"IncompleteGridData({len(self):,} rows on {self._grid}, "
+            f"IncompleteGridData({len(self):,} rows{outputs} on {self._grid}, "
             f"{self.num_missing:,} missing, {self.num_extra:,} extra{noise})"
         )
 
@@ -228,38 +254,3 @@ def _check_grid(grid: Any) -> None:
             "use IncompleteGridData.from_points(x, y) for rows of coordinates."
         )
     grid.layout.require_memory()
-
-
-def _checked_values(y: Any, count: int, each: str, advice: str) -> Tensor:
-    if isinstance(y, np.ma.MaskedArray):
-        y = np.ma.filled(y.astype(np.float64), np.nan)
-    values = as_float64(y, "y").detach()
-    if values.shape not in ((count,), (count, 1)):
-        raise ValueError(
-            f"y must hold one value per {each}, shape ({count},) or ({count}, 1); got shape {tuple(values.shape)}. "
-            + advice
-        )
-    values = values.reshape(count)
-    if values.isinf().any():
-        raise ValueError(
-            f"y must be finite, or NaN where it is missing; got infinity in {describe_rows(values.isinf().nonzero())}. "
-            "Replace failed values with NaN."
-        )
-    return values
-
-
-def _checked_noise(noise: Any, observed: np.ndarray) -> Tensor:
-    count = len(observed)
-    variances = as_float64(noise, "noise").detach()
-    if variances.shape not in ((), (1,), (count,), (count, 1)):
-        raise ValueError(
-            f"noise must be one variance, or one per value of y ({count:,}); got shape {tuple(variances.shape)}."
-        )
-    variances = variances.reshape(-1).expand(count)
-    bad = np.flatnonzero(observed & ~(variances.isfinite() & (variances >= 0)).numpy())
-    if len(bad):
-        raise ValueError(
-            f"noise is a variance, so it must be finite and not negative; got {variances[bad[0]]:g} "
-            f"({describe_rows(bad)}). To leave a row out, set its y to NaN."
-        )
-    return variances

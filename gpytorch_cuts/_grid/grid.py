@@ -47,20 +47,13 @@ class IncompleteGrid:
         *,
         add_reference: bool = False,
     ) -> None:
-        self._nodes = tuple(_checked_nodes(values, mode) for mode, values in enumerate(nodes))
+        self._nodes = tuple(checked_nodes(values, f"nodes[{mode}]") for mode, values in enumerate(nodes))
         num_modes = len(self._nodes)
         if not num_modes:
             raise ValueError("nodes is empty; expected one sequence of coordinates per mode.")
-        references = as_float64(reference, "reference").detach()
-        if references.shape not in ((), (num_modes,)):
-            raise ValueError(
-                f"reference must be a number or one per mode ({num_modes}); got shape {tuple(references.shape)}."
-            )
-        if not torch.isfinite(references).all():
-            raise ValueError(f"reference must be finite; got {references.tolist()}.")
-        centres = references.expand(num_modes).tolist()
+        centres = checked_reference(reference, num_modes)
         if add_reference:
-            self._nodes = tuple(map(_with_reference, self._nodes, centres))
+            self._nodes = tuple(map(with_reference, self._nodes, centres))
         sizes = tuple(len(values) - 1 for values in self._nodes)
         self.layout: AnyLayout = Layout.of(_family(np.array(sizes) > 0, cut_level, cuts), sizes)
         #: D x width: each mode's coordinates by slot (reference first), padded with the reference.
@@ -85,7 +78,7 @@ class IncompleteGrid:
         Raises:
             ValueError: naming a missing point, if the indices are not downward closed.
         """
-        coordinates = [_checked_nodes(values, mode) for mode, values in enumerate(nodes)]
+        coordinates = [checked_nodes(values, f"nodes[{mode}]") for mode, values in enumerate(nodes)]
         if not coordinates:
             raise ValueError("nodes is empty; expected one sequence of coordinates per mode.")
         table = _checked_indices(indices, np.array([len(values) for values in coordinates]))
@@ -110,7 +103,9 @@ class IncompleteGrid:
         # This form gives the bounds themselves at the ends, so that no point leaves the box by a rounding error.
         nodes = lower[:, None] * ((1 - standard) / 2) + upper[:, None] * ((1 + standard) / 2)
         used = (values[: size + 1] for values, size in zip(nodes, layout.sizes, strict=True))
-        return cls.from_used_nodes([_checked_nodes(values, mode) for mode, values in enumerate(used)], layout)
+        return cls.from_used_nodes(
+            [checked_nodes(values, f"nodes[{mode}]") for mode, values in enumerate(used)], layout
+        )
 
     @property
     def nodes(self) -> tuple[Tensor, ...]:
@@ -223,20 +218,33 @@ class IncompleteGrid:
         return mirror
 
 
-def _checked_nodes(values: Any, mode: int) -> Tensor:
-    nodes = as_float64(values, f"nodes[{mode}]").detach() + 0.0
+def checked_nodes(values: Any, name: str) -> Tensor:
+    """A copy of one mode's coordinates, which must be finite and distinct."""
+    nodes = as_float64(values, name).detach() + 0.0
     if nodes.dim() != 1 or not len(nodes):
         raise ValueError(
-            f"nodes[{mode}] must be a non-empty sequence of coordinates; got shape {tuple(nodes.shape)}. "
+            f"{name} must be a non-empty sequence of coordinates; got shape {tuple(nodes.shape)}. "
             "Pass one sequence per mode, such as [[-1, 0, 1]] * D."
         )
     if not torch.isfinite(nodes).all():
-        raise ValueError(f"nodes[{mode}] must be finite; got {nodes.tolist()}.")
+        raise ValueError(f"{name} must be finite; got {nodes.tolist()}.")
     ordered = nodes.sort().values
     repeated = ordered[1:][ordered.diff() <= 1e-12 * (ordered[-1] - ordered[0])]
     if len(repeated):
-        raise ValueError(f"nodes[{mode}] must be distinct; got {repeated[0]:g} repeated. List each node once.")
+        raise ValueError(f"{name} must be distinct; got {repeated[0]:g} repeated. List each node once.")
     return nodes
+
+
+def checked_reference(reference: Any, num_modes: int) -> list[float]:
+    """The reference coordinate of each mode."""
+    references = as_float64(reference, "reference").detach()
+    if references.shape not in ((), (num_modes,)):
+        raise ValueError(
+            f"reference must be a number or one per mode ({num_modes}); got shape {tuple(references.shape)}."
+        )
+    if not torch.isfinite(references).all():
+        raise ValueError(f"reference must be finite; got {references.tolist()}.")
+    return references.expand(num_modes).tolist()
 
 
 def _checked_indices(indices: Any, counts: np.ndarray) -> np.ndarray:
@@ -280,7 +288,8 @@ def _is_node(nodes: Tensor, reference: float) -> bool:
     return bool((nodes - reference).abs().min() <= NODE_TOLERANCE * scale)
 
 
-def _with_reference(nodes: Tensor, reference: float) -> Tensor:
+def with_reference(nodes: Tensor, reference: float) -> Tensor:
+    """The nodes and, unless it is one of them, the reference: where it keeps sorted nodes sorted."""
     if _is_node(nodes, reference):
         return nodes
     place = int((nodes > reference if nodes[0] > nodes[-1] else nodes < reference).sum())

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from .._memory import require_memory
+from .ordering import in_order_of_use
 from .sparse_layout import Points
 
 #: 32,769 nodes on a line: ordering them takes quadratic time, and no kernel matrix of that width would fit.
@@ -13,19 +14,12 @@ MAX_LEVEL = 15
 
 def clenshaw_curtis(level: int) -> np.ndarray:
     """The nodes of a level on [-1, 1], coarser levels first. Within a level, mirror pairs come in Leja's order."""
-    positive = [1.0] if level else []
+    levels = [np.array([-1.0, 1.0])] if level else []
     for finer in range(2, level + 1):
-        candidates = np.sin(np.pi * np.arange(1, 2 ** (finer - 1), 2) / 2**finer)
-        # The log of the product of the distances to the nodes so far: the centre, and each pair.
-        scores = np.log(candidates)
-        with np.errstate(divide="ignore"):
-            for node in positive:
-                scores += np.log(np.abs(candidates**2 - node**2))
-            for _ in candidates:
-                # Rounded, so that a tie is broken the same way on every machine.
-                positive.append(candidates[scores.round(6).argmax()])
-                scores += np.log(np.abs(candidates**2 - positive[-1] ** 2))
-    return np.concatenate([[0.0], np.outer(positive, [-1.0, 1.0]).ravel()])
+        # As sines, mirror images are exact.
+        positive = np.sin(np.pi * np.arange(1, 2 ** (finer - 1), 2) / 2**finer)
+        levels.append(np.concatenate([-positive, positive]))
+    return in_order_of_use(0.0, levels)
 
 
 def smolyak_points(active: np.ndarray, level: int) -> list[Points]:

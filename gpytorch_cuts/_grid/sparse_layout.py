@@ -91,6 +91,15 @@ class SparseLayout(BaseLayout):
     def offsets(self) -> np.ndarray:
         return np.concatenate([[0], np.cumsum(self._counts)])
 
+    @cached_property
+    def boxes(self) -> list[np.ndarray]:
+        """Per order, cuts x order: the last slot that each cut uses along each of its modes."""
+        firsts = (self.offsets[self.family.span(order)] for order in range(self.family.level + 1))
+        return [
+            np.maximum.reduceat(slots, starts - starts[0]).astype(np.int64)
+            for slots, starts in zip(self._slots, firsts, strict=True)
+        ]
+
     def points(self, order: int) -> Points:
         """The points of one order, in the grid's order. The first is at offsets[family.starts[order]]."""
         modes = np.repeat(self.family.modes(order), self._counts[self.family.span(order)], axis=0)
@@ -135,6 +144,17 @@ def points_of_entries(count: int, rows: np.ndarray, modes: np.ndarray, slots: np
     firsts = np.cumsum(orders) - orders
     entries = (firsts[orders == order, None] + np.arange(order) for order in np.flatnonzero(np.bincount(orders)))
     return [(modes[index].astype(np.int32), slots[index].astype(np.int32)) for index in entries]
+
+
+def points_of_boxes(modes: np.ndarray, shapes: np.ndarray) -> Points:
+    """The points of cuts of one order, each of which holds every combination of its modes' first `shapes` slots."""
+    counts = shapes.prod(1)
+    cuts = np.repeat(np.arange(len(modes)), counts)
+    within = np.arange(len(cuts)) - (np.cumsum(counts) - counts)[cuts]
+    slots = np.empty((len(cuts), modes.shape[1]), np.int32)
+    for axis in reversed(range(modes.shape[1])):
+        within, slots[:, axis] = np.divmod(within, shapes[cuts, axis])
+    return modes[cuts], slots + 1
 
 
 def layout_of_points(num_modes: int, points: Iterable[Points]) -> AnyLayout:

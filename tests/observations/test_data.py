@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -13,7 +14,7 @@ from gpytorch_cuts._data.data import IncompleteGridData
 from gpytorch_cuts._grid.grid import IncompleteGrid
 from gpytorch_cuts._recognition.recognition import NotAGridError
 
-from ..cases import GRIDS, grids
+from ..cases import GRIDS, grids, sparse_grids
 
 GRID = GRIDS["level 2"]
 X = GRID.points()
@@ -24,7 +25,7 @@ def energy(x):
     return (x * torch.arange(1, x.shape[1] + 1)).sum(1).sin()
 
 
-@given(grids())
+@given(grids() | sparse_grids())
 def test_values_in_the_grids_order(grid):
     y = energy(grid.points())
     y[1] = torch.nan
@@ -90,6 +91,67 @@ def test_inputs_are_copied_and_unchanged():
         assert np.array_equal(tensor, original)
 
 
+@pytest.mark.parametrize("first", [1.0, np.nan])
+def test_edits_to_what_was_passed_or_returned_change_nothing(first):
+    y, noise = torch.tensor([first, 2, 3]).double(), torch.ones(3).double()
+    rows = IncompleteGridData.from_points([0, -1, 0.3], y, noise, grid=LINE)
+    for data in (IncompleteGridData(LINE, y, noise), rows, rows.with_noise(noise[0]), rows.output(0)):
+        names = ("y", "train_x", "train_y", "train_noise", "extra_x", "positions", "given_rows")
+        before = copy.deepcopy([getattr(data, name) for name in names])
+        for array in (y, noise, *(getattr(data, name) for name in names), *data.increments().values()):
+            array += 1
+        for name, original in zip(names, before, strict=True):
+            np.testing.assert_array_equal(getattr(data, name), original)
+
+
+def test_complete_values_need_no_index():
+    grid = IncompleteGrid([np.arange(11)] * 19)
+    y = np.zeros(len(grid))
+    tracemalloc.start()
+    try:
+        data = IncompleteGridData(grid, y, noise=0.1)
+        assert data.is_plain and data.num_missing == 0
+        assert tracemalloc.get_traced_memory()[1] < y.nbytes / 2
+    finally:
+        tracemalloc.stop()
+
+
+@given(grids() | sparse_grids(), st.integers(0, 2**31), st.sampled_from(["none", "row", "value", "output"]))
+def test_each_output_is_the_data_that_it_would_be_alone(grid, seed, per):
+    rng = np.random.default_rng(seed)
+    x = np.vstack([grid.points(), grid.points()[:2], rng.uniform(3, 4, (4, grid.num_modes))])[
+        rng.permutation(len(grid) + 6)
+    ]
+    y = np.where(rng.random((len(x), 3)) < 0.4, np.nan, rng.normal(size=(len(x), 3)))
+    y[0] = 1.0
+    shape = {"none": None, "row": (len(x), 1), "value": y.shape, "output": (1, 3)}[per]
+    noise = shape and rng.random(shape)
+    data = IncompleteGridData.from_points(x, y, shape and noise.squeeze(), grid=grid)
+    assert data.num_outputs == 3 and len(data) == (~np.isnan(y)).any(1).sum() and "3 outputs" in repr(data)
+    np.testing.assert_array_equal(data.train_y, y[data.given_rows])
+    np.testing.assert_array_equal(data.train_x, x[data.given_rows])
+    stored = IncompleteGridData.from_rows(grid, data.positions, data.train_y, data.extra_x, data.train_noise)
+    for index in range(3):
+        own_noise = shape and np.broadcast_to(noise, y.shape)[:, index]
+        alone = IncompleteGridData.from_points(x, y[:, index], own_noise, grid=grid)
+        for name in ("y", "train_x", "train_y", "train_noise", "positions", "num_missing", "num_extra", "num_outputs"):
+            np.testing.assert_array_equal(getattr(data.output(index), name), getattr(alone, name))
+            np.testing.assert_array_equal(getattr(stored.output(index), name), getattr(alone, name))
+        np.testing.assert_array_equal(data.output(index).given_rows, alone.given_rows)
+        np.testing.assert_array_equal(data.y[:, index], alone.y)
+    with pytest.raises(IndexError, match="3 outputs"):
+        data.output(3)
+
+
+def test_noise_added_later_follows_the_rows_or_is_refused():
+    data = IncompleteGridData(LINE, [[1, 2], [np.nan, np.nan], [3, np.nan]])
+    assert data.with_noise([1, 2, 3]).train_noise.tolist() == [[1, 1], [3, 3]]
+    assert data.with_noise([[1, 2]]).output(1).train_noise.tolist() == [2]
+    assert data.output(0).with_noise([1, 2, 3]).train_noise.tolist() == [1, 3]
+    with pytest.raises(ValueError, match="unclear which order"):
+        IncompleteGridData.from_points([1, 0, -1], [1, 2, 3], grid=LINE).with_noise([1, 2, 3])
+
+
 def test_pickle_deepcopy_and_rows_round_trip():
     x = torch.cat([X[3:], X[-2:], torch.full((1, 5), 0.3)])
     data = IncompleteGridData.from_points(x, energy(x), 0.1)
@@ -103,7 +165,10 @@ def test_pickle_deepcopy_and_rows_round_trip():
     ("make", "message"),
     [
         (lambda: IncompleteGridData(LINE, [1, 2]), r"\(3,\).*got shape \(2,\)"),
-        (lambda: IncompleteGridData(LINE, np.ones((3, 2))), r"got shape \(3, 2\)"),
+        (lambda: IncompleteGridData(LINE, np.ones((2, 3))), r"got shape \(2, 3\)"),
+        (lambda: IncompleteGridData(LINE, np.ones((3, 0))), r"got shape \(3, 0\)"),
+        (lambda: IncompleteGridData(LINE, [[1, np.nan]] * 3), "Output 1 .*all NaN"),
+        (lambda: IncompleteGridData(LINE, np.ones((3, 2)), noise=np.ones((2, 3))), r"per output \(2\)"),
         (lambda: IncompleteGridData(LINE, [np.inf, 2, -np.inf]), "infinity in rows 0, 2"),
         (lambda: IncompleteGridData(LINE, [np.nan] * 3), "all NaN"),
         (lambda: IncompleteGridData(LINE, ["a", "b", "c"]), "real numbers"),

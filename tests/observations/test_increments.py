@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from gpytorch_cuts._data.data import IncompleteGridData
 from gpytorch_cuts._grid.grid import IncompleteGrid
 
-from ..cases import grids
+from ..cases import grids, sparse_grids
 
 SINDO = Path(__file__).parents[3] / "shared/data/sindo_formaldehyde.npz"
 A, B = np.array([2.0, 0.0, -1.0]), np.array([-1.0, 1.0, 0.0, 3.0])
@@ -121,3 +121,42 @@ def test_sindo_formaldehyde():
         for axis in range(len(cut)):
             terms[cut] = np.insert(terms[cut], 5, 0.0, axis)
     np.testing.assert_allclose(IncompleteGridData.from_increments(data.grid.nodes, terms).y, data.y, atol=1e-13)
+
+
+@given(sparse_grids(), st.integers(0, 2**31))
+def test_a_sparse_grid_has_the_increments_of_the_cut_grid_around_it(grid, seed):
+    around = IncompleteGrid(grid.nodes, grid.reference, cuts=grid.cuts)
+    y = np.random.default_rng(seed).normal(size=(len(grid), 2))
+    found = IncompleteGridData(grid, y).increments()
+    wanted = IncompleteGridData.from_points(grid.points(), y[:, 1], grid=around).increments()
+    assert list(found) == grid.cuts
+    assert sum(int((~term.isnan()).sum()) for term in found.values()) == y.size
+    for cut, term in found.items():
+        assert all(not term.select(axis, -1).isnan().all() for axis in range(len(cut)))
+        np.testing.assert_allclose(term[..., 1], wanted[cut][tuple(map(slice, term.shape[:-1]))], atol=1e-13)
+    np.testing.assert_allclose(IncompleteGridData.from_increments(grid, found).y, y, atol=1e-13)
+
+
+def test_a_last_axis_holds_outputs():
+    terms = {cut: array[..., None] * [1, -2, 0] for cut, array in TERMS.items()}
+    data = IncompleteGridData.from_increments(PLANE, {**terms, (): [1, 2, 3]})
+    wanted = plane_energy(PLANE.points())[:, None] * torch.tensor([1, -2, 0]) + torch.tensor([1, 2, 3])
+    assert torch.equal(data.y, wanted)
+    assert data.increments()[()].tolist() == [1, 2, 3] and data.increments()[0, 1].shape == (2, 3, 3)
+    with pytest.raises(ValueError, match=r"3 in \(0,\) and 1 in \(1,\)"):
+        IncompleteGridData.from_increments(PLANE, {**terms, (1,): B})
+
+
+@pytest.mark.parametrize("size", [0.0, 1e-17, 1e-15, 1e-11])
+def test_a_component_that_is_zero_but_for_rounding(size):
+    rng = np.random.default_rng(0)
+    noise = {cut: size * rng.normal(size=array.shape) for cut, array in TERMS.items()}
+    alone = IncompleteGridData.from_increments(PLANE, noise)
+    both = IncompleteGridData.from_increments(PLANE, {cut: np.stack([TERMS[cut], noise[cut]], -1) for cut in TERMS})
+    assert torch.equal(both.y[:, 1], alone.y) and alone.y.abs().max() <= 10 * size
+
+
+@pytest.mark.parametrize("unit", [1e-30, 1e-20, 1e-6, 1e9])
+def test_values_in_place_of_increments_are_refused_in_other_units(unit):
+    with pytest.raises(ValueError, match="must be zero"):
+        IncompleteGridData.from_increments(PLANE, {cut: unit * (array + 1) for cut, array in TERMS.items()})
