@@ -1,90 +1,173 @@
 """An append-only file of function values, for resuming a long evaluation.
 
-The file is a header (magic, format version, SHA-256 of the grid) and then records: a count, that many int64
-positions, that many float64 values, and a CRC-32 of the three. Everything is little-endian.
+The file is a header (magic, format version, SHA-256 of what is being sampled) and then records. Version 1 starts with
+a short record and version 2 with a long one, so a grid's single output is still written as the first release wrote it.
 """
 
+import errno
 import hashlib
+import math
 import os
-import struct
-import zlib
+import time
+import warnings
+from io import FileIO
 from pathlib import Path
+from typing import Self
 
 import numpy as np
 
-from .._grid.grid import IncompleteGrid
+from . import records
+from .locking import lock, unlock
+from .records import NUMBER_BYTES, WORD, Damage, Record
 
 _MAGIC = b"gpytorch_cuts checkpoint\n"
-_VERSION = 1
-_WORD = struct.Struct("<I")
+_VERSIONS = (1, 2)
+_DIGEST_START = len(_MAGIC) + WORD.size
+_HEADER_SIZE = _DIGEST_START + hashlib.sha256().digest_size
+# Unrelated digests agree in this many of their 32 bytes once in 10^29 times, so the rest is damage.
+_BYTES_THAT_IDENTIFY = 16
+# What is written survives the process at once. Waiting for the disk, against a power cut, is too slow for every record.
+_SYNC_SECONDS = 1.0
+_LEFT_ALONE = "It was left as it is; pass another path as checkpoint."
 
 
 class Checkpoint:
-    """The values of one function on one grid. Opening it checks the file and cuts off a torn last record."""
+    """The values of one function on one grid or design. Opening it locks the file and changes nothing in it.
 
-    def __init__(self, path: str | os.PathLike[str], grid: IncompleteGrid) -> None:
+    Args:
+        path: the file, which need not exist.
+        fingerprint: identifies the grid or design.
+        key_width: the number of coordinates that name a point. By default its position in a grid names it, and
+            neither failures nor calls are recorded.
+        subject: what the fingerprint is of, for messages.
+
+    Attributes:
+        keys, values: the n points in the file when it was opened, and their n x k values, NaN where f failed.
+        calls: the rows that have been given to f.
+    """
+
+    def __init__(
+        self, path: str | os.PathLike[str], fingerprint: bytes, key_width: int | None = None, subject: str = "grid"
+    ) -> None:
         self.path = Path(path).expanduser().absolute()
-        #: In the grid's order; NaN where there is none yet.
-        self.values = np.full(len(grid), np.nan)
-        header = _MAGIC + _WORD.pack(_VERSION) + _fingerprint(grid)
-        content = self.path.read_bytes() if self.path.exists() else b""
-        if header.startswith(content):  # nothing but the header, or a torn part of it
-            self.path.parent.mkdir(parents=True, exist_ok=True)
-            self._write(header[len(content) :])
-            return
-        self._check_header(content, header, grid)
-        end = self._read_records(content, len(header))
-        if end < len(content):
-            os.truncate(self.path, end)
+        self._by_position = key_width is None
+        self._key_type = np.dtype("<i8" if key_width is None else ("<f8", (key_width,)))
+        self._digest = hashlib.sha256(fingerprint).digest()
+        self._synced_at = -math.inf
+        self._file = _open(self.path)
+        try:
+            lock(self._file)
+            self._file.seek(0)
+            content = self._file.readall()
+            # A header alone, or a torn part of one, holds nothing.
+            self._is_new = any(self._header(version).startswith(content) for version in _VERSIONS)
+            if not self._is_new:
+                self._check_header(content, subject)
+            self._read_records(content)
+        except BaseException:
+            self._file.close()
+            raise
 
-    def append(self, positions: np.ndarray, values: np.ndarray) -> None:
-        """Add one record, and wait until it is on disk."""
-        record = _WORD.pack(len(positions)) + positions.astype("<i8").tobytes() + values.astype("<f8").tobytes()
-        self._write(record + _WORD.pack(zlib.crc32(record)))
+    def charge(self, rows: int) -> None:
+        """Count rows before f is given them, so that a run that is killed and resumed keeps to its budget."""
+        if not self._file.writable():
+            raise PermissionError(f"{self.path} is read-only and incomplete. Resume from a copy that can be written.")
+        self.calls += rows
+        if not self._by_position:
+            self._write(Record())
 
-    def _write(self, content: bytes) -> None:
-        with self.path.open("ab") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
+    def append(self, keys: np.ndarray, values: np.ndarray) -> None:
+        """Record n keys and their n x k values."""
+        if self._by_position:
+            worked = ~np.isnan(values[:, 0])
+            keys, values = keys[worked], values[worked]
+        if len(keys):
+            key_bytes = keys.astype(self._key_type.base).tobytes()
+            self._write(Record(key_bytes, values.astype("<f8").tobytes(), len(keys), outputs=values.shape[1]))
+            if time.monotonic() - self._synced_at > _SYNC_SECONDS:
+                os.fsync(self._file.fileno())
+                self._synced_at = time.monotonic()
 
-    def _check_header(self, content: bytes, header: bytes, grid: IncompleteGrid) -> None:
-        advice = "It was left as it is; pass another path as checkpoint."
-        if not content.startswith(_MAGIC) or len(content) < len(header):
-            raise ValueError(f"{self.path} exists and is not a from_function checkpoint. {advice}")
-        (version,) = _WORD.unpack_from(content, len(_MAGIC))
-        if version != _VERSION:
+    def close(self) -> None:
+        with self._file as file:
+            if file.writable():
+                os.fsync(file.fileno())
+            unlock(file)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()
+
+    def _header(self, version: int) -> bytes:
+        return _MAGIC + WORD.pack(version) + self._digest
+
+    def _write(self, record: Record) -> None:
+        is_short = self._by_position and record.outputs == 1 and self._reported == self._lost
+        self._reported = self._lost
+        record = record._replace(calls=self.calls, reported=self._reported, before=self._num_written)
+        self._num_written += record.rows
+        content = records.short(record) if is_short else records.long(record)
+        if self._is_new:
+            self._file.truncate(0)
+            content = self._header(1 if is_short else 2) + content
+            self._is_new = False
+        while content:
+            content = content[self._file.write(content) :]
+
+    def _check_header(self, content: bytes, subject: str) -> None:
+        agreeing = sum(a == b for a, b in zip(content[_DIGEST_START:_HEADER_SIZE], self._digest, strict=False))
+        is_ours = agreeing >= _BYTES_THAT_IDENTIFY
+        if len(content) < _HEADER_SIZE or not (is_ours or content.startswith(_MAGIC)):
+            maker = "from_function" if self._by_position else subject
             raise ValueError(
-                f"{self.path} has checkpoint format {version}, but this version of gpytorch_cuts reads format "
-                f"{_VERSION}. Upgrade the package, or pass another path as checkpoint."
+                f"{self.path} exists and is not a {maker} checkpoint, or its first {_HEADER_SIZE} bytes are damaged. "
+                + _LEFT_ALONE
             )
-        if not content.startswith(header):
+        (version,) = WORD.unpack_from(content, len(_MAGIC))
+        if version not in _VERSIONS:
             raise ValueError(
-                f"{self.path} is the checkpoint of a different grid; expected exactly the nodes, reference and cuts "
-                f"of {grid}. {advice}"
+                f"{self.path} has checkpoint format {version}, but this version of gpytorch_cuts reads up to format "
+                f"{_VERSIONS[-1]}. Upgrade the package, or pass another path as checkpoint."
+            )
+        if not is_ours:
+            raise ValueError(
+                f"{self.path} is the checkpoint of a different {subject}; expected one written for exactly this "
+                f"{subject}. {_LEFT_ALONE}"
             )
 
-    def _read_records(self, content: bytes, start: int) -> int:
-        """Read the sound records, and return where the last of them ends."""
-        sound_end = start
-        while start + _WORD.size <= len(content):
-            (count,) = _WORD.unpack_from(content, start)
-            body, end = start + _WORD.size, start + 2 * _WORD.size + 16 * count
-            if not count or end > len(content):
-                break
-            # A damaged record in the middle costs only its own points.
-            if _WORD.unpack_from(content, end - _WORD.size) == (zlib.crc32(content[start : end - _WORD.size]),):
-                positions = np.frombuffer(content, "<i8", count, body)
-                self.values[positions] = np.frombuffer(content, "<f8", count, body + 8 * count)
-                sound_end = end
-            start = end
-        return sound_end
+    def _read_records(self, content: bytes) -> None:
+        pieces = list(records.scan(content, _HEADER_SIZE, self._key_type.itemsize))
+        sound = [piece for piece in pieces if isinstance(piece, Record)]
+        outputs = next((record.outputs for record in sound if record.rows), 1)
+        self.keys = np.frombuffer(bytearray().join(record.keys for record in sound), self._key_type)
+        self.values = np.frombuffer(bytearray().join(record.values for record in sound), "<f8").reshape(-1, outputs)
+        self.calls = max((record.calls for record in sound), default=0)
+        self._reported = max((record.reported for record in sound), default=0)
+        row_bytes = self._key_type.itemsize + outputs * NUMBER_BYTES
+        self._num_written = 0
+        for piece in pieces:
+            if isinstance(piece, Damage):
+                self._num_written += piece.rows(row_bytes, is_short=self._by_position and outputs == 1)
+            else:
+                self._num_written = piece.rows + (self._num_written if piece.before is None else piece.before)
+        self._lost = self._num_written - len(self.keys)
+        if self._lost > self._reported:
+            warnings.warn(
+                f"{self.path} is damaged or was cut short, which cost about {self._lost - self._reported:,} of its "
+                f"values; those points will be evaluated again. The other {len(self.keys):,} were read, and nothing "
+                "was removed from the file.",
+                RuntimeWarning,
+                stacklevel=5,
+            )
 
 
-def _fingerprint(grid: IncompleteGrid) -> bytes:
-    layout, family = grid.layout, grid.layout.family
-    digest = hashlib.sha256((grid.slots.numpy() + 0.0).astype("<f8").tobytes())
-    tables = [family.active] if family.is_complete else [family.modes(order) for order in range(family.level + 1)]
-    for table in (layout.sizes, np.array(family.counts), *tables):
-        digest.update(table.astype("<i8").tobytes())
-    return digest.digest()
+def _open(path: Path) -> FileIO:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        return FileIO(str(path), "a+")
+    except OSError as error:
+        if error.errno not in (errno.EACCES, errno.EROFS) or not path.is_file():
+            raise
+        return FileIO(str(path))  # a finished run needs no more

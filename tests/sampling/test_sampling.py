@@ -11,6 +11,7 @@ import torch
 
 from gpytorch_cuts._data.data import IncompleteGridData
 from gpytorch_cuts._grid.grid import IncompleteGrid
+from gpytorch_cuts._sampling import sampling
 
 from ..cases import FIVE, GRIDS
 
@@ -102,7 +103,8 @@ def test_only_the_failing_points_go_missing(style, executor):
 @pytest.mark.parametrize(
     ("f", "error", "message"),
     [
-        (lambda x: x, ValueError, r"shape \(\d+, 5\)"),
+        (lambda x: x.T, ValueError, r"shape \(5, 16\)"),
+        (lambda x: x[:, : len(x) // 4], ValueError, "but earlier results"),
         (lambda x: x.sum(), ValueError, "single point"),
         (lambda x: float(x[0]) + float(x[1]), RuntimeError, "single point"),
         (lambda x: None, ValueError, "None"),
@@ -135,7 +137,7 @@ def test_an_executor_that_was_shut_down_is_an_error():
 
 
 def test_a_process_pool_and_its_failures(path):
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
         assert torch.equal(sample(energy, executor=pool).y, energy(X))
         with pytest.raises(RuntimeError, match="not a lambda"):
             sample(lambda x: x[:, 0], executor=pool)
@@ -145,13 +147,13 @@ def test_a_process_pool_and_its_failures(path):
     assert torch.equal(sample(rest, checkpoint=path).y, energy(X)) and rest.count == len(X) - 160
 
 
-@pytest.mark.parametrize(("executor", "in_flight"), [(None, 0), (Inline(), 2)], ids=["in turn", "executor"])
-def test_an_interrupted_run_resumes_with_another_chunk_size(executor, in_flight, path):
+@pytest.mark.parametrize("executor", [None, Inline()], ids=["in turn", "executor"])
+def test_an_interrupted_run_resumes_with_another_chunk_size(executor, path):
     with pytest.raises(KeyboardInterrupt):
         sample(Counted(limit=112), checkpoint=path, executor=executor)
     rest = Counted()
     assert torch.equal(sample(rest, checkpoint=str(path), chunk_size=7).y, energy(X))
-    assert 0 <= rest.count - (len(X) - 112) <= 16 * in_flight
+    assert rest.count == len(X) - 112
     assert torch.equal(sample(Counted(limit=0), checkpoint=path).y, energy(X))
 
 
@@ -162,6 +164,7 @@ def test_failed_points_are_tried_again_on_resuming(path):
     assert torch.equal(sample(rest, checkpoint=path).y, energy(X)) and rest.count == failed
 
 
+@pytest.mark.filterwarnings("ignore:.*is damaged")
 @pytest.mark.parametrize(
     ("damage", "lost"),
     [
@@ -187,7 +190,7 @@ def test_a_torn_checkpoint_loses_only_the_torn_chunk(damage, lost, path):
         (lambda content: content, IncompleteGrid([FIVE] * 5, reference=0.4, cut_level=2), "different grid"),
         (lambda content: content, IncompleteGrid([FIVE] * 5, cut_level=1), "different grid"),
         (lambda content: b"a day's results\n", GRID, "not a from_function checkpoint"),
-        (lambda content: content.replace(b"\n\x01", b"\n\x02", 1), GRID, "format 2"),
+        (lambda content: content.replace(b"\n\x01", b"\n\x03", 1), GRID, "format 3"),
     ],
 )
 def test_another_file_is_refused_and_left_alone(change, grid, message, path):
@@ -200,7 +203,7 @@ def test_another_file_is_refused_and_left_alone(change, grid, message, path):
 
 
 def test_a_slow_batch_that_fails_is_retried_only_once(monkeypatch):
-    monkeypatch.setattr("gpytorch_cuts._sampling.sampling._SLOW_SECONDS", -1.0)
+    monkeypatch.setattr("gpytorch_cuts._sampling.engine._SLOW_SECONDS", -1.0)
     sizes = []
 
     def fails_at_the_reference(x):
@@ -212,3 +215,34 @@ def test_a_slow_batch_that_fails_is_retried_only_once(monkeypatch):
     with pytest.warns(RuntimeWarning, match="row 0 of"):
         assert torch.equal(sample(fails_at_the_reference).train_y, energy(X)[1:])
     assert sum(sizes) == len(X) + 16
+
+
+def test_several_outputs_fail_together_and_resume(executor, path):
+    def dipole(x):
+        return x[:, :3].where(x[:, :3] != 1, np.nan) if x[:, 1].any() else x[:, :3]
+
+    with pytest.warns(RuntimeWarning, match="f failed at"):
+        values = sampling.sample(GRID, dipole, 16, executor, path, False)
+    failed = np.isnan(values).any(1)
+    assert failed.any() and np.isnan(values[failed]).all() and np.array_equal(values[~failed], X[~failed, :3])
+    with pytest.raises(ValueError, match="in the checkpoint, have 3 per point"):
+        sample(energy, checkpoint=path)
+    seen = []
+    values = sampling.sample(GRID, lambda x: seen.extend(x) or x[:, :3], 16, executor, path, False)
+    assert np.array_equal(values, X[:, :3]) and len(seen) == failed.sum()
+
+
+def test_a_resumed_run_may_fail_at_all_that_is_left(path):
+    for _ in range(2):
+        with pytest.warns(RuntimeWarning, match="f failed at 17 of 181"):
+            sample(lambda x: energy(x).where(x[:, 0] != 1, torch.nan), checkpoint=path)
+
+
+def test_general_grids_with_the_same_cuts_have_different_checkpoints(path):
+    nodes, lines = [[0.0, 1.0, -1.0]] * 2, [[0, 0], [1, 0], [2, 0], [0, 1], [0, 2], [1, 1]]
+    wide, tall = (IncompleteGrid.from_indices(nodes, [*lines, last]) for last in ([2, 1], [1, 2]))
+    for f in (lambda x: x.sum(1), Counted(limit=0)):
+        data = IncompleteGridData.from_function(wide, f, checkpoint=path, progress=False)
+        assert torch.equal(data.y, wide.points().sum(1))
+    with pytest.raises(ValueError, match="different grid"):
+        IncompleteGridData.from_function(tall, energy, checkpoint=path)

@@ -1,0 +1,66 @@
+"""One call of the user's function: the part of an evaluation that runs in a worker."""
+
+import multiprocessing
+import os
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._arrays import as_float64
+
+_IMPORTED_BY = os.getpid()
+
+
+@dataclass
+class Attempt:
+    """What a worker sends back. Errors travel as text, since not every exception survives pickling."""
+
+    values: np.ndarray | None = None  # in the shape that f gave them
+    seconds: float = 0.0
+    error: str = ""  # what f raised
+    may_need_numpy: bool = False
+    misuse: str = ""  # a result that breaks the contract
+    worker_died: bool = False
+
+
+def attempt(f: Callable[[Any], Any], points: np.ndarray, as_numpy: bool, caller: int) -> Attempt:
+    """Call f once, on behalf of the process whose id is `caller`."""
+    if os.getpid() != caller and _was_forked():
+        # OpenMP's threads do not survive a fork, and torch would wait for them for ever.
+        torch.set_num_threads(1)
+    # A copy, because f may change its argument and a retry needs the points again.
+    argument = points.copy() if as_numpy else torch.from_numpy(points.copy())
+    began = time.monotonic()
+    try:
+        result = f(argument)
+    except Exception as error:
+        return Attempt(None, time.monotonic() - began, describe(error), _may_be_about_tensors(error))
+    seconds = time.monotonic() - began
+    if result is None:
+        return Attempt(misuse="f returned None.")
+    if isinstance(result, (list, tuple)):
+        result = [value.detach().cpu().numpy() if isinstance(value, Tensor) else value for value in result]
+    try:
+        return Attempt(as_float64(result, "The result of f").detach().numpy().copy(), seconds)
+    except ValueError as error:
+        return Attempt(misuse=str(error))
+
+
+def describe(error: BaseException) -> str:
+    return f"{type(error).__name__}: {str(error).strip().rstrip('.')[:500]}"
+
+
+def _was_forked() -> bool:
+    # A pool that forked before the package was imported imports it by itself.
+    return os.getpid() != _IMPORTED_BY or type(multiprocessing.current_process()).__name__ == "ForkProcess"
+
+
+def _may_be_about_tensors(error: Exception) -> bool:
+    """Whether this is how NumPy code fails on a tensor, as np.sum(x, axis=1), x.astype and x[:, ::-1] do."""
+    is_typical = isinstance(error, (TypeError, AttributeError, AssertionError))
+    return is_typical or any(word in str(error).lower() for word in ("tensor", "torch", "step must be greater"))

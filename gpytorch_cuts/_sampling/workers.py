@@ -1,0 +1,163 @@
+"""Where the calls of a function run: in this thread, on a `concurrent.futures` executor, or on a dask cluster."""
+
+import math
+import os
+import time
+import uuid
+from collections.abc import Callable, Iterator
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from .attempt import Attempt, attempt, describe
+
+# One call running and one waiting, so that a worker never idles while its result travels.
+_CALLS_PER_WORKER = 2
+# An executor that does not tell its size may be a cluster.
+_UNKNOWN_SIZE = 128
+# How soon a cancelled call, or a change in a cluster's size, is noticed.
+_POLL_SECONDS = 1.0
+
+
+def workers_of(executor: Any) -> "Workers":
+    """The workers behind a user's `executor` argument."""
+    if executor is None:
+        return Workers()
+    if isinstance(executor, type) or not hasattr(executor, "submit"):
+        raise TypeError(
+            f"executor must be a concurrent.futures executor, such as ThreadPoolExecutor(4); got {executor!r}."
+        )
+    if hasattr(executor, "get_executor"):  # a dask client, whose own futures are of another kind
+        executor = executor.get_executor()
+    is_dask = hasattr(getattr(executor, "_client", None), "nthreads")
+    return _DaskWorkers(executor) if is_dask else _ExecutorWorkers(executor)
+
+
+class Workers:
+    """The calling thread as the only worker."""
+
+    def __init__(self) -> None:
+        self._running: dict[Future[Attempt], Any] = {}
+
+    @property
+    def count(self) -> int:
+        return 1
+
+    @property
+    def are_idle(self) -> bool:
+        return not self._running
+
+    @property
+    def have_room(self) -> bool:
+        return self.are_idle
+
+    def start(self, job: Any, f: Callable[[Any], Any], points: np.ndarray, as_numpy: bool) -> None:
+        """Begin one call. `job` comes back with its outcome."""
+        self._running[self._submit(f, points, as_numpy, os.getpid())] = job
+
+    def finished(self) -> Iterator[tuple[Any, Attempt]]:
+        """The calls that have ended, after a short wait if there are none."""
+        wait(self._running, _POLL_SECONDS, FIRST_COMPLETED)
+        # Results first, so that they are saved before a failure stops the run.
+        for future in sorted([future for future in self._running if future.done()], key=_has_failed):
+            with _blaming_the_executor():
+                outcome = future.result()
+            yield self._running.pop(future), outcome
+
+    def stop(self) -> list[tuple[Any, Attempt]]:
+        """Cancel what can be cancelled, and return the results that were not collected."""
+        running, self._running = self._running, {}
+        for future in running:
+            future.cancel()
+        return [(job, future.result()) for future, job in running.items() if future.done() and not _has_failed(future)]
+
+    def _submit(self, *arguments: Any) -> Future[Attempt]:
+        future: Future[Attempt] = Future()
+        future.set_result(attempt(*arguments))
+        return future
+
+
+class _ExecutorWorkers(Workers):
+    def __init__(self, executor: Executor) -> None:
+        super().__init__()
+        self._executor: Any = executor
+
+    @property
+    def count(self) -> int:
+        # The interface has no size. The standard pools and loky keep it under the first name, mpi4py the second.
+        size = getattr(self._executor, "_max_workers", None) or getattr(self._executor, "num_workers", None)
+        return size or _UNKNOWN_SIZE
+
+    @property
+    def have_room(self) -> bool:
+        return len(self._running) < _CALLS_PER_WORKER * self.count
+
+    def _submit(self, *arguments: Any) -> Future[Attempt]:
+        with _blaming_the_executor():
+            return self._executor.submit(attempt, *arguments)
+
+
+class _DaskWorkers(_ExecutorWorkers):
+    """A cluster, whose size changes and whose scheduler silently repeats the calls of a worker that dies."""
+
+    def __init__(self, executor: Executor) -> None:
+        super().__init__(executor)
+        self._client = self._executor._client
+        self._count = 1
+        self._counted_at = -math.inf
+
+    @property
+    def count(self) -> int:
+        if time.monotonic() - self._counted_at > _POLL_SECONDS:
+            with _blaming_the_executor():
+                # Calls wait even for a cluster with no workers, which is what makes an adaptive one grow.
+                self._count = max(sum(self._client.nthreads().values()), 1)
+            self._counted_at = time.monotonic()
+        return self._count
+
+    def finished(self) -> Iterator[tuple[Any, Attempt]]:
+        yield from super().finished()
+        with _blaming_the_executor():
+            if self._client.status in ("closing", "closed"):  # its futures would never end
+                raise BrokenExecutor("the dask client is closed")
+
+    def _submit(self, *arguments: Any) -> Future[Attempt]:
+        from distributed import Event  # an optional dependency
+
+        with _blaming_the_executor():
+            ticket = Event(f"gpytorch_cuts-{uuid.uuid4().hex}", self._client)
+            ticket.set()
+            return self._executor.submit(_attempt_once, ticket, *arguments, pure=False)
+
+
+def _attempt_once(ticket: Any, *arguments: Any) -> Attempt:
+    """Use up the ticket. A repeated call is handed back, since only the caller knows whether the budget allows it."""
+    if not ticket.is_set():
+        return Attempt(error="the death of its worker", worker_died=True)
+    ticket.clear()
+    return attempt(*arguments)
+
+
+def _is_about_pickling(error: Exception) -> bool:
+    return any(word in describe(error).lower() for word in ("pickl", "serializ"))
+
+
+def _has_failed(future: Future[Attempt]) -> bool:
+    return future.cancelled() or future.exception() is not None
+
+
+@contextmanager
+def _blaming_the_executor() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        advice = (
+            "A process pool needs an f that pickles: one defined at the top of a module, not a lambda."
+            if _is_about_pickling(error)
+            else "A worker died or the executor was shut down; start a new one."
+        )
+        raise RuntimeError(
+            f"The executor failed ({describe(error)}). {advice} With checkpoint=, finished chunks are kept."
+        ) from error
