@@ -7,9 +7,13 @@ BIN := .venv/bin
 demo: .venv/.plot
 	$(BIN)/python examples/butadiene.py
 
-# Two test processes of one thread each; more threads only compete.
+# Tests with one of these words in their name or file name need torch to have threads of its own, as a user's has.
+CONCURRENT := thread or fork or process_pool or concurren
+
+# The others run in two processes of one thread each; more threads only compete.
 test: .venv/.test
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal -k "not ($(CONCURRENT))"
+	OMP_NUM_THREADS=2 $(BIN)/python -m pytest -k "$(CONCURRENT)"
 
 lint: .venv/.test
 	$(BIN)/ruff check .
