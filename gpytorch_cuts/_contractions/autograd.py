@@ -1,7 +1,7 @@
 """Autograd helpers for compiled maps, for caches, and for sums too large to keep a graph of."""
 
 import functools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -73,18 +73,27 @@ def first_order_only(backward: Callable[..., Gradients]) -> Callable[..., Gradie
     return guarded
 
 
-def in_pieces(function: Callable[[slice], Tensor], pieces: list[slice], dim: int = 0) -> Tensor:
-    """The pieces' results joined. If there are several, the backward pass recomputes one at a time."""
+def in_pieces(
+    function: Callable[..., Tensor], pieces: list[slice], dim: int = 0, inputs: Sequence[Tensor] = ()
+) -> Tensor:
+    """function(piece, *inputs) for each piece, joined along `dim`. The backward pass recomputes one at a time.
+
+    If `inputs` are named, only they are sure to get gradients, and no graph is kept for a piece: its small nodes would
+    pin the piece's freed temporaries, so memory would grow with the number of pieces. Leave them out only for a
+    function that reaches tensors which cannot be listed, such as a module's parameters.
+    """
     if len(pieces) <= 1:
-        return function(pieces[0] if pieces else slice(0, 0))
+        return function(pieces[0] if pieces else slice(0, 0), *inputs)
+    if torch.is_grad_enabled() and inputs:
+        return _Recomputed.apply(function, pieces, dim, *inputs)
     if torch.is_grad_enabled():
         return torch.cat([checkpoint(function, piece, use_reentrant=False) for piece in pieces], dim)
     # Small results kept between large temporaries would fragment the heap, so they go into one tensor.
-    first = function(pieces[0]).movedim(dim, 0)
+    first = function(pieces[0], *inputs).movedim(dim, 0)
     result = first.new_empty(pieces[-1].stop, *first.shape[1:])
     result[pieces[0]] = first
     for piece in pieces[1:]:
-        result[piece] = function(piece).movedim(dim, 0)
+        result[piece] = function(piece, *inputs).movedim(dim, 0)
     return result.movedim(0, dim).contiguous()
 
 
@@ -93,11 +102,12 @@ class _Recomputed(torch.autograd.Function):
     def forward(ctx: Any, function: Callable[..., Tensor], pieces: list[slice], dim: int, *inputs: Tensor) -> Tensor:
         ctx.plan = function, pieces, dim
         ctx.save_for_backward(*inputs)
-        return in_pieces(lambda piece: function(piece, *inputs), pieces, dim).detach()
+        return in_pieces(function, pieces, dim, inputs).detach()
 
     @staticmethod
     def backward(ctx: Any, *adjoints: Tensor) -> tuple[Tensor | None, ...]:
-        (function, pieces, dim), keep_graph = ctx.plan, torch.is_grad_enabled()
+        function, pieces, dim = ctx.plan
+        keep_graph = torch.is_grad_enabled()
         with torch.enable_grad():
             # Views keep the gradients of inputs apart, even if one was made from another.
             inputs = [tensor.view_as(tensor) for tensor in ctx.saved_tensors]
@@ -114,13 +124,7 @@ class _Recomputed(torch.autograd.Function):
 
 
 def in_pieces_of(function: Callable[..., Tensor], pieces: list[slice], *inputs: Tensor, dim: int = 0) -> Tensor:
-    """As `in_pieces`, for function(piece, *inputs), and differentiable with respect to the inputs alone.
-
-    No graph is kept for a piece. Its small nodes would pin the piece's freed temporaries, and memory would grow.
-    """
-    if len(pieces) > 1 and torch.is_grad_enabled():
-        return _Recomputed.apply(function, pieces, dim, *inputs)
-    return in_pieces(lambda piece: function(piece, *inputs), pieces, dim)
+    return in_pieces(function, pieces, dim, inputs)
 
 
 def slices(count: int, step: int) -> list[slice]:

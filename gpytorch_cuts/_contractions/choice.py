@@ -6,6 +6,7 @@ from .._grid.sparse_layout import AnyLayout
 from .cut_matrix import AdditiveMatrix
 from .general.matrix import AnchoredMatrix, GeneralProductMatrix, UncentredMatrix
 from .matrix import GridMatrix, Kind
+from .product_matrix import ProductMatrix
 
 _GENERAL = {"additive": UncentredMatrix, "anchored": AnchoredMatrix, "product": GeneralProductMatrix}
 
@@ -13,4 +14,4 @@ _GENERAL = {"additive": UncentredMatrix, "anchored": AnchoredMatrix, "product": 
 def grid_matrix(kind: Kind, layout: AnyLayout, base: Tensor, variances: Tensor) -> GridMatrix:
     if not layout.is_cut_grid:
         return _GENERAL[kind](layout, base, variances)
-    return AdditiveMatrix(layout, base, variances)
+    return (ProductMatrix if kind == "product" else AdditiveMatrix)(layout, base, variances)

@@ -3,6 +3,7 @@
 `cross` is m x D x width and holds each base kernel between the m points and the mode's nodes.
 """
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,6 +13,8 @@ from .cut_sums import sums_over_supercuts
 
 #: Entries in a block of grid vectors. Larger blocks are returned to the system when freed, and fault in again.
 BLOCK_ENTRIES = 4_000_000
+#: Entries in a block that is to stay in the processor's cache between two operations.
+_CACHED_ENTRIES = 1 << 19
 
 
 def column_blocks(length: int, count: int, at_least: int = 1) -> list[slice]:
@@ -26,17 +29,22 @@ def outer_columns(layout: Layout, scales: Tensor, factors: Tensor, skip_top: boo
     """
     stop = layout.family.level - skip_top
     groups = [group for group in layout.groups if len(group.shape) <= stop]
-    blocks = []
-    for group in groups:
-        block = scales[group.cuts][:, None].expand(-1, -1, factors.shape[-1])
-        for axis in range(len(group.shape)):
-            block = (block[:, :, None] * _axis_factors(group, factors, axis)[:, None]).flatten(1, 2)
-        blocks.append(block.flatten(0, 1))
-    columns = torch.cat(blocks)
+    columns = torch.cat([_outer_block(group, scales, factors) for group in groups])
     if len(groups) == stop + 1:
         return columns
-    positions = torch.cat([torch.from_numpy(layout.point_index(group)).flatten() for group in groups])
-    return torch.empty_like(columns).index_copy(0, positions, columns)
+    return columns[layout.plan(_places_among_groups)[: len(columns)]]
+
+
+def _outer_block(group: CutGroup, scales: Tensor, factors: Tensor) -> Tensor:
+    block = scales[group.cuts][:, None].expand(-1, -1, factors.shape[-1])
+    # Last axis first, so that the largest product has the longest contiguous runs.
+    for axis in reversed(range(len(group.shape))):
+        block = (_axis_factors(group, factors, axis)[:, :, None] * block[:, None]).flatten(1, 2)
+    return block.flatten(0, 1)
+
+
+def _places_among_groups(layout: Layout) -> np.ndarray:
+    return np.concatenate([layout.point_index(group).ravel() for group in layout.groups]).argsort()
 
 
 def increment_columns(layout: Layout, cross: Tensor, variances: Tensor) -> Tensor:
@@ -47,17 +55,28 @@ def increment_columns(layout: Layout, cross: Tensor, variances: Tensor) -> Tenso
 
 
 def outer_product(layout: Layout, scales: Tensor, factors: Tensor, weights: Tensor) -> Tensor:
-    """m x k: the transpose of `outer_columns` times N x k `weights`. A single column never forms them in full."""
+    """m x k: the transpose of `outer_columns` times N x k `weights`, without forming them in full."""
     if weights.shape[1] != 1:
-        return outer_columns(layout, scales, factors).T @ weights
+        total = weights.new_zeros(factors.shape[-1], weights.shape[1])
+        for whole in layout.groups:
+            for group in whole.chunks(_CACHED_ENTRIES // max(*total.shape, 1)):
+                total = total.addmm(_outer_block(group, scales, factors).T, _rows_of(layout, group, weights))
+        return total
     total = scales[0] * weights[0, 0]
     for group in layout.groups[1:]:
-        block = weights[:, 0][layout.point_index(group)].reshape(len(group.cuts), -1, group.shape[-1])
+        block = _rows_of(layout, group, weights).reshape(len(group.cuts), -1, group.shape[-1])
         block = block @ _axis_factors(group, factors, -1)
         for axis in reversed(range(len(group.shape) - 1)):
             block = (block.unflatten(1, (-1, group.shape[axis])) * _axis_factors(group, factors, axis)[:, None]).sum(2)
         total = total + (block[:, 0] * scales[group.cuts]).sum(0)
     return total[:, None]
+
+
+def _rows_of(layout: Layout, group: CutGroup, vectors: Tensor) -> Tensor:
+    first, last = group.cuts[0], group.cuts[-1]
+    if last - first == len(group.cuts) - 1:
+        return vectors[layout.offsets[first] : layout.offsets[last + 1]]
+    return vectors[layout.point_index(group).ravel()]
 
 
 def _axis_factors(group: CutGroup, factors: Tensor, axis: int) -> Tensor:

@@ -18,8 +18,9 @@ from .tree import build_tree
 class CutMatrix(GridMatrix):
     """A sum over cuts of products with one factor per mode.
 
-    A mode's factor is its `term_base` if it is in the cut, and else the outer product of its `background`. L adds up
-    the increments under each point, each times the background of the modes that it resets.
+    A mode's factor is its `term_base` if it is in the cut, and else the outer product of its `background`. Either the
+    background is 1 or the term base vanishes at the reference. L adds up the increments under each point, each
+    times the background of the modes that it resets.
     """
 
     @property
@@ -31,6 +32,14 @@ class CutMatrix(GridMatrix):
     @abstractmethod
     def term_base(self) -> Tensor:
         """D x width x width."""
+
+    @abstractmethod
+    def split_background(self, cross: Tensor) -> tuple[Tensor, Tensor]:
+        """What `background` and `term_base` are at the nodes, at m points: m x D, and m x D x width."""
+
+    @abstractmethod
+    def outside(self, backgrounds: Tensor) -> Tensor:
+        """From D x m backgrounds, the product over the modes outside each cut. It broadcasts to cuts x m."""
 
     @abstractmethod
     def cut_scales(self, at_reference: Tensor) -> Tensor:
@@ -56,17 +65,17 @@ class CutMatrix(GridMatrix):
         return [partial(sweep, self.layout.plan(build_tree), factors) for sweep in (up, down)]
 
     def increment_gradient(self, left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
-        matrices = increment_matrices(self.term_base, self.background)
+        matrices = increment_matrices(self.term_base)
         by_matrix, by_variance = increment_gradient(self.layout, matrices, self.variances, left, right)
         return base_gradient(by_matrix, self.background), by_variance
 
     def increment_columns(self, cross: Tensor) -> Tensor:
-        return outer_columns(self.layout, *self.separate(cross))
+        return outer_columns(self.layout, *self._separate(cross))
 
     def cross_product(self, cross: Tensor, weights: Tensor) -> Tensor:
-        return outer_product(self.layout, *self.separate(cross), weights)
+        return outer_product(self.layout, *self._separate(cross), weights)
 
-    def separate(self, cross: Tensor) -> tuple[Tensor, Tensor]:
+    def _separate(self, cross: Tensor) -> tuple[Tensor, Tensor]:
         """The scales (cuts x m) and factors (D x width x m) whose `outer_columns` are the increment columns."""
         by_mode = cross.permute(1, 2, 0)
         factors = by_mode - self.background[..., None] * by_mode[:, :1]
@@ -83,6 +92,12 @@ class AdditiveMatrix(CutMatrix):
     @property
     def term_base(self) -> Tensor:
         return self.base
+
+    def split_background(self, cross: Tensor) -> tuple[Tensor, Tensor]:
+        return cross.new_ones(cross.shape[:-1]), cross
+
+    def outside(self, backgrounds: Tensor) -> Tensor:
+        return backgrounds.new_ones(len(self.layout.family), 1)
 
     def cut_scales(self, at_reference: Tensor) -> Tensor:
         return sums_over_supercuts(self.layout.family, self.variances[:, None], at_reference)

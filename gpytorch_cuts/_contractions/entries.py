@@ -6,16 +6,16 @@ function are one outer product per cut, and L turns them into values.
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._grid.layout import Layout
-from .autograd import plain_tensors
+from .autograd import in_pieces, linear, slices
+from .cross import outer_columns
+from .cut_sums import sums_over_supercuts
 from .product import subset_sums, superset_sums
 
 _CHUNK = 1 << 21
@@ -30,21 +30,19 @@ def kernel_diagonal(layout: Layout, base: Tensor, variances: Tensor) -> Tensor:
 
 def kernel_columns(layout: Layout, base: Tensor, variances: Tensor, columns: Tensor) -> Tensor:
     """N x len(columns), in O(alpha N) per column."""
-    wanted = _positions(layout, columns)
+    wanted = checked_positions(layout, columns)
 
-    def piece(region: tuple[slice, slice], base: Tensor, variances: Tensor) -> Tensor:
-        return _columns(layout, wanted[region[1]], base, variances)
+    def piece(span: slice, base: Tensor, variances: Tensor) -> Tensor:
+        return _columns(layout, wanted[span], base, variances)
 
-    spans = _spans(len(wanted), _CHUNK // layout.num_points)
-    regions = partial(zip, itertools.repeat(slice(None)), spans)
-    return _Piecewise.apply(piece, regions, (layout.num_points, len(wanted)), base, variances)
+    return in_pieces(piece, slices(len(wanted), _CHUNK // layout.num_points), 1, (base, variances))
 
 
 def kernel_entries(layout: Layout, base: Tensor, variances: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
     """K[rows[i], columns[i]] for each i, from whole rows or columns if the pairs hold few distinct ones."""
     if rows.shape != columns.shape:
         raise ValueError(f"rows and columns must have one shape; got {tuple(rows.shape)} and {tuple(columns.shape)}.")
-    first, second = _positions(layout, rows), _positions(layout, columns)
+    first, second = checked_positions(layout, rows), checked_positions(layout, columns)
     level = layout.family.level
     terms = sum(math.comb(min(2 * level, layout.num_modes), order) for order in range(level + 1))
     affordable = _TERM_COST * terms * len(first) // layout.num_points
@@ -60,16 +58,12 @@ def kernel_entries(layout: Layout, base: Tensor, variances: Tensor, rows: Tensor
     def piece(span: slice, base: Tensor, weights: Tensor) -> Tensor:
         return _pairs(layout, first[span], second[span], base, weights)
 
-    weights = _cut_weights(layout, base[:, 0, :1], variances)[:, 0]
-    return _Piecewise.apply(piece, lambda: _spans(len(first), _CHUNK // (4 * terms)), (len(first),), base, weights)
+    weights = sums_over_supercuts(layout.family, variances.to(base), base[:, 0, 0])
+    return in_pieces(piece, slices(len(first), _CHUNK // (4 * terms)), 0, (base, weights))
 
 
-def _spans(count: int, step: int) -> list[slice]:
-    step = max(1, step)
-    return [slice(start, start + step) for start in range(0, count, step)]
-
-
-def _positions(layout: Layout, index: Tensor) -> np.ndarray:
+def checked_positions(layout: Layout, index: Tensor) -> np.ndarray:
+    """Positions in the grid, with negative ones counted from the end."""
     if index.dim() != 1:
         raise ValueError(f"Expected a flat tensor of positions; got shape {tuple(index.shape)}.")
     positions, count = index.cpu().numpy(), layout.num_points
@@ -82,68 +76,42 @@ def _positions(layout: Layout, index: Tensor) -> np.ndarray:
 def _entries_by_column(
     layout: Layout, base: Tensor, variances: Tensor, rows: np.ndarray, columns: np.ndarray, distinct: np.ndarray
 ) -> Tensor:
-    def regions() -> Iterator[np.ndarray]:
-        for span in _spans(len(distinct), _CHUNK // layout.num_points):
-            yield np.flatnonzero((columns >= distinct[span][0]) & (columns <= distinct[span][-1]))
+    rank = np.zeros(layout.num_points, np.int64)
+    rank[distinct] = np.arange(len(distinct))
+    step = max(1, _CHUNK // layout.num_points)
+    by_block = np.argsort(rank[columns] // step, kind="stable") if len(distinct) > step else slice(None)
+    rows, ranks = rows[by_block], rank[columns[by_block]]
 
-    def piece(chosen: np.ndarray, base: Tensor, variances: Tensor) -> Tensor:
-        ranks = rank[columns[chosen]]
-        low, high = ranks.min(), ranks.max() + 1
-        index = torch.from_numpy(rows[chosen] * (high - low) + (ranks - low)).to(base.device)
+    def piece(span: slice, base: Tensor, variances: Tensor) -> Tensor:
+        low, high = ranks[span].min(), ranks[span].max() + 1
+        index = torch.from_numpy(rows[span] * (high - low) + (ranks[span] - low)).to(base.device)
         return _columns(layout, distinct[low:high], base, variances).flatten().index_select(0, index)
 
-    rank = np.zeros(layout.num_points, np.int32)
-    rank[distinct] = np.arange(len(distinct))
-    return _Piecewise.apply(piece, regions, (len(rows),), base, variances)
+    if isinstance(by_block, slice):
+        return piece(by_block, base, variances)
+    bounds = [0, *np.bincount(ranks // step).cumsum().tolist()]
+    values = in_pieces(piece, list(itertools.starmap(slice, itertools.pairwise(bounds))), 0, (base, variances))
+    return torch.empty_like(values).index_copy(0, torch.from_numpy(by_block).to(base.device), values)
 
 
-def _columns(layout: Layout, columns: np.ndarray, base: Tensor, variances: Tensor) -> Tensor:
+def column_factors(layout: Layout, base: Tensor, columns: np.ndarray) -> Tensor:
+    """D x width x len(columns): the base matrices' columns at the slots of these points."""
     modes, slots = layout.displacements(columns)
     dense = np.zeros((layout.num_modes, 1, len(columns)), np.int64)
     column, axis = np.nonzero(slots)
     dense[modes[column, axis], 0, column] = slots[column, axis]
-    index = torch.from_numpy(dense).to(base.device).expand(-1, layout.width, -1)
-    return _additive_values(layout, base.gather(2, index), variances)
+    return base.gather(2, torch.from_numpy(dense).to(base.device).expand(-1, layout.width, -1))
+
+
+def _columns(layout: Layout, columns: np.ndarray, base: Tensor, variances: Tensor) -> Tensor:
+    return _additive_values(layout, column_factors(layout, base, columns), variances)
 
 
 def _additive_values(layout: Layout, factors: Tensor, variances: Tensor) -> Tensor:
     """N x k: the sum over cuts m of variances[m] times the product over d in m of factors[d, slot of d]."""
-    weights = _cut_weights(layout, factors[:, 0], variances)
-    steps = factors[:, 1:] - factors[:, :1]
-    blocks = []
-    for group in layout.groups:
-        block = weights[group.cuts, None]
-        # Last axis first, so that the largest product has the longest contiguous runs.
-        for axis in reversed(range(len(group.shape))):
-            block = (steps[group.modes[:, axis], : group.shape[axis], None] * block[:, None]).flatten(1, 2)
-        blocks.append(block.flatten(0, 1))
-    increments = torch.cat(blocks)
-    del blocks, block
-    if len(layout.groups) > layout.family.level + 1:
-        increments = increments.index_select(0, layout.plan(_places_among_groups).to(factors.device))
-    return _Sums.apply(layout, increments, False)
-
-
-@plain_tensors()
-def _places_among_groups(layout: Layout) -> Tensor:
-    return torch.from_numpy(np.concatenate([layout.point_index(group).ravel() for group in layout.groups])).argsort()
-
-
-def _cut_weights(layout: Layout, at_reference: Tensor, variances: Tensor) -> Tensor:
-    """cuts x k: the sum over the terms that contain a cut, with their other modes at the reference."""
-    family, device = layout.family, at_reference.device
-    weights = variances.to(at_reference)[:, None].repeat(1, at_reference.shape[1])
-    for order in range(1, family.level + 1):
-        # Dropping positions from the last to the first reaches each subset once and keeps earlier positions valid.
-        modes = family.modes(order)
-        reached = [(order, np.arange(len(modes)) + family.starts[order], variances[family.span(order), None])]
-        for position in reversed(range(order)):
-            factor = at_reference[modes[:, position]]
-            for size, cuts, weight in list(reached):
-                faces = family.faces(size)[cuts - family.starts[size], position]
-                reached.append((size - 1, faces, weight.to(factor) * factor))
-                weights.index_add_(0, torch.from_numpy(faces).to(device), reached[-1][2])
-    return weights
+    scales = sums_over_supercuts(layout.family, variances.to(factors)[:, None], factors[:, 0])
+    increments = outer_columns(layout, scales, factors - factors[:, :1])
+    return linear(partial(subset_sums, layout), partial(superset_sums, layout), increments)
 
 
 def _pairs(layout: Layout, rows: np.ndarray, columns: np.ndarray, base: Tensor, weights: Tensor) -> Tensor:
@@ -161,49 +129,9 @@ def _pairs(layout: Layout, rows: np.ndarray, columns: np.ndarray, base: Tensor, 
     result = weights[0].to(base).expand(len(rows))
     for order in range(1, layout.family.level + 1):
         kept = np.array(list(itertools.combinations(range(modes.shape[1]), order)))
-        cuts = layout.family.find(modes[:, kept].reshape(-1, order)).reshape(len(rows), -1)
+        cuts = layout.family.find(modes[:, kept].reshape(-1, order)).reshape(len(rows), len(kept))
         term = weights[cuts] * torch.from_numpy((cuts >= 0) & present[:, kept[:, -1]]).to(base)
         for axis in range(order):
             term = term * steps[:, kept[:, axis]]
         result = result + term.sum(1)
     return result
-
-
-class _Sums(torch.autograd.Function):
-    """L v, or U v if `transposed`."""
-
-    @staticmethod
-    def forward(ctx: Any, layout: Layout, vectors: Tensor, transposed: bool) -> Tensor:
-        ctx.layout, ctx.transposed = layout, transposed
-        return superset_sums(layout, vectors) if transposed else subset_sums(layout, vectors)
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[None, Tensor, None]:
-        return None, _Sums.apply(ctx.layout, grad, not ctx.transposed), None
-
-
-class _Piecewise(torch.autograd.Function):
-    """A tensor filled piece by piece. The backward pass recomputes each, so only one graph is alive at a time."""
-
-    @staticmethod
-    def forward(
-        ctx: Any, piece: Callable[..., Tensor], regions: Callable[[], Iterable[Any]], shape: Any, *parameters: Tensor
-    ) -> Tensor:
-        ctx.piece, ctx.regions = piece, regions
-        ctx.save_for_backward(*parameters)
-        result = parameters[0].new_empty(shape)
-        for where in regions():
-            result[where] = piece(where, *parameters)
-        return result
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        nested = torch.is_grad_enabled()
-        totals = [torch.zeros_like(saved) for saved in ctx.saved_tensors]
-        with torch.enable_grad():
-            inputs = [x.view_as(x) if x.requires_grad else x.detach().requires_grad_() for x in ctx.saved_tensors]
-            for where in ctx.regions():
-                values = ctx.piece(where, *inputs)
-                parts = torch.autograd.grad(values, inputs, grad[where], create_graph=nested, materialize_grads=True)
-                totals = [total + part for total, part in zip(totals, parts, strict=True)]
-        return None, None, None, *totals

@@ -5,7 +5,9 @@ import torch
 from torch import Tensor
 
 from .._grid.layout import CutGroup, Layout, subsets
+from .autograd import slices
 from .cross import BLOCK_ENTRIES
+from .series import Series
 
 
 class Expansion:
@@ -65,17 +67,29 @@ class Expansion:
             values = (factor @ values.reshape(len(modes), self.layout.width, -1)).mT
         return (values.reshape(len(modes), -1) * (cuts >= 0)[:, None]).reshape(len(modes), *counts)
 
-    def at_rows(self, modes: np.ndarray, deviations: Tensor) -> Tensor:
-        """f at r points that deviate from the anchor only in `modes` (r x j), by `deviations` (r x j x width)."""
+    def at_rows(self, modes: np.ndarray, deviations: Tensor, backgrounds: Tensor) -> Tensor:
+        """f at r points that deviate from the anchor only in `modes` (r x j), by `deviations` (r x j x width).
+
+        Each term is multiplied by the `backgrounds` (r x j) of the modes that it lacks.
+        """
         total = deviations.new_zeros(len(modes))
         for kept in subsets(modes.shape[1]):
             if len(kept) <= self.layout.family.level:
-                step = max(1, BLOCK_ENTRIES // self.layout.width ** len(kept))
-                for start in range(0, len(modes), step):
-                    rows = slice(start, start + step)
+                outside = product_without(backgrounds, kept)
+                for rows in slices(len(modes), BLOCK_ENTRIES // self.layout.width ** len(kept)):
                     factors = [deviations[rows, axis, None] for axis in kept]
-                    total[rows] += self.terms(modes[rows][:, list(kept)], factors).flatten()
+                    total[rows] += self.terms(modes[rows][:, list(kept)], factors).flatten() * outside[rows]
         return total
+
+    def series(self) -> Series:
+        """f as a series whose basis is the deviations, after one more slot that stands for the reference."""
+        wider = self.layout.plan(_wider_layout)
+        coefficients = self.anchor.new_empty(wider.num_points)
+        for group in wider.groups:
+            order = len(group.shape)
+            region = (group.cuts - wider.family.starts[order], *map(slice, group.shape))
+            coefficients[wider.point_index(group).ravel()] = self.tensors[order][region].flatten()
+        return Series(wider, coefficients)
 
     def on_grid(self, target: Layout, deviations: Tensor) -> Tensor:
         """The terms at every point of another grid, from the deviations at its slots (D x its width x width)."""
@@ -86,6 +100,15 @@ class Expansion:
                 factors = [deviations[group.modes[:, axis], 1 : size + 1] for axis, size in enumerate(group.shape)]
                 result[target.point_index(group).ravel()] = self.terms(group.modes, factors).flatten()
         return result
+
+
+def product_without(factors: Tensor, kept: tuple[int, ...]) -> Tensor:
+    """The product along each row over the positions that are not `kept`."""
+    return factors[:, [axis for axis in range(factors.shape[1]) if axis not in kept]].prod(1)
+
+
+def _wider_layout(layout: Layout) -> Layout:
+    return Layout.of(layout.family, tuple((layout.sizes + 1).tolist()))
 
 
 def _differences(rows: Tensor) -> Tensor:

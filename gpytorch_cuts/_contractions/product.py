@@ -28,22 +28,17 @@ def select_backend(layout: Layout, vectors: Tensor) -> Backend:
     return "compiled" if compiled.lane_use(layout, vectors.shape[1]) >= 0.25 else "torch"
 
 
-def increment_matrices(base: Tensor, background: Tensor | None = None) -> Tensor:
-    """The M_d of K_d = L_d M_d U_d: differences from the reference along rows and columns. Differentiable.
-
-    With a `background` (D x width), the reference's row and column are taken off in that proportion.
-    """
-    shares = 1.0 if background is None else background[:, 1:, None]
-
-    def along_rows(matrices: Tensor) -> Tensor:
-        first = matrices[..., :1, :]
-        return torch.cat([first, matrices[..., 1:, :] - shares * first], -2)
-
-    return along_rows(along_rows(base).mT).mT.contiguous()
+def increment_matrices(base: Tensor) -> Tensor:
+    """The M_d of K_d = L_d M_d U_d: differences from the reference along rows and columns. Differentiable."""
+    rows = torch.cat([base[..., :1, :], base[..., 1:, :] - base[..., :1, :]], -2)
+    return torch.cat([rows[..., :1], rows[..., 1:] - rows[..., :1]], -1)
 
 
 def base_gradient(by_matrix: Tensor, background: Tensor | None = None) -> Tensor:
-    """The adjoint of `increment_matrices`: a gradient with respect to the M_d as one with respect to the K_d."""
+    """The adjoint of `increment_matrices`: a gradient with respect to the M_d as one with respect to the K_d.
+
+    With a `background` (D x width), that and not a vector of ones is the first column of each L_d.
+    """
     shares = 1.0 if background is None else background[:, 1:, None]
     by_base = by_matrix.clone()
     for side in (by_base, by_base.mT):

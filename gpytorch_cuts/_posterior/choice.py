@@ -21,7 +21,7 @@ def posterior_of(function: KernelFunction, system: System, residuals: Tensor, ex
 
 def matrix_of(function: KernelFunction) -> GridMatrix:
     """The matrix of an unbatched kernel on its grid."""
-    return grid_matrix(getattr(function, "kind", "additive"), function.layout, function.base, function.variances)
+    return grid_matrix(function.kind, function.layout, function.base, function.variances)
 
 
 def kernel_sum_of(function: KernelFunction, weights: Weights, extra_x: Tensor) -> ColumnSum:

@@ -1,50 +1,110 @@
 """The posterior on a cut grid with noise, whose variances need no solve."""
 
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
-from .._contractions.autograd import plain_tensors
+from .._contractions.autograd import in_pieces, plain_tensors
 from .._contractions.cross import column_blocks
 from .._solvers.cut_solver import EliminationSolver
-from .._solvers.elimination.variance import Split, is_centred, split, variance_anywhere, variance_on_cuts
+from .._solvers.elimination.variance import (
+    Split,
+    fitted_increments,
+    is_centred,
+    split,
+    sums_on_cuts,
+    variance_anywhere,
+    variance_on_cuts,
+)
 from .._solvers.problem import Weights
 from .grid import GridPosterior
-from .kernel_sum import FEW_POINTS, KernelSum, sort_by_cut
+from .kernel_sum import FEW_POINTS, KernelSum, OnCuts, sort_by_cut
 
 
 class EliminationPosterior(GridPosterior):
+    """A variance is that of the full grid at constant noise, plus low-rank corrections for the rows that differ."""
+
     @property
     def _solver(self) -> EliminationSolver:
         assert isinstance(self.system.solver, EliminationSolver)
         return self.system.solver
 
-    def _kernel_sum(self, weights: Weights, extra_x: Tensor) -> KernelSum:
-        return KernelSum(self.function, weights, extra_x)
+    def kernel_sum(self, weights: Weights) -> KernelSum:
+        return KernelSum(self.function, weights, self.extra_x)
 
     def variance(self, x: Tensor) -> Tensor:
-        is_clean = not len(self._solver.uneven.positions) and not len(self.mean.extra_x)
-        if torch.is_grad_enabled() or not (is_clean and self.is_whole and self.system.layout.family.level):
+        has_closed_form = self._solver.uneven.is_direct and self.is_whole and self.system.layout.family.level > 0
+        if torch.is_grad_enabled() or not has_closed_form:
             return super().variance(x)
-        return self._clean_variance(x)
+        with plain_tensors():
+            grid = self._solver.elimination
+            result = torch.full((len(x),), torch.nan, dtype=torch.float64)
+            if len(x) >= FEW_POINTS and not grid.krylov:
+                self._fill_on_cuts(x, result)
+            rest = result.isnan().nonzero()[:, 0]
+            depth = max(len(grid.interface), len(grid.variances), x.shape[1] * 16, self._rank)
+            for chunk in column_blocks(depth, len(rest)):
+                result[rest[chunk]] = self._anywhere(x[rest[chunk]])
+        return result.clamp_min(0)
 
-    @plain_tensors()
-    def _clean_variance(self, x: Tensor) -> Tensor:
-        function, solver = self.function, self._solver.elimination
-        result = torch.full((len(x),), torch.nan, dtype=torch.float64)
-        if len(x) >= FEW_POINTS and not solver.krylov:
-            self._variance_on_cuts(x, result)
-        rest = result.isnan().nonzero()[:, 0]
-        for chunk in column_blocks(max(len(solver.interface), len(solver.variances), x.shape[1] * 16), len(rest)):
-            points = x[rest[chunk]]
-            result[rest[chunk]] = variance_anywhere(solver, function.cross(points), function.own(points, points))
-        return result
+    @property
+    def _responses(self) -> tuple[Tensor, Tensor]:
+        """Weights on the grid: a column for each missing or unevenly noisy point, and one for each extra point."""
+        return self._solver.uneven.columns, self.system.border.response
 
-    def _variance_on_cuts(self, x: Tensor, result: Tensor) -> None:
-        function, solver, grid = self.function, self._solver.elimination, self.function.grid
-        assert grid is not None
-        for table, groups in sort_by_cut(grid, x, grid.cut_level):
-            parts = split(solver, function.cross(table), function.own(table, table))
-            for rows, modes, entries in groups if is_centred(solver, parts) else []:
-                known = solver.layout.family.find(modes) >= 0
-                chosen = Split(*(part[entries[known], modes[known]] for part in parts))
-                result[rows[torch.from_numpy(known)]] = variance_on_cuts(solver, modes[known], chosen)
+    @property
+    def _rank(self) -> int:
+        return sum(weights.shape[1] for weights in self._responses)
+
+    @cached_property
+    def _response_increments(self) -> list[Tensor]:
+        return [fitted_increments(self._solver.elimination, weights) for weights in self._responses]
+
+    @cached_property
+    def _rounding(self) -> Tensor:
+        """Per mode, the error in its base kernel. Centring makes the values smaller, but not that."""
+        nodes = self.function.nodes
+        assert nodes is not None
+        return 2 * torch.finfo(torch.float64).eps * self.function.modes(nodes, nodes, True).amax(1)
+
+    def _split(self, x: Tensor, cross: Tensor) -> Split:
+        return split(self._solver.elimination, cross, self.function.own(x, x), self._rounding)
+
+    def _correction(self, x: Tensor, influences: Tensor, through_grid: Tensor) -> Tensor | float:
+        """What the rows that differ change, given the sums of kernel columns at x that `_responses` weigh."""
+        added = self._solver.uneven.restored(influences) if influences.numel() else 0.0
+        if not through_grid.numel():
+            return added
+        return added - self.system.border.explained(self.function.dense(x, self.extra_x) - through_grid)
+
+    def _anywhere(self, x: Tensor) -> Tensor:
+        function, grid = self.function, self._solver.elimination
+        cross = function.cross(x)
+        variance = variance_anywhere(grid, cross, self._split(x, cross), function.paired(x, x))
+        sums = [
+            self._sums_anywhere(cross, weights) if weights.numel() else x.new_zeros(len(x), 0)
+            for weights in self._responses
+        ]
+        return variance + self._correction(x, *sums)
+
+    def _sums_anywhere(self, cross: Tensor, weights: Tensor) -> Tensor:
+        blocks = self.kernel_sum(Weights(weights, weights[:0])).blocks(len(cross))
+        return in_pieces(lambda block: self.system.matrix.cross_product(cross[block], weights), blocks)
+
+    def _fill_on_cuts(self, x: Tensor, result: Tensor) -> None:
+        function, grid = self.function, self._solver.elimination
+        assert function.grid is not None
+        for table, groups in sort_by_cut(function.grid, x, function.grid.cut_level):
+            if not groups:
+                continue
+            parts = self._split(table, function.cross(table))
+            for group in groups if is_centred(grid, parts) else []:
+                known = grid.layout.family.find(group.modes) >= 0
+                rows, modes, entries = OnCuts(*(column[known] for column in group))
+                chosen = Split(*(part[entries, modes] for part in parts))
+                result[rows] = variance_on_cuts(grid, modes, chosen)
+                for block in column_blocks(self._rank, len(rows)) if self._rank else []:
+                    some = Split(*(part[block] for part in chosen))
+                    sums = [sums_on_cuts(grid, fitted, modes[block], some) for fitted in self._response_increments]
+                    result[rows[block]] += self._correction(x[rows[block]], *sums)

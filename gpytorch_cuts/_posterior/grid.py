@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._contractions.autograd import in_pieces_of, linear, plain_tensors, slices
+from .._contractions.autograd import in_pieces, linear, plain_tensors, slices
 from .._contractions.cross import column_blocks
 from .._kernels.function import KernelFunction
 from .._solvers.problem import Weights
@@ -22,20 +22,23 @@ class GridPosterior:
     @plain_tensors()
     def __init__(self, function: KernelFunction, system: System, residuals: Tensor, extra_x: Tensor) -> None:
         self.function = function
+        _ = function.base  # fills the function's caches here, and not in some caller's grad mode
         self.system = system
-        self.mean = self._kernel_sum(system.solve(residuals[:, None]).weights, extra_x.clone())
+        self.extra_x = extra_x.clone()
+        self.mean = self.kernel_sum(system.solve(residuals[:, None]).weights)
         #: Whether `function` is the kernel that was trained on, and not a part of it.
         self.is_whole = True
         self._length = system.layout.num_points + len(extra_x)
 
-    def _kernel_sum(self, weights: Weights, extra_x: Tensor) -> ColumnSum:
-        return ColumnSum(self.function, self.system.matrix, weights, extra_x)
+    def kernel_sum(self, weights: Weights) -> ColumnSum:
+        """The functions that have the weights of a solve with `system`."""
+        return ColumnSum(self.function, self.system.matrix, weights, self.extra_x)
 
     def mean_at(self, x: Tensor) -> Tensor:
         if not torch.is_grad_enabled():
             return self.mean.at_points(x)
         parts = [
-            in_pieces_of(lambda rows, points: self.mean.at_points(points[rows]), self.mean.blocks(len(part)), part)
+            in_pieces(lambda rows, points: self.mean.at_points(points[rows]), self.mean.blocks(len(part)), 0, [part])
             for part in x.split(_SLICED_POINTS)
         ]
         return torch.cat(parts)
@@ -47,7 +50,7 @@ class GridPosterior:
         """B x q1 x q2, for B x q x D points. It takes one solve per point of `x2`."""
         size = max(x1.shape[1], x2.shape[1], 1)
         batches = column_blocks(self._length * size, len(x1), at_least=16 // size)
-        return in_pieces_of(lambda rows, a, b: self._covariance(a[rows], b[rows], x1 is x2), batches, x1, x2)
+        return in_pieces(lambda rows, a, b: self._covariance(a[rows], b[rows], x1 is x2), batches, 0, [x1, x2])
 
     def _covariance(self, x1: Tensor, x2: Tensor, same: bool) -> Tensor:
         if len(x1) > 1 or len(column_blocks(self._length, max(x1.shape[1], x2.shape[1]), 16)) <= 1:
@@ -58,12 +61,12 @@ class GridPosterior:
 
         def explained(held: slice, left: Tensor, right: Tensor) -> Tensor:
             blocks = column_blocks(self._length, len(right[held]), 16)
-            solved = in_pieces_of(lambda block, x: self._solve(self._columns(x[block])).T, blocks, right[held])
+            solved = in_pieces(lambda block, x: self._solve(self._columns(x[block])).T, blocks, 0, [right[held]])
             blocks = column_blocks(self._length, len(left), 16)
-            return in_pieces_of(lambda block, x, weights: self._columns(x[block]).T @ weights.T, blocks, left, solved)
+            return in_pieces(lambda block, x, weights: self._columns(x[block]).T @ weights.T, blocks, 0, [left, solved])
 
         groups = slices(x2.shape[1], _HELD_ENTRIES // self._length)
-        return self.function.dense(x1, x2) - in_pieces_of(explained, groups, x1[0], x2[0], dim=1)
+        return self.function.dense(x1, x2) - in_pieces(explained, groups, 1, [x1[0], x2[0]])
 
     def _columns(self, x: Tensor) -> Tensor:
         """Covariances with the grid's increments and, below them, with the extra points."""

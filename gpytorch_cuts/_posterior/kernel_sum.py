@@ -9,11 +9,13 @@ import torch
 from torch import Tensor
 
 from .._contractions.autograd import in_pieces, plain_tensors, slices
-from .._contractions.cross import column_blocks
-from .._contractions.cut_matrix import AdditiveMatrix
+from .._contractions.choice import grid_matrix
+from .._contractions.cross import BLOCK_ENTRIES, column_blocks
+from .._contractions.cut_matrix import CutMatrix
 from .._contractions.expansion import Expansion
 from .._contractions.matrix import GridMatrix
 from .._contractions.product import subset_sums
+from .._contractions.series import Series
 from .._grid.grid import IncompleteGrid
 from .._kernels.function import KernelFunction
 from .._solvers.problem import Weights
@@ -21,6 +23,8 @@ from .._solvers.problem import Weights
 #: Fewer points than this are not worth sorting by cut.
 FEW_POINTS = 32
 _CHUNK = 1 << 17
+#: Points that share one pass over many columns of weights: enough to hide the time of reading those.
+_POINTS_PER_PASS = 256
 
 
 class OnCuts(NamedTuple):
@@ -35,7 +39,6 @@ def sort_by_cut(grid: IncompleteGrid, x: Tensor, most: int) -> Iterator[tuple[Te
     """For chunks of rows: a table of the distinct coordinates, and the rows that displace at most `most` modes."""
     reference = grid.slots[:, 0]
     tolerance = 1e-14 * (grid.slots.amax(1) - grid.slots.amin(1))
-    tolerance[torch.from_numpy(grid.layout.sizes == 0)] = torch.inf
     for chunk in slices(len(x), _CHUNK):
         displaced = ((x[chunk] - reference).abs_() > tolerance).numpy()
         counts = displaced.sum(1)
@@ -80,13 +83,12 @@ class ColumnSum:
         return column_blocks(self.matrix.layout.num_points, count)
 
     def _anywhere(self, x: Tensor) -> Tensor:
-        def chunk(rows: slice) -> Tensor:
-            cross = self.function.cross(x[rows])
-            pieces = self.blocks(len(cross))
-            return in_pieces(lambda block: self.matrix.cross_product(cross[block], self.weights.grid), pieces)
+        chunks = column_blocks(self.matrix.layout.num_modes * self.matrix.layout.width, len(x))
+        return in_pieces(lambda rows: self._from_grid(self.function.cross(x[rows])), chunks)
 
-        layout = self.matrix.layout
-        return in_pieces(chunk, column_blocks(layout.num_modes * layout.width, len(x)))
+    def _from_grid(self, cross: Tensor) -> Tensor:
+        pieces = self.blocks(len(cross))
+        return in_pieces(lambda block: self.matrix.cross_product(cross[block], self.weights.grid), pieces)
 
     def _from_extra(self, x: Tensor) -> Tensor:
         if not len(self.extra_x):
@@ -97,8 +99,11 @@ class ColumnSum:
 class KernelSum(ColumnSum):
     """The same on a cut grid, where points on cuts have a quicker route."""
 
+    matrix: CutMatrix
+
     def __init__(self, function: KernelFunction, weights: Weights, extra_x: Tensor) -> None:
-        super().__init__(function, AdditiveMatrix(function.layout, function.base, function.variances), weights, extra_x)
+        matrix = grid_matrix(function.kind, function.layout, function.base, function.variances)
+        super().__init__(function, matrix, weights, extra_x)
 
     def expansion(self, anchor: Tensor, column: int = 0) -> Expansion:
         """The grid's share, split by cut about `anchor`."""
@@ -108,7 +113,23 @@ class KernelSum(ColumnSum):
     @cached_property
     @plain_tensors()
     def increments(self) -> list[Expansion]:
-        return [self.expansion(self.function.base[:, 0], column) for column in range(self.weights.grid.shape[1])]
+        return [self.expansion(self.matrix.term_base[:, 0], column) for column in range(self.weights.grid.shape[1])]
+
+    @property
+    def _is_series(self) -> bool:
+        """Whether this is one fixed sum of terms that each depend on their own modes alone."""
+        is_fixed = not (self.weights.grid.requires_grad or self.function.variances.requires_grad)
+        return is_fixed and self.weights.grid.shape[1] == 1 and self.function.kind != "product"
+
+    @cached_property
+    @plain_tensors()
+    def _series(self) -> Series:
+        return self.increments[0].series()
+
+    def _from_grid(self, cross: Tensor) -> Tensor:
+        if not self._is_series:
+            return super()._from_grid(cross)
+        return self._series.at(torch.nn.functional.pad(self.increments[0].deviations(cross), (1, 0)))[:, None]
 
     def at_points(self, x: Tensor) -> Tensor:
         """m x k. Differentiable, but quicker for points on cuts when gradients are off."""
@@ -116,12 +137,15 @@ class KernelSum(ColumnSum):
         assert grid is not None
         if torch.is_grad_enabled() or len(x) < FEW_POINTS * self.weights.grid.shape[1]:
             return super().at_points(x)
-        result, done = self._from_extra(x), torch.zeros(len(x), dtype=torch.bool)
+        result = self._from_extra(x)
+        done = torch.zeros(len(x), dtype=torch.bool)
         for table, groups in sort_by_cut(grid, x, grid.cut_level + 2):
             for column, expansion in enumerate(self.increments if groups else []):
-                deviations = expansion.deviations(function.cross(table))
+                backgrounds, cross = self.matrix.split_background(function.cross(table))
+                deviations = expansion.deviations(cross)
                 for rows, modes, entries in groups:
-                    result[rows, column] += expansion.at_rows(modes, deviations[entries, modes])
+                    at_rows = deviations[entries, modes], backgrounds[entries, modes]
+                    result[rows, column] += expansion.at_rows(modes, *at_rows)
                     done[rows] = True
         if not done.all():
             result[~done] += self._anywhere(x[~done])
@@ -129,6 +153,8 @@ class KernelSum(ColumnSum):
 
     def on_grid(self, target: IncompleteGrid) -> Tensor:
         """len(target) x k, for a grid with the same reference: one rectangular product."""
+        if self.function.kind == "product" or not target.layout.is_cut_grid:
+            return super().on_grid(target)
         cross = self.function.cross(target.slots.T)
         increments = [part.on_grid(target.layout, part.deviations(cross).transpose(0, 1)) for part in self.increments]
         result = subset_sums(target.layout, torch.stack(increments, 1))
@@ -139,6 +165,12 @@ class KernelSum(ColumnSum):
     def blocks(self, count: int) -> list[slice]:
         """Slices of `count` arbitrary points that are evaluated together."""
         layout = self.function.layout
-        # A single column never forms the kernel columns in full.
-        is_single = self.weights.grid.shape[1] == 1
-        return column_blocks(layout.num_points // (max(layout.width - 1, 1) if is_single else 1), count)
+        if self._is_series:
+            return column_blocks(layout.num_modes * layout.width, count)
+        if self.weights.grid.shape[1] == 1:
+            # The first contraction takes off one axis of every cut.
+            return column_blocks(layout.num_points // max(layout.width - 1, 1), count)
+        if torch.is_grad_enabled():
+            return super().blocks(count)
+        largest_cut = int(np.diff(layout.offsets).max())
+        return slices(count, min(_POINTS_PER_PASS, BLOCK_ENTRIES // max(len(layout.family), largest_cut)))

@@ -46,8 +46,6 @@ class CutsLinearOperator(BatchedOperator):
         solver: as in `CutsAdditiveKernel`.
     """
 
-    kind: Kind = "additive"
-
     def __init__(
         self,
         base_matrices: Tensor | Sequence[Any],
@@ -71,8 +69,12 @@ class CutsLinearOperator(BatchedOperator):
         by_order = torch.cat([by_order, by_order.new_zeros(family.level + 1)])
         return Matrices(base, by_order[family.orders], base.new_zeros(0, *base.shape[:2]), base.new_zeros(0, 0))
 
+    def kind_of(self, index: tuple[int, ...]) -> Kind:
+        """The kind of kernel that one member of the batch is."""
+        return "additive"
+
     def _member(self, index: tuple[int, ...]) -> RowMatrix:
-        return RowMatrix(self._rows, self.kind, self._matrices(index))
+        return RowMatrix(self._rows, self.kind_of(index), self._matrices(index))
 
     def _size(self) -> torch.Size:
         return torch.Size((*self._args[1].shape[:-1], self._rows.count, self._rows.count))
@@ -102,7 +104,7 @@ class CutsLinearOperator(BatchedOperator):
             # Only the grid's own product has a form for other devices.
             device = columns.device if self._rows.is_plain else "cpu"
             matrices = (part.to(device) for part in self._matrices(index))
-            return Product.apply(self._rows, self.kind, columns.to(device, torch.float64), *matrices)
+            return Product.apply(self._rows, self.kind_of(index), columns.to(device, torch.float64), *matrices)
 
         if rhs.dim() == 1:
             return map_members(member, self.batch_shape, rhs[:, None])[..., 0].to(rhs)
@@ -118,11 +120,12 @@ class CutsLinearOperator(BatchedOperator):
             matrices = free._matrices(index)
             values = Matrices(*(part.detach() for part in matrices))
             left, right = (side.detach().to("cpu", torch.float64) for side in sides)
-            gradient = RowMatrix(self._rows, self.kind, values).gradient(left, right)
+            gradient = RowMatrix(self._rows, self.kind_of(index), values).gradient(left, right)
             return torch.stack([(part * by_part).sum() for part, by_part in zip(matrices, gradient, strict=True)]).sum()
 
         with torch.enable_grad():
-            gradients = torch.autograd.grad(map_members(member, self.batch_shape, left_vecs, right_vecs).sum(), args)
+            total = map_members(member, self.batch_shape, left_vecs, right_vecs).sum()
+            gradients = torch.autograd.grad(total, args, materialize_grads=True)
         return final_gradients(gradients, (*self._args, left_vecs, right_vecs))
 
     def _diagonal(self) -> Tensor:
@@ -186,26 +189,51 @@ class PlacedOperator(CutsLinearOperator):
         self._products = 0
         self.scale = scale
         self.source = source
-        self.kind = kind
+        self._kind = kind
+
+    def kind_of(self, index: tuple[int, ...]) -> Kind:
+        return self._kind
 
     @property
     def dtype(self) -> torch.dtype:
         return self.scale.dtype
 
     def _matrices(self, index: tuple[int, ...]) -> Matrices:
-        base, variances, cross, extra, scale = (arg[index].to("cpu", torch.float64) for arg in self._args)
+        base, variances, cross, extra, *_, scale = (arg[index].to("cpu", torch.float64) for arg in self._args)
         return Matrices(base, variances * scale, cross, extra * scale)
 
     def _mul_constant(self, other: Tensor) -> LinearOperator:
         return self._rebuilt(*self._args[:-1], self.scale * other)
 
     def _subset(self, kept: Tensor) -> "PlacedOperator":
-        base, variances, cross, extra, scale = self._args
+        base, variances, cross, extra, *others = self._args
         extras = kept[self._rows.extra]
         cross, extra = cross[..., extras, :, :], extra[..., extras, :][..., extras]
-        return PlacedOperator(
-            base, variances, cross, extra, scale, self._rows.subset(kept), self._solver, kind=self.kind
-        )
+        options = {**self._kwargs, "rows": self._rows.subset(kept), "source": None}
+        return type(self)(base, variances, cross, extra, *others, **options)
+
+
+class MixedOperator(PlacedOperator):
+    """A batch of additive and product kernels. `is_product` is 0 or 1 for each member, so that it is indexed along."""
+
+    def __init__(
+        self,
+        base: Tensor,
+        variances: Tensor,
+        cross: Tensor,
+        extra: Tensor,
+        is_product: Tensor,
+        scale: Tensor,
+        rows: Rows,
+        solver: str,
+        source: Any = None,
+        kind: Kind = "additive",
+    ) -> None:
+        super().__init__(base, variances, cross, extra, scale, rows, solver, source, kind)
+        LinearOperator.__init__(self, base, variances, cross, extra, is_product, scale, **self._kwargs)
+
+    def kind_of(self, index: tuple[int, ...]) -> Kind:
+        return "product" if self._args[4][index] else self._kind
 
 
 def _checked(base_matrices: Any, order_variances: Any, grid: IncompleteGrid) -> tuple[Tensor, Tensor]:

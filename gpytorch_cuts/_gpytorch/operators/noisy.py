@@ -27,8 +27,8 @@ class NoisyCutsOperator(AddedDiagLinearOperator):
     def _arguments(self, index: tuple[int, ...]) -> tuple[Any, ...]:
         kernel = self._linear_op
         noise = self._diag_tensor._diagonal()[index].to("cpu", torch.float64)
-        matrices = kernel._matrices(index)
-        system = factorise(kernel._rows, kernel.kind, matrices, noise, kernel._solver, self.batch_shape.numel())
+        kind, matrices = kernel.kind_of(index), kernel._matrices(index)
+        system = factorise(kernel._rows, kind, matrices, noise, kernel._solver, self.batch_shape.numel())
         return system, noise, *matrices
 
     def _per_member(self, function: Any, rhs: Tensor) -> Tensor:

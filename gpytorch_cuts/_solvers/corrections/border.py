@@ -23,13 +23,13 @@ class Border:
             "Keep fewer of the off-grid points.",
         )
         self._blocks = column_blocks(length, count)
-        # One row per extra point: the grid weights that predict it.
-        self._response = cross.new_empty(count, length)
+        #: One column per extra point: the grid weights that predict it.
+        self.response = cross.new_empty(length, count)
         schur = covariance.clone()
         for block in self._blocks:
             columns = grid.matrix.increment_columns(cross[block])
-            self._response[block] = grid.solve(columns)[0].T
-            schur[block, : block.stop] -= columns.T @ self._response[: block.stop].T
+            self.response[:, block] = grid.solve(columns)[0]
+            schur[block, : block.stop] -= columns.T @ self.response[:, : block.stop]
         self._factor, failed = torch.linalg.cholesky_ex(schur)
         if failed:
             raise NotPSDError(
@@ -42,10 +42,14 @@ class Border:
         weights, quadratic = self._grid.solve(increments)
         if not len(extra):
             return Weights(weights, extra), quadratic
-        surprise = extra - self._response @ increments
+        surprise = extra - self.response.T @ increments
         extra_weights = torch.cholesky_solve(surprise, self._factor)
-        weights = weights.addmm_(self._response.T, extra_weights, alpha=-1)
+        weights = weights.addmm_(self.response, extra_weights, alpha=-1)
         return Weights(weights, extra_weights), quadratic + (surprise * extra_weights).sum(0)
+
+    def explained(self, covariances: Tensor) -> Tensor:
+        """The variance that the extra points take off at m points, from their m x extra covariances given the grid."""
+        return torch.linalg.solve_triangular(self._factor, covariances.T, upper=False).square().sum(0)
 
     def logdet_gradient(self, with_diagonal: bool) -> tuple[Matrices, Tensor]:
         """What the extra points add to the gradient, and to the grid's diag(C^-1)."""
@@ -53,8 +57,8 @@ class Border:
         total = Matrices(*map(torch.zeros_like, (matrix.base, matrix.variances, self._cross)), inverse)
         diagonal = inverse.new_zeros(matrix.layout.num_points if with_diagonal else 0)
         for block in self._blocks:
-            left = self._response.T @ inverse[:, block]
-            right = self._response[block].T
+            left = self.response @ inverse[:, block]
+            right = self.response[:, block]
             by_base, by_variance = matrix.increment_gradient(left, right)
             total.cross[block], through_cross = matrix.column_gradient(self._cross[block], -2 * left)
             total.base.add_(by_base)

@@ -55,11 +55,12 @@ class UnevenNoise:
         length = grid.layout.num_points
         self.is_direct = _is_few(count, length)
         if self.is_direct:
-            self._columns = noise.new_empty(length, count)
+            #: The exceptions' columns of G, as weights on increments.
+            self.columns = noise.new_empty(length, count)
             system = torch.diag(self._shift[:, 0])
             identity = torch.eye(count, dtype=torch.float64)
             for block in column_blocks(length, count):
-                self._columns[:, block] = columns = grid.solve(self._extend(identity[:, block]))
+                self.columns[:, block] = columns = grid.solve(self._extend(identity[:, block]))
                 system[:, block] += self._restrict(columns)
             # Repeated points have less noise than the rest, which makes the system indefinite.
             self._factors = torch.linalg.lu_factor(system)
@@ -127,13 +128,17 @@ class UnevenNoise:
         run = minres(self._multiply, self._jacobi.whiten(rhs), tolerance)
         return self._jacobi.whiten(run.solution, transpose=True)
 
+    def restored(self, influences: Tensor) -> Tensor:
+        """The variance that factorised exceptions add at m points, from the m x exceptions sums of `columns` there."""
+        return torch.linalg.vecdot(influences.T, torch.linalg.lu_solve(*self._factors, influences.T), dim=0)
+
     def corrections(self) -> Iterator[tuple[Tensor, Tensor]]:
         """Blocks of weights whose outer products, added to the inverse at constant noise, give this inverse."""
         length = self.grid.layout.num_points
         if self.is_direct:
             inverse = torch.linalg.lu_solve(*self._factors, -torch.eye(len(self.positions), dtype=torch.float64))
             for block in column_blocks(length, len(inverse)):
-                yield self._columns @ inverse[:, block], self._columns[:, block]
+                yield self.columns @ inverse[:, block], self.columns[:, block]
             return
         probes, solutions = self._estimate.probes, self._estimate.solutions
         for block in column_blocks(length, probes.shape[1]):

@@ -28,6 +28,11 @@ class ModeBases:
     from_values: np.ndarray  # D x width x width: takes a mode's values to rotated increments
     matrices: np.ndarray  # the rotated M_d, including any slight asymmetry that the factors above leave out
 
+    @property
+    def background(self) -> np.ndarray:
+        """`ones`, including any slight asymmetry."""
+        return -self.from_values[:, :, 0] * (np.arange(self.ones.shape[1]) > 0)
+
 
 def diagonalise(layout: Layout, base: np.ndarray, background: np.ndarray, mirror: np.ndarray) -> ModeBases:
     """The bases for the `term_base` and `background` of a `CutMatrix`."""
@@ -42,8 +47,10 @@ def diagonalise(layout: Layout, base: np.ndarray, background: np.ndarray, mirror
         matrix = _checked(base[mode, :size, :size], mode)
         partner = mirror[mode, :size]
         symmetric = (matrix + matrix[np.ix_(partner, partner)]) / 2
-        if not _is_close(matrix, symmetric):
-            partner, symmetric = np.arange(size), matrix
+        own = background[mode, :size]
+        if not (_is_close(matrix, symmetric) and _is_even(own, matrix, partner)):
+            partner = np.arange(size)
+            symmetric = matrix
         even_basis, odd_basis = _parity_bases(partner)
         evens = even_basis.shape[1]
         floor = max(_EPSILON * np.abs(matrix).max(), 1e-60)
@@ -51,7 +58,9 @@ def diagonalise(layout: Layout, base: np.ndarray, background: np.ndarray, mirror
         # Working from a root of the matrix keeps the factors consistent however small the eigenvalues are.
         values, vectors = np.linalg.eigh(even_basis.T @ symmetric @ even_basis)
         root = vectors * np.sqrt(values.clip(floor))
-        even_ones = (background[mode, :size] @ even_basis)[1:]
+        if not matrix[0].any():
+            root[0] = 0.0
+        even_ones = (own @ even_basis)[1:]
         left, singular, right = np.linalg.svd(root[1:] - np.outer(even_ones, root[0]))
         # A fixed sign keeps seeded estimates smooth in the hyperparameters.
         signs = np.where(left.T @ even_ones < 0, -1.0, 1.0)
@@ -69,6 +78,7 @@ def diagonalise(layout: Layout, base: np.ndarray, background: np.ndarray, mirror
 
         from_values[mode] = rotation[mode].T
         from_values[mode, 1:, 0] = -ones[mode, 1:]
+        from_values[mode, evens:size, 0] = -((own - own[partner]) / 2) @ rotation[mode, :size, evens:size]
         arrow = np.diag(eigenvalues[mode])
         arrow[0] = arrow[:, 0] = slopes[mode] * eigenvalues[mode]
         arrow[0, 0] = root[0] @ root[0]
@@ -103,6 +113,13 @@ def _is_close(matrix: np.ndarray, symmetric: np.ndarray) -> bool:
     # Rounded nodes leak strong directions into the weakest ones, which the noise hides from the data.
     is_rounding = np.abs(matrix - symmetric).max() <= 2e-5 * np.abs(matrix).max()
     return bool(departure <= _ASYMMETRY_TOLERANCE * (500 if is_rounding else 1))
+
+
+def _is_even(background: np.ndarray, matrix: np.ndarray, partner: np.ndarray) -> bool:
+    if np.array_equal(background, background[partner]):
+        return True
+    whole = matrix + np.outer(background, background)
+    return _is_close(whole, (whole + whole[np.ix_(partner, partner)]) / 2)
 
 
 def _parity_bases(partner: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -116,7 +116,8 @@ class Elimination:
         return weights
 
     def _refine(self, rhs: Tensor, weights: Tensor) -> Tensor:
-        tree, ones = self.tree, self.saddle.ones
+        tree = self.tree
+        ones = self.modes.background.ravel()
         matrices = torch.from_numpy(self.modes.matrices)
         tolerance = ITERATIVE_TOLERANCE if self.krylov else TOLERANCE
         norms = up(tree, ones, rhs).square_().sum(0).clamp_min(1e-300)
