@@ -1,0 +1,179 @@
+"""Polynomial operator files, for MidasCpp and for SINDO."""
+
+import numbers
+import os
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._files import replacing
+from .._models.model import CutsGP
+from ._increments import Cut, check_model, predict
+from ._polynomial import Terms, fit_polynomial, ranges
+from ._text import one_line
+from ._units import WAVENUMBERS, checked_frequencies
+
+_NUM_CHECKS = 2000
+# Warn if the polynomial misses the model by this share of the model's range.
+_POOR_SHARE = 1e-2
+
+#: A coefficient, and the (mode, power) pairs that it multiplies.
+_Term = tuple[float, list[tuple[int, int]]]
+
+
+@dataclass(frozen=True)
+class MopReport:
+    """How far a written polynomial is from its model, in the model's units, at points that were not fitted.
+
+    Attributes:
+        num_terms: the terms in the file.
+        rms_error, max_error: at up to 2,000 training points, and as many random points of the same cuts.
+        ground_state_error: the RMS error at 2,000 points of the harmonic ground state, with every mode displaced.
+        reference_value: the model's value at the reference, which the file leaves out.
+    """
+
+    num_terms: int
+    rms_error: float
+    max_error: float
+    ground_state_error: float
+    reference_value: float
+
+    def __str__(self) -> str:
+        rms, largest, ground_state = (
+            f"{error:.2g} ({error * WAVENUMBERS:,.2f} 1/cm)"
+            for error in (self.rms_error, self.max_error, self.ground_state_error)
+        )
+        return (
+            f"{self.num_terms:,} terms. Distance from the model on the cuts: RMS {rms}, at most {largest}; in the "
+            f"harmonic ground state: RMS {ground_state}."
+        )
+
+
+def write_mop(
+    path: str | os.PathLike[str],
+    model: CutsGP,
+    frequencies: Any,
+    dialect: str = "midas",
+    *,
+    tolerance: float = 1e-7,
+    max_degree: int | None = None,
+    max_order: int | None = None,
+    output: int | None = None,
+    title: str = "gpytorch_cuts",
+) -> MopReport:
+    """Write a model as a polynomial in q = sqrt(frequency) x displacement, and report how far that is from the model.
+
+    Each cut is fitted over the range of its nodes; beyond it, the polynomial may do anything. A fit that misses by
+    more than a hundredth of the model's range is written too, with a warning.
+
+    Args:
+        path: the file.
+        model: in hartree and mass-weighted atomic units.
+        frequencies: one per mode, in hartree.
+        dialect: "midas" or "sindo".
+        tolerance: each cut gets the lowest total degree whose RMS error is below this, as far as its nodes allow.
+        max_degree: the highest total degree of a term.
+        max_order: leave out the cuts of more modes than this.
+        output: which output to write, if the model has several.
+        title: for SINDO's dialect, which has a place for one.
+    """
+    check_model(model)
+    if dialect not in ("midas", "sindo"):
+        raise ValueError(f"dialect must be 'midas' or 'sindo'; got {dialect!r}.")
+    if not tolerance >= 0:
+        raise ValueError(f"tolerance must be 0 or more, in hartree; got {tolerance!r}.")
+    if max_degree is not None and not (isinstance(max_degree, numbers.Integral) and max_degree >= 1):
+        raise ValueError(f"max_degree must be a whole number, 1 or more; got {max_degree!r}.")
+    frequencies = checked_frequencies(frequencies, model.data.grid.num_modes)
+    output = _checked_output(output, model.data.num_outputs)
+    title = one_line(title)
+
+    polynomial = fit_polynomial(model, output, tolerance, max_degree, max_order)
+    report, value_range = _compare(polynomial, model, output, frequencies)
+    terms = _dimensionless(polynomial, frequencies)
+    lines = _midas_lines(terms, frequencies) if dialect == "midas" else _sindo_lines(terms, frequencies, title)
+    with replacing(path) as file:
+        file.writelines(f"{line}\n".encode() for line in lines)
+    if report.max_error > max(_POOR_SHARE * value_range, 10 * tolerance):
+        warnings.warn(
+            f"The polynomial in {path} is a poor copy of the model, whose range is {value_range:.2g}. {report} Allow a "
+            "higher degree or order if you limited them, or use write_sindo, whose tables are exact.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return report
+
+
+def _checked_output(output: int | None, count: int) -> int:
+    if output is None and count == 1:
+        return 0
+    if not isinstance(output, numbers.Integral) or not 0 <= output < count:
+        raise ValueError(f"A file holds one output, so pass output= a number from 0 to {count - 1}; got {output!r}.")
+    return int(output)
+
+
+def _compare(
+    polynomial: dict[Cut, Terms], model: CutsGP, output: int, frequencies: np.ndarray
+) -> tuple[MopReport, float]:
+    """The report, and the range of the model's values on the cuts."""
+    on_cuts, ground_state = _check_points(model, frequencies)
+    points = np.concatenate([np.zeros((1, len(frequencies))), on_cuts, ground_state])
+    values = predict(model, points)[:, output]
+    errors = values - values[0]
+    for cut, terms in polynomial.items():
+        own = points[:, cut]
+        rows = own.all(1)
+        errors[rows] -= terms.at(own[rows])
+    cut_errors, ground_errors = np.split(errors[1:], [len(on_cuts)])
+    report = MopReport(
+        num_terms=sum(len(terms.coefficients) for terms in polynomial.values()),
+        rms_error=float(np.sqrt(np.mean(cut_errors**2))),
+        max_error=float(np.abs(cut_errors).max()),
+        ground_state_error=float(np.sqrt(np.mean(ground_errors**2))),
+        reference_value=float(values[0]),
+    )
+    return report, float(np.ptp(values[: len(on_cuts) + 1]))
+
+
+def _check_points(model: CutsGP, frequencies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Displacements on the cuts, at nodes and between them, and from the harmonic ground state."""
+    grid, random = model.data.grid, np.random.default_rng(0)
+    limits = ranges(model)
+    positions = random.choice(len(grid), min(len(grid), _NUM_CHECKS), replace=False)
+    at_nodes = (grid.points_at(positions) - grid.reference).numpy()
+    between = np.resize(at_nodes, (_NUM_CHECKS, grid.num_modes))
+    for point in between:
+        if cut := tuple(np.flatnonzero(point).tolist()):
+            point[list(cut)] = random.uniform(*limits[cut].T)
+    shifts = (grid.slots - grid.reference[:, None]).numpy()
+    ground_state = random.normal(0, (2 * frequencies) ** -0.5, between.shape).clip(shifts.min(1), shifts.max(1))
+    return np.concatenate([at_nodes, between]), ground_state
+
+
+def _dimensionless(polynomial: dict[Cut, Terms], frequencies: np.ndarray) -> Iterator[_Term]:
+    for cut, terms in polynomial.items():
+        coefficients = terms.coefficients / (np.sqrt(frequencies[list(cut)]) ** terms.powers).prod(1)
+        for coefficient, powers in zip(coefficients.tolist(), terms.powers.tolist(), strict=True):
+            yield coefficient, list(zip(cut, powers, strict=True))
+
+
+def _midas_lines(terms: Iterator[_Term], frequencies: np.ndarray) -> Iterator[str]:
+    yield from ("#0 MidasOperator", "", "#1 ModeNames")
+    yield " ".join(f"Q{mode}" for mode in range(len(frequencies)))
+    yield from ("", "#1 ScaleFactors")
+    yield " ".join(f"{scale:.16e}" for scale in np.sqrt(frequencies))
+    yield from ("", "#1 OperatorTerms")
+    for coefficient, factors in terms:
+        yield f"{coefficient: .16e} " + " ".join(f"Q^{power}(Q{mode})" for mode, power in factors)
+    yield from ("", "#0 MidasOperatorEnd")
+
+
+def _sindo_lines(terms: Iterator[_Term], frequencies: np.ndarray, title: str) -> Iterator[str]:
+    yield f"SCALING FREQUENCIES N_FRQS={len(frequencies)}"
+    yield from (f"{frequency:.22e}" for frequency in frequencies)
+    yield f"DALTON_FOR_MIDAS {title}"
+    for coefficient, factors in terms:
+        yield f"{coefficient: .22e}" + "".join(f" {mode + 1:4d}" * power for mode, power in factors)

@@ -1,0 +1,232 @@
+"""Folders of SINDO's tables, one file for each cut."""
+
+import itertools
+import os
+import re
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from .._data.data import IncompleteGridData
+from .._files import replacing
+from .._grid.grid import IncompleteGrid, checked_nodes, with_reference
+from .._models.model import CutsGP
+from ._increments import ROUNDING, Cut, check_model, increments, on_reference, training_nodes
+from ._table import Table, format_table, read_table
+from ._text import one_line
+
+#: The value columns of each kind of table.
+_LABELS = {"pot": ["Energy"], "dipole": ["X", "Y", "Z"]}
+_FORCE_FIELD = "prop_no_1.mop"
+# What an increment may be at the reference, as a share of the largest: under 1/cm for a typical surface.
+_ZERO_SHARE = 1e-5
+
+
+def read_sindo(
+    folder: str | os.PathLike[str], kind: str = "pot", *, num_modes: int | None = None
+) -> IncompleteGridData:
+    """The absolute values of a surface, from a folder of SINDO's tables of increments.
+
+    Each table may have its own nodes, and cuts may be absent. SINDO's mode n is column n - 1 of the points, and a mode
+    without a table stays at 0. A force field in `prop_no_1.mop` is not read, and a warning says so.
+
+    Args:
+        folder: holds `q1.pot`, `q2q1.pot` and so on, and the reference's value in `eq.pot` or `q0.pot`.
+        kind: "pot" for energies, or "dipole" for three outputs.
+        num_modes: the molecule's number of modes. By default the highest that has a table.
+
+    Raises:
+        ValueError: with the file and line, if a table is cut off or inconsistent.
+    """
+    folder = Path(folder).expanduser()
+    num_columns = len(_labels(kind))
+    if not folder.is_dir():
+        error = NotADirectoryError if folder.exists() else FileNotFoundError
+        raise error(f"{folder} is not a folder. Pass the folder that holds q1.{kind} and the other tables.")
+    paths, strays = _list_tables(folder, kind)
+    if not any(paths):
+        raise FileNotFoundError(f"{folder} holds no tables such as q1.{kind}. Check the folder, and kind={kind!r}.")
+    highest = max(max(cut) for cut in paths if cut) + 1
+    if num_modes is not None and num_modes < highest:
+        raise ValueError(f"Got num_modes={num_modes}, but {folder} has tables of q{highest}. Leave it out.")
+    tables = {cut: _read_one(files, cut, num_columns) for cut, files in paths.items()}
+    nodes = {cut: table.nodes for cut, table in tables.items() if cut}
+    values = _vanishing_at_the_reference(tables)
+    absent = _absent_faces(folder, kind, nodes)
+    values |= {cut: np.zeros((*map(len, axes), num_columns)) for cut, axes in absent.items()}
+    data = IncompleteGridData.from_increments(nodes | absent, values, num_modes=num_modes)
+    for remark in _remarks(folder, kind, () in tables, list(absent), strays):
+        warnings.warn(remark, RuntimeWarning, stacklevel=2)
+    return data
+
+
+def write_sindo(
+    folder: str | os.PathLike[str],
+    model: CutsGP,
+    nodes: Any = None,
+    *,
+    max_order: int | None = None,
+    title: str = "gpytorch_cuts",
+) -> list[Path]:
+    """Write a model's increments as SINDO's tables: `.pot` for one output, `.dipole` for three. Returns the files.
+
+    Coordinates are written as displacements from the model's reference.
+
+    Args:
+        folder: made if need be. Tables of the same cuts are replaced; others of that kind are an error.
+        model: in hartree and mass-weighted atomic units.
+        nodes: one sequence of coordinates per mode, to which the reference is added. By default each cut has the nodes
+            of its training points.
+        max_order: leave out the cuts of more modes than this.
+        title: the first line of each table.
+    """
+    check_model(model)
+    kind = next((kind for kind, labels in _LABELS.items() if len(labels) == model.data.num_outputs), None)
+    if kind is None:
+        raise ValueError(f"SINDO's tables hold an energy or a dipole's three components; got {model.data}.")
+    title = one_line(title)
+    axes = training_nodes(model, max_order)
+    if nodes is not None:
+        displacements = _displacements(nodes, model.data.grid)
+        axes = {cut: [displacements[mode] for mode in cut] for cut in axes}
+    folder = Path(folder).expanduser()
+    paths = _targets(folder, kind, axes)
+    # All are computed first, so that a failure does not leave a mixture of two surfaces.
+    tables = dict(increments(model, axes))
+    folder.mkdir(parents=True, exist_ok=True)
+    for cut, path in paths:
+        with replacing(path) as file:
+            file.write(format_table(title, cut, axes[cut], tables[cut], _LABELS[kind]).encode())
+    return [path for _, path in paths]
+
+
+def _labels(kind: str) -> list[str]:
+    if kind not in _LABELS:
+        raise ValueError(f"kind must be 'pot' or 'dipole'; got {kind!r}.")
+    return _LABELS[kind]
+
+
+def _name(cut: Cut, kind: str) -> str:
+    return ("".join(f"q{mode + 1}" for mode in reversed(cut)) or "eq") + f".{kind}"
+
+
+def _some(names: Iterable[str], most: int = 5) -> str:
+    names = list(names)
+    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
+
+
+def _list_tables(folder: Path, kind: str) -> tuple[dict[Cut, list[Path]], list[Path]]:
+    """The files of each cut, and those of this kind that are named for none."""
+    paths: dict[Cut, list[Path]] = {}
+    strays = []
+    for path in sorted(folder.iterdir()):
+        if path.suffix.lower() != f".{kind}" or path.name.startswith("."):
+            continue
+        stem = path.stem.lower()
+        modes = [int(number) - 1 for number in re.findall(r"\d+", stem)]
+        if stem in ("eq", "q0"):
+            paths.setdefault((), []).append(path)
+        elif re.fullmatch(r"(q\d+)+", stem) and min(modes) >= 0 and len(set(modes)) == len(modes):
+            paths.setdefault(tuple(sorted(modes)), []).append(path)
+        else:
+            strays.append(path)
+    return paths, strays
+
+
+def _read_one(paths: list[Path], cut: Cut, num_columns: int) -> Table:
+    table, *copies = (read_table(path, cut, num_columns) for path in paths)
+    for copy in copies:
+        if not all(map(np.array_equal, [table.values, *table.nodes], [copy.values, *copy.nodes])):
+            raise ValueError(f"{table.path} and {copy.path} are the same table with different numbers. Remove one.")
+    for mode, axis in zip(cut, table.nodes, strict=True):
+        if on_reference([axis]).all():
+            raise ValueError(f"{table.path}, line {table.lines.min()}: q{mode + 1} has no node but 0. Remove the file.")
+    return table
+
+
+def _vanishing_at_the_reference(tables: dict[Cut, Table]) -> dict[Cut, np.ndarray]:
+    """The tables' values, with the rounding errors at the reference set to zero."""
+    largest = max(np.abs(table.values).max() for cut, table in tables.items() if cut)
+    values = {}
+    for cut, table in tables.items():
+        is_zero = on_reference(table.nodes)[..., None]
+        errors = np.abs(table.values * is_zero).max(-1)
+        if errors.max() > max(_ZERO_SHARE * largest, ROUNDING):
+            raise ValueError(
+                f"{table.path}, line {table.lines.flat[errors.argmax()]}: an increment is zero where one of its "
+                f"coordinates is; got {errors.max():g}. For total values, use IncompleteGridData.from_points."
+            )
+        values[cut] = np.where(is_zero, 0.0, table.values)
+    return values
+
+
+def _absent_faces(folder: Path, kind: str, nodes: dict[Cut, list[np.ndarray]]) -> dict[Cut, list[np.ndarray]]:
+    """The cuts that have no table but lie under one, each with that table's nodes."""
+    absent: dict[Cut, list[np.ndarray]] = {}
+    for cut, axes in nodes.items():
+        for order in range(1, len(cut)):
+            for face in itertools.combinations(cut, order):
+                if face in nodes:
+                    continue
+                if order == 1:
+                    raise ValueError(
+                        f"{folder} has {_name(cut, kind)} but not {_name(face, kind)}, the term of that mode alone. "
+                        "Add that table, or remove those that contain the mode."
+                    )
+                absent.setdefault(face, [axes[cut.index(mode)] for mode in face])
+    return absent
+
+
+def _remarks(folder: Path, kind: str, has_reference: bool, absent: list[Cut], strays: list[Path]) -> list[str]:
+    """Where the data differs from what SINDO would make of the folder, or from what its owner may think."""
+    remarks = []
+    if kind == "pot" and any(path.name.lower() == _FORCE_FIELD for path in folder.iterdir()):
+        remarks.append(
+            f"{folder / _FORCE_FIELD} was ignored. SINDO takes the cuts that have no table from that force field; "
+            "here they are left out, so the surface lacks those couplings."
+        )
+    if absent:
+        remarks.append(
+            f"{folder} lacks {_some(_name(cut, kind) for cut in absent)}, though it has tables of cuts that contain "
+            "them. Those increments are taken as zero."
+        )
+    if not has_reference:
+        remarks.append(f"{folder} has neither eq.{kind} nor q0.{kind}, so values are relative to the reference.")
+    if strays:
+        remarks.append(f"Ignored {_some(path.name for path in strays)} in {folder}: not named like q2q1.{kind}.")
+    return remarks
+
+
+def _displacements(nodes: Any, grid: IncompleteGrid) -> list[np.ndarray]:
+    """The user's nodes as ascending displacements that include 0."""
+    named = list(nodes.nodes if isinstance(nodes, IncompleteGrid) else nodes) if _is_listed(nodes) else [nodes]
+    if len(named) != grid.num_modes:
+        raise ValueError(f"nodes must hold one sequence for each of {grid.num_modes} modes; got {len(named)}.")
+    displacements = []
+    for mode, (values, centre) in enumerate(zip(named, grid.reference.tolist(), strict=True)):
+        shifts = torch.sort(with_reference(checked_nodes(values, f"nodes[{mode}]"), centre) - centre).values.numpy()
+        if len(shifts) < 2 <= len(grid.nodes[mode]):
+            raise ValueError(f"nodes[{mode}] must have a node besides the reference, {centre:g}.")
+        shifts[np.abs(shifts).argmin()] = 0.0
+        displacements.append(shifts)
+    return displacements
+
+
+def _is_listed(nodes: Any) -> bool:
+    return isinstance(nodes, IncompleteGrid) or np.iterable(nodes)
+
+
+def _targets(folder: Path, kind: str, cuts: Iterable[Cut]) -> list[tuple[Cut, Path]]:
+    """The files to write. A cut that has one already keeps its spelling."""
+    existing = _list_tables(folder, kind)[0] if folder.is_dir() else {}
+    targets = [(cut, path) for cut in cuts for path in existing.pop(cut, [folder / _name(cut, kind)])]
+    if existing:
+        raise FileExistsError(
+            f"{folder} holds {_some(paths[0].name for paths in existing.values())}, of cuts that the model lacks, "
+            "which would become part of the written surface. Nothing was written; choose an empty folder."
+        )
+    return targets
