@@ -1,0 +1,1 @@
+"""Choosing where to evaluate a function: the adaptive design."""

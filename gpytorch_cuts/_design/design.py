@@ -1,0 +1,273 @@
+"""The adaptive design: ask for points, tell their values, and read off the data and its error."""
+
+import math
+import numbers
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import Executor
+from contextlib import ExitStack, closing
+from os import PathLike
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+from tqdm import tqdm
+
+from .._arrays import as_float64, as_points
+from .._data.data import IncompleteGridData
+from .._errors import ConvergenceWarning
+from .._sampling.checkpoint import Checkpoint
+from .._sampling.engine import Evaluation
+from .adoption import axes_of_data
+from .axis import Axis, axes_of_measure
+from .interpolant import Interpolant
+from .ledger import FREE, MAX_PROBES, PENDING, TOLD, Ledger
+from .measure import checked_measure
+from .schedule import Schedule
+
+# A run stops for its tolerance only on this many random points, since a few can all be lucky.
+_PROBES_TO_STOP = 32
+
+
+class AdaptiveDesign:
+    """Chooses where to evaluate a function, so that `CutsGP(design.data)` is accurate under a measure.
+
+    The points form a downward-closed grid that grows where the function's terms are predicted to be largest. A few
+    in a hundred are random points of the measure instead, which measure the error. Use `run`, or `ask` and `tell`.
+    A design can be pickled, or rebuilt by telling a new one its points.
+
+    Args:
+        measure: where the function is needed: one scalar, continuous torch distribution per mode.
+        reference: the point that the grid's cuts pass through, for all modes or one per mode. By default the means.
+        seed: fixes the random points. Global random states are neither read nor changed.
+    """
+
+    def __init__(self, measure: Iterable[Distribution], reference: Any = None, *, seed: int = 0) -> None:
+        self._measure = checked_measure(measure)
+        if not isinstance(seed, numbers.Integral) or seed < 0:
+            raise ValueError(f"seed must be a whole number, 0 or more; got {seed!r}.")
+        self._seed = int(seed)
+        self._keeps_reference = reference is not None
+        self._calls = 0
+        self._begin(axes_of_measure(self._measure, reference))
+
+    def ask(self, count: int = 1) -> Tensor:
+        """The next `count` points, one per row, which are then pending.
+
+        Points are chosen from the values told so far, so ask for no more than you can run at once. There are fewer
+        only when every combination of nodes is used up, which happens in one or two dimensions.
+        """
+        if not isinstance(count, numbers.Integral) or count < 0:
+            raise ValueError(f"count must be a whole number, 0 or more; got {count!r}.")
+        batches = [np.zeros((0, len(self._measure)))]
+        while count:
+            self._schedule.refill()
+            batches.append(self._schedule.take(count))
+            if not len(batches[-1]):
+                break
+            count -= len(batches[-1])
+        return torch.from_numpy(np.concatenate(batches))
+
+    def tell(self, x: Any, y: Any) -> None:
+        """Record values, in any order and any part. If this raises, nothing was recorded.
+
+        Args:
+            x: N x D coordinates, which may have been rounded. They need not come from `ask`: a new design takes over
+                the nodes of a grid that it is told first, and other points are kept as extra points.
+            y: N values. NaN or infinity marks a failure, which is not asked for again. A later value for a point
+                replaces an earlier one.
+        """
+        points = self._checked_points(x)
+        values = _checked_values(y, len(points))
+        if self._ledger.tellings or self._ledger.count(PENDING):
+            self._ledger.tell(points, values)
+        else:
+            self._start_from(points, values)
+
+    def release(self, x: Any = None) -> None:
+        """Let pending points, by default all, be asked for again: their jobs were lost, and did not fail."""
+        self._ledger.mark(self._checked_points(self.pending if x is None else x), PENDING, FREE)
+        self._schedule.drop_plan()
+
+    def run(
+        self,
+        f: Callable[[Tensor], Any],
+        budget: int = 10_000,
+        tolerance: float | None = None,
+        executor: Executor | None = None,
+        checkpoint: str | PathLike[str] | None = None,
+        *,
+        chunk_size: int | None = None,
+        progress: bool = True,
+    ) -> Self:
+        """Ask, evaluate and tell until the error is within `tolerance` or the budget is spent. Returns the design.
+
+        Args:
+            f: takes a batch x D float64 tensor and returns one value per row, as in `from_function`. Points where it
+                raises or is not finite go missing, with one warning.
+            budget: the most points that f is given, counting retries, earlier runs of this design and the runs in
+                the checkpoint. To go on, run again with a larger one.
+            tolerance: the `error` to stop at. If the budget ends first, there is a `ConvergenceWarning`.
+            executor: a `concurrent.futures` executor or a dask client, to evaluate in parallel. It is left running.
+            checkpoint: a file that results are appended to. A design with the same measure and reference resumes
+                from it.
+            chunk_size: the most rows in a call. By default one for a slow f, and more for a fast one.
+            progress: whether to show a progress bar with the estimated error.
+        """
+        if not isinstance(budget, numbers.Real) or not float(budget).is_integer():
+            raise ValueError(f"budget must be a whole number of evaluations; got {budget!r}.")
+        budget = int(budget)
+        if tolerance is not None and not float(tolerance) >= 0:
+            raise ValueError(f"tolerance must be an RMSE, 0 or more, in the units of y; got {tolerance!r}.")
+        with ExitStack() as stack:
+            saved = None
+            if checkpoint is not None:
+                fingerprint = self._ledger.fingerprint()
+                saved = stack.enter_context(Checkpoint(checkpoint, fingerprint, len(self._measure), "design"))
+                self._ledger.tell(saved.keys, _single_output(saved.values, f"{saved.path} holds"))
+                self._calls = saved.calls = max(self._calls, saved.calls)
+            self._require_start(budget)
+            evaluation = Evaluation(f, executor, chunk_size, max(budget, self._calls), saved)
+            evaluation.calls = self._calls
+            bar = stack.enter_context(tqdm(total=budget, initial=self._calls, unit="point", disable=not progress))
+            self._evaluate(evaluation, tolerance, bar)
+        if evaluation.num_failed:
+            warnings.warn(
+                f"f failed at {evaluation.num_failed:,} of {evaluation.num_failed + evaluation.num_succeeded:,} "
+                f"points, which are now missing. {evaluation.describe_failures()}",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        if tolerance is not None and not self.error <= tolerance:
+            remedy = "Run again with a larger budget." if self._calls >= budget else "No points are left to ask for."
+            warnings.warn(
+                f"After {self._calls:,} evaluations the estimated error is {self.error:.3g}, above the tolerance of "
+                f"{tolerance:g}. {remedy}",
+                ConvergenceWarning,
+                stacklevel=2,
+            )
+        return self
+
+    @property
+    def data(self) -> IncompleteGridData:
+        """All the values so far, for `CutsGP`. Failed points of the grid are missing, and random points are extra."""
+        if not len(self):
+            raise ValueError("The design has no values yet. Call run(f), or ask and then tell.")
+        self._ledger.settle()
+        return self._ledger.data()
+
+    @property
+    def error(self) -> float:
+        """The estimated RMSE under the measure, in the units of y. Infinite until a few random points are told."""
+        if self._error_at != self._ledger.tellings:
+            self._error = Interpolant(self._ledger).probe_error
+            self._error_at = self._ledger.tellings
+        return self._error
+
+    @property
+    def history(self) -> list[tuple[int, float]]:
+        """The number of points told and the estimated error, at each time that the design took stock."""
+        return list(self._schedule.history.items())
+
+    @property
+    def pending(self) -> Tensor:
+        """The points that have been asked for and not told, one per row."""
+        ledger = self._ledger
+        gridded = ledger.points(np.flatnonzero(ledger.gridded.status == PENDING))
+        return torch.from_numpy(np.concatenate([gridded, ledger.loose_x[ledger.loose.status == PENDING]]))
+
+    def __len__(self) -> int:
+        """The number of points that have a value."""
+        return int(np.count_nonzero(self._ledger.gridded.observed) + np.count_nonzero(self._ledger.loose.observed))
+
+    def __repr__(self) -> str:
+        failed, pending = self._ledger.count(TOLD) - len(self), self._ledger.count(PENDING)
+        return (
+            f"AdaptiveDesign({len(self._measure)} modes, {len(self):,} values, {failed:,} failed, {pending:,} pending)"
+        )
+
+    def _begin(self, axes: Sequence[Axis]) -> None:
+        self._ledger = Ledger(axes, self._seed)
+        self._schedule = Schedule(self._ledger)
+        self._error = math.inf
+        self._error_at = 0
+
+    def _start_from(self, points: np.ndarray, values: np.ndarray) -> None:
+        own = self._ledger.axes
+        self._begin(axes_of_data(self._ledger, self._measure, points, self._keeps_reference) or own)
+        try:
+            self._ledger.tell(points, values)
+        except ValueError:
+            self._begin(own)
+            raise
+
+    def _evaluate(self, evaluation: Evaluation, tolerance: float | None, bar: tqdm) -> None:
+        ledger, schedule = self._ledger, self._schedule
+        # These were asked for by hand, so someone else is evaluating them.
+        others = self.pending.numpy()
+        checked_plan = -1
+        is_done = False
+
+        def take(count: int) -> np.ndarray:
+            nonlocal checked_plan, is_done
+            if is_done and ledger.count(PENDING) == len(others):
+                is_done = self._is_within(tolerance)  # the last results may have raised the error
+            if not is_done:
+                schedule.refill()
+            if checked_plan != schedule.plans:
+                checked_plan = schedule.plans
+                is_done = self._is_within(tolerance)
+                if self.history:
+                    bar.set_postfix(error=f"{self.history[-1][1]:.3g}", refresh=False)
+            if is_done:
+                return others[:0]
+            # Large chunks would have a fast f run far ahead of what the design knows.
+            return schedule.take(min(count, max(schedule.size // evaluation.num_workers, 1)))
+
+        try:
+            with closing(evaluation.results(take)) as results:
+                for points, values in results:
+                    ledger.tell(points, _single_output(values, "f returned"))
+                    bar.update(evaluation.calls - bar.n)
+        finally:
+            self._calls = evaluation.calls
+            ledger.mark(self.pending.numpy(), PENDING, FREE)
+            ledger.mark(others, FREE, PENDING)
+            schedule.drop_plan()
+
+    def _is_within(self, tolerance: float | None) -> bool:
+        if tolerance is None or not self.error <= tolerance:
+            return False
+        self._schedule.require_probes(_PROBES_TO_STOP)
+        return np.count_nonzero(self._ledger.loose.observed[:MAX_PROBES]) >= _PROBES_TO_STOP
+
+    def _require_start(self, budget: int) -> None:
+        needed = self._schedule.planner.unasked_start()
+        if budget < needed:
+            raise ValueError(
+                f"A budget of {budget:,} is too small to start: the reference, two points on each mode's line and a "
+                f"few random points need {needed:,}. Pass at least that; a useful model takes several times more."
+            )
+
+    def _checked_points(self, x: Any) -> np.ndarray:
+        return as_points(x, len(self._measure)).detach().numpy()
+
+
+def _single_output(values: np.ndarray, source: str) -> np.ndarray:
+    if values.shape[1] != 1:
+        raise ValueError(
+            f"{source} {values.shape[1]} values per point, and a design follows one. Return the output that matters "
+            "most, and store the others yourself."
+        )
+    return values[:, 0]
+
+
+def _checked_values(y: Any, count: int) -> np.ndarray:
+    values = as_float64(y, "y").detach().numpy()
+    if values.shape not in ((count,), (count, 1)) and (values.shape, count) != ((), 1):
+        raise ValueError(
+            f"y must hold one value per row of x, shape ({count},); got shape {values.shape}. Nothing was recorded."
+        )
+    return np.where(np.isfinite(values), values, np.nan).reshape(count)

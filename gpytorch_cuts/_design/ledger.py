@@ -1,0 +1,223 @@
+"""What has been asked for and what has been told, on the nodes and off them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from scipy.spatial import KDTree
+from scipy.special import ndtri
+
+from .._data.data import IncompleteGridData
+from .._grid.grid import IncompleteGrid
+from .._grid.rounding import FLOAT32_EPS
+from .._grid.sparse_layout import layout_of_points
+from .._recognition.recognition import MAX_EXTRA_POINTS
+from .axis import WIDTH, Axis
+from .lattice import Lattice
+from .measure import SCORES
+
+FREE, PENDING, TOLD = 0, 1, 2
+#: Random points of the measure. This many fix an RMSE to about a tenth, even with heavy tails.
+MAX_PROBES = 300
+#: The probes of the first plan. With fewer, an error estimate is a guess.
+LEAST_PROBES = 8
+# How far a told coordinate may be from a known one, in scales of its mode: if its point is pending, if it has few
+# enough digits for rounding to explain the distance, and otherwise.
+_PENDING_TOLERANCE = 2e-2
+_ROUNDED_TOLERANCE = 1e-2
+_TOLERANCE = 1e-5
+# Designs that agree in this many nodes of each mode have the same measure, for all practical purposes.
+_TELLING_NODES = 9
+_CHUNK = 1 << 20
+
+
+class Entries:
+    """The status and the value of each of a list of points. A told value of NaN is a failure."""
+
+    def __init__(self) -> None:
+        self.status = np.zeros(0, np.int8)
+        self.values = np.zeros(0)
+
+    @property
+    def observed(self) -> np.ndarray:
+        return ~np.isnan(self.values)
+
+    @property
+    def failed(self) -> np.ndarray:
+        return (self.status == TOLD) & np.isnan(self.values)
+
+    def grow_to(self, size: int) -> None:
+        if size > len(self.status):
+            self.values = np.append(self.values, np.full(size - len(self.status), np.nan))
+            self.status = np.append(self.status, np.full(size - len(self.status), FREE, np.int8))
+
+    def tell(self, rows: np.ndarray, values: np.ndarray) -> None:
+        """A value replaces an earlier one; a failure does not."""
+        self.status[rows] = TOLD
+        self.values[rows[~np.isnan(values)]] = values[~np.isnan(values)]
+
+
+class Ledger:
+    """The points of a design: the rows of `lattice`, with entries `gridded`, and of `loose_x`, with entries `loose`.
+
+    The first `MAX_PROBES` loose points are the probes. A told point that is on the nodes but far above the lattice
+    stays loose until the lattice comes near.
+    """
+
+    def __init__(self, axes: Sequence[Axis], seed: int) -> None:
+        self.axes = axes
+        self.nodes = np.stack([axis.nodes for axis in axes])
+        self.scales = np.array([axis.scale for axis in axes])
+        self.lattice = Lattice(len(axes))
+        self.gridded = Entries()
+        self.gridded.grow_to(1)
+        self.loose = Entries()
+        self.loose_x = np.zeros((0, len(axes)))
+        # The second number keeps the probes apart from test points that a user draws with the same seed.
+        scores = ndtri(np.random.default_rng([seed, MAX_PROBES]).random((len(axes), MAX_PROBES)))
+        self.add_loose(np.stack([np.interp(z, SCORES, axis.table) for z, axis in zip(scores, axes, strict=True)], 1))
+        #: How many rows have been told, repeats included: the clock by which anything derived from them ages.
+        self.tellings = 0
+
+    def count(self, status: int) -> int:
+        return int(np.count_nonzero(self.gridded.status == status) + np.count_nonzero(self.loose.status == status))
+
+    def fingerprint(self) -> bytes:
+        """The first nodes, in few enough digits to agree between machines."""
+        shifts = (self.nodes[:, :_TELLING_NODES] - self.nodes[:, :1]) / self.scales[:, None]
+        units = " ".join(
+            f"{centre:.6g} {scale:.4g}" for centre, scale in zip(self.nodes[:, 0], self.scales, strict=True)
+        )
+        return units.encode() + np.rint(shifts / _ROUNDED_TOLERANCE).astype("<i8").tobytes()
+
+    def points(self, rows: np.ndarray) -> np.ndarray:
+        """The coordinates of rows of the lattice."""
+        return self.nodes[np.arange(len(self.nodes)), self.lattice.indices(rows)]
+
+    def add_gridded(self, indices: np.ndarray) -> np.ndarray:
+        rows = self.lattice.add(indices)
+        self.gridded.grow_to(len(self.lattice))
+        return rows
+
+    def add_loose(self, x: np.ndarray) -> np.ndarray:
+        self.loose_x = np.concatenate([self.loose_x, x])
+        self.loose.grow_to(len(self.loose_x))
+        return np.arange(len(self.loose_x) - len(x), len(self.loose_x))
+
+    def locate(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each point's row in the lattice and among the loose points. At least one of the two is -1."""
+        indices, misses = self._nearest_nodes(x)
+        rows, loose_rows = self.lattice.find(indices), np.full(len(x), -1)
+        rows[~self._agree(x, misses, (rows >= 0) & (self.gridded.status[rows] == PENDING))] = -1
+        doubtful = np.flatnonzero((rows < 0) | misses.any(1))
+        if len(doubtful):
+            # The bound spares the tree an exhaustive search in many dimensions.
+            tree = KDTree(self.loose_x / self.scales)
+            found = tree.query(x[doubtful] / self.scales, p=np.inf, distance_upper_bound=2 * _PENDING_TOLERANCE)[1]
+            doubtful, found = doubtful[found < tree.n], found[found < tree.n]
+            loose_misses = np.abs(x[doubtful] - self.loose_x[found])
+            wins = self._agree(x[doubtful], loose_misses, self.loose.status[found] == PENDING)
+            wins &= (rows[doubtful] < 0) | (loose_misses.sum(1) < misses[doubtful].sum(1))
+            loose_rows[doubtful[wins]] = found[wins]
+            rows[doubtful[wins]] = -1
+        return rows, loose_rows
+
+    def on_nodes(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Which points have a node in every mode, and the node numbers of those."""
+        indices, misses = self._nearest_nodes(x)
+        agree = self._agree(x, misses, np.zeros(len(x), bool))
+        return np.flatnonzero(agree), indices[agree]
+
+    def tell(self, x: np.ndarray, y: np.ndarray) -> None:
+        rows, loose_rows = self.locate(x)
+        strangers = np.flatnonzero((rows < 0) & (loose_rows < 0))
+        if len(strangers):
+            rows[strangers] = self._admit(x[strangers])
+            strangers = strangers[rows[strangers] < 0]
+            distinct, inverse = np.unique(x[strangers], axis=0, return_inverse=True)
+            self._require_room(len(distinct))
+            loose_rows[strangers] = self.add_loose(distinct)[inverse]
+        self.gridded.tell(rows[rows >= 0], y[rows >= 0])
+        self.loose.tell(loose_rows[rows < 0], y[rows < 0])
+        self.tellings += len(x)
+
+    def mark(self, x: np.ndarray, old: int, new: int) -> None:
+        """Change the status of those of the points whose status is `old`."""
+        for entries, rows in zip((self.gridded, self.loose), self.locate(x), strict=True):
+            entries.status[rows[(rows >= 0) & (entries.status[rows] == old)]] = new
+
+    def settle(self) -> None:
+        """Take note of the lattice's growth, and move into it the loose points that it has come near."""
+        self.gridded.grow_to(len(self.lattice))
+        told = MAX_PROBES + np.flatnonzero(self.loose.status[MAX_PROBES:] == TOLD)
+        rows = self._admit(self.loose_x[told])
+        moved, rows = told[rows >= 0], rows[rows >= 0]
+        is_news = ~self.gridded.observed[rows]
+        self.gridded.tell(rows[is_news], self.loose.values[moved[is_news]])
+        self.loose_x = np.delete(self.loose_x, moved, 0)
+        self.loose.status = np.delete(self.loose.status, moved)
+        self.loose.values = np.delete(self.loose.values, moved)
+
+    def grid(self) -> tuple[IncompleteGrid, np.ndarray]:
+        """The smallest grid that holds the lattice's observed points, and the row of each of its points."""
+        rows = self.lattice.closure(np.append(0, np.flatnonzero(self.gridded.observed)))
+        orders = np.count_nonzero(self.lattice.slots[:, rows], axis=0)
+        groups = [rows[orders == order] for order in range(orders.max() + 1)]
+        points = [
+            (self.lattice.modes[:order, group].T.copy(), self.lattice.slots[:order, group].T.astype(np.int32, "C"))
+            for order, group in enumerate(groups)
+        ]
+        layout = layout_of_points(len(self.axes), points)
+        in_order = np.zeros_like(rows)
+        for group, (modes, slots) in zip(groups[1:], points[1:], strict=True):
+            in_order[layout.position(modes, slots)] = group
+        return IncompleteGrid.from_used_nodes(torch.from_numpy(self.nodes.copy()), layout), in_order
+
+    def data(self, with_probes: bool = True) -> IncompleteGridData:
+        grid, rows = self.grid()
+        extra = self.loose.observed
+        extra[:MAX_PROBES] &= with_probes
+        positions = np.append(np.arange(len(rows)), np.full(np.count_nonzero(extra), -1))
+        values = np.append(self.gridded.values[rows], self.loose.values[extra])
+        return IncompleteGridData.from_rows(grid, positions, values, self.loose_x[extra])
+
+    def _nearest_nodes(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The number of the node nearest to each coordinate, and the distance to it."""
+        indices = np.zeros(x.shape, np.int8)
+        for part in np.array_split(np.arange(len(x)), x.size * WIDTH // _CHUNK + 1):
+            rows, modes = np.nonzero(x[part] != self.nodes[:, 0])
+            indices[part[rows], modes] = np.abs(x[part[rows], modes, None] - self.nodes[modes]).argmin(1)
+        return indices, np.abs(x - self.nodes[np.arange(len(self.nodes)), indices])
+
+    def _agree(self, x: np.ndarray, misses: np.ndarray, is_pending: np.ndarray) -> np.ndarray:
+        """Whether each point is the one that it misses by `misses`."""
+        rows, modes = np.nonzero(misses > _TOLERANCE * self.scales)
+        told, miss, scale = x[rows, modes], misses[rows, modes], self.scales[modes]
+        # Text that is this far off must have ended at this decimal place, or before it.
+        digits = told / 10.0 ** np.ceil(np.log10(2 * miss) - 1e-6)
+        is_rounded = np.abs(digits - np.rint(digits)) <= 1e-13 * np.abs(digits)
+        is_rounded |= miss <= FLOAT32_EPS * np.abs(told)
+        limit = np.where(is_pending[rows], _PENDING_TOLERANCE, _ROUNDED_TOLERANCE * is_rounded)
+        return np.bincount(rows[miss > limit * scale], minlength=len(x)) == 0
+
+    def _admit(self, x: np.ndarray) -> np.ndarray:
+        """Each point's row in the lattice, or -1. A point on the nodes is added if half its predecessors are there."""
+        rows = np.full(len(x), -1)
+        places, indices = self.on_nodes(x)
+        degrees = indices.sum(1)
+        for degree in np.unique(degrees):
+            level = np.flatnonzero(degrees == degree)
+            orders = np.count_nonzero(indices[level], axis=1)
+            level = level[(2 * self.lattice.count_predecessors(indices[level]) >= orders) | (degree <= 2)]
+            rows[places[level]] = self.add_gridded(indices[level])
+        return rows
+
+    def _require_room(self, count: int) -> None:
+        room = MAX_EXTRA_POINTS - len(self.loose_x)
+        if count > room:
+            raise ValueError(
+                f"{count:,} of the points are off the design's nodes, and there is room for {room:,} such points, so "
+                "nothing was recorded. If the design asked for them, check the measure, the reference, the order of "
+                "the columns and the digits that were kept. If they are your own, tell fewer; a whole grid can be "
+                "told to a new design in one call."
+            )

@@ -1,0 +1,68 @@
+"""Handing out a plan's points, and making a new plan when it is used up or out of date."""
+
+import math
+
+import numpy as np
+
+from .ledger import FREE, MAX_PROBES, PENDING, TOLD, Ledger
+from .planner import GROWTH, Planner
+
+
+class Schedule:
+    """The queue of one design.
+
+    Attributes:
+        size: the points in the latest plan.
+        plans: how many plans have been made.
+        history: the polynomial's error at the probes, by the number of points told.
+    """
+
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger = ledger
+        self.planner = Planner(ledger)
+        self._rows = np.zeros(0, int)
+        self._probes = 0
+        self._planned_at = 0
+        self.size = 0
+        self.plans = 0
+        self.history: dict[int, float] = {}
+
+    def refill(self) -> None:
+        """Plan, unless the latest plan still has points and few values have come in since."""
+        ledger = self._ledger
+        while len(self._rows) and ledger.gridded.status[self._rows[0]] != FREE:
+            self._rows = self._rows[1:]
+        is_stale = ledger.tellings > (1 + GROWTH) * self._planned_at + self.size
+        if is_stale or not (len(self._rows) or len(self._loose_rows())):
+            assessment = self.planner.assess()
+            self._rows, probes = self.planner.plan(assessment)
+            self.require_probes(probes)
+            self._planned_at = ledger.tellings
+            self.size = len(self._rows) + len(self._loose_rows())
+            self.plans += 1
+            if math.isfinite(assessment.interpolant.probe_error):
+                self.history[ledger.count(TOLD)] = assessment.interpolant.probe_error
+
+    def take(self, count: int) -> np.ndarray:
+        """Up to `count` points of the plan, now pending. After `refill`, none means that the nodes are used up."""
+        ledger = self._ledger
+        # The reference goes first: if f fails there, nothing else is worth waiting for.
+        loose = self._loose_rows()[: count - int(ledger.gridded.status[0] == FREE)]
+        rows, self._rows = np.split(self._rows, [count - len(loose)])
+        rows = rows[ledger.gridded.status[rows] == FREE]
+        ledger.gridded.status[rows] = PENDING
+        ledger.loose.status[loose] = PENDING
+        return np.concatenate([ledger.points(rows), ledger.loose_x[loose]])
+
+    def require_probes(self, count: int) -> None:
+        self._probes = max(self._probes, count)
+
+    def drop_plan(self) -> None:
+        self._rows = self._rows[:0]
+
+    def _loose_rows(self) -> np.ndarray:
+        """The probes that are due, with one more for each that failed, and the points of a search."""
+        loose = self._ledger.loose
+        is_wanted = loose.status == FREE
+        is_wanted[self._probes + np.count_nonzero(loose.failed[:MAX_PROBES]) : MAX_PROBES] = False
+        return np.flatnonzero(is_wanted)
