@@ -6,8 +6,11 @@ The BoTorch model is in `gpytorch_cuts.botorch` and the plots are in `gpytorch_c
 from ._data.data import IncompleteGridData
 from ._errors import ConvergenceWarning, FallbackWarning
 from ._gpytorch.additive import CutsAdditiveKernel
-from ._gpytorch.integration import CutsMarginalLogLikelihood, paper_settings, solver_info
+from ._gpytorch.diagnosis import solver_info
+from ._gpytorch.likelihood import CutsMarginalLogLikelihood
+from ._gpytorch.model import CutsExactGP
 from ._gpytorch.operators.cuts import CutsLinearOperator
+from ._gpytorch.paper import paper_settings
 from ._grid.grid import IncompleteGrid
 from ._kernels.envelope import EnvelopeKernel
 from ._models.fitting import FitResult
@@ -19,6 +22,7 @@ from ._solvers.system import SolverInfo
 __all__ = [
     "ConvergenceWarning",
     "CutsAdditiveKernel",
+    "CutsExactGP",
     "CutsGP",
     "CutsLinearOperator",
     "CutsMarginalLogLikelihood",

@@ -1,4 +1,4 @@
-"""Which grid a kernel is working on, and where given inputs lie on it."""
+"""Where the rows of a kernel's inputs lie on a grid. Every answer depends on their values alone."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from .._grid.grid import IncompleteGrid
-from .._grid.packing import pack_grid, unpack_grid
 from .._recognition.recognition import MAX_EXTRA_POINTS, NotAGridError, locate, recognise
 from .._solvers.problem import Rows
 
@@ -17,100 +16,97 @@ _LEAST_COVER = 0.4
 
 
 class Placement:
-    """Inputs that lie on a grid."""
+    """Inputs `x` that lie on a grid. `positions` are their places in its order, or -1 for a row off the grid."""
 
     def __init__(self, grid: IncompleteGrid, x: Tensor, positions: np.ndarray) -> None:
-        self.grid, self.x = grid, x
+        self.grid = grid
+        self.x = x
+        self.positions = positions
         self.rows = Rows(grid.layout, grid.mirror, positions)
 
-    def nodes(self, x: Tensor) -> Tensor:
-        """The grid's coordinates by slot, each tied for autograd to one row of `x` that has it."""
-        layout, slots = self.grid.layout, self.grid.slots
-        on_grid = np.flatnonzero(self.rows.sites.numpy() < layout.num_points)
-        modes, places = layout.displacements(self.rows.sites.numpy()[on_grid])
-        owners = np.full(slots.shape, -1)
-        owners[modes, places] = on_grid[:, None]
-        at_reference = (x.detach() - slots[:, 0]).abs().argmin(0)
-        owners[:, 0] = at_reference.numpy()
-        values = x[owners, np.arange(len(slots))[:, None]].double() * torch.from_numpy(owners >= 0)
-        return slots + (values - values.detach())
 
+class GridFinder:
+    """Places inputs on grids, and remembers the answers for the training inputs and for one other set.
 
-class Placer:
-    """A kernel's grid: the one given, or the one found in its training inputs.
-
-    A given grid is also recognised by its pattern, so that inputs may be standardised or warped mode by mode.
+    Both methods raise `NotAGridError`, with the cause, for inputs that they cannot place.
     """
 
-    STATE = ("found_nodes", "found_sizes", "found_cuts")
-
-    def __init__(self, given: IncompleteGrid | None, max_order: int | None) -> None:
-        self.given, self.grid, self._max_order = given, given, max_order
-        #: Why the latest inputs were not placed.
-        self.cause = "the kernel has seen no training inputs"
-        self._latest: Placement | None = None
-        self._refused: Tensor | None = None
+    def __init__(self, max_order: int | None) -> None:
+        self._max_order = max_order
+        self._training: _Answers | None = None
+        self._other: _Answers | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_latest": None, "_refused": None}
+        return {**self.__dict__, "_training": None, "_other": None}
 
-    def state(self) -> dict[str, Tensor]:
-        """The grid as tensors, if it is not the given one."""
-        if self.grid is None or self.grid is self.given:
-            return {}
-        return dict(zip(self.STATE, pack_grid(self.grid), strict=True))
+    def place(self, x: Tensor, grid: IncompleteGrid) -> Placement:
+        """Where the rows of `x` lie on `grid`."""
+        if not could_cover(x, grid):
+            raise _too_few(grid, len(x), 0)
+        return self._answer(x, grid, lambda own: _checked(grid, own, locate(grid, own.cpu())))
 
-    def restore(self, state: dict[str, Tensor]) -> None:
-        current = self.state()
-        if state and not (current and all(torch.equal(state[name], current[name]) for name in self.STATE)):
-            self.grid = unpack_grid(*(state[name].cpu() for name in self.STATE))
+    def find(self, x: Tensor) -> Placement:
+        """The grid that the rows of `x` form, and where they lie on it."""
 
-    def could_cover(self, x: Tensor) -> bool:
-        return self.grid is not None and x.shape[-2] >= _LEAST_COVER * self.grid.layout.num_points
+        def search(own: Tensor) -> Placement:
+            grid, positions = recognise(own.cpu(), self._max_order)
+            return _checked(grid, own, positions)
 
-    def place(self, x: Tensor) -> Placement | None:
-        """Where the rows of `x` lie on the current grid, if they cover it."""
-        latest = self._latest
-        if latest and latest.grid is self.grid and _same(x, latest.x):
-            return latest
-        return self._adopt(self.grid, x) if self.grid is not None else None
+        return self._answer(x, None, search)
 
-    def find(self, x: Tensor, check: Callable[[IncompleteGrid], None]) -> Placement | None:
-        """As `place`, but move to the grid that `x` forms, unless `check` raises ValueError for it."""
-        placement = self.place(x)
-        if placement is None and self.given is not None and self.grid is not self.given:
-            placement = self._adopt(self.given, x)
-        if placement or (self._refused is not None and _same(x, self._refused)):
-            return placement
-        try:
-            grid, positions = recognise(x.detach().cpu(), self._max_order)
-            if self.given is None:
-                check(grid)
-                placement = self._adopt(grid, x, positions)
-            elif np.array_equal(grid.layout.sizes, self.given.layout.sizes):
-                placement = self._adopt(IncompleteGrid.from_slots(grid.slots, self.given.layout), x)
-        except (NotAGridError, ValueError) as error:
-            self.cause = str(error)
-        self._refused = None if placement else x.detach().clone()
-        return placement
+    def keep(self, placement: Placement) -> None:
+        """Remember this placement of the training inputs, and so its factorisations, whatever is asked next."""
+        other = self._other
+        if other is not None and other.x is placement.x:
+            self._training, self._other = other, None
+        training = self._training
+        if training is not None and training.x is placement.x:
+            training.by_grid[placement.grid] = placement
 
-    def _adopt(self, grid: IncompleteGrid, x: Tensor, positions: np.ndarray | None = None) -> Placement | None:
-        size, covered, extra = grid.layout.num_points, len(x), 0
-        if covered >= _LEAST_COVER * size:
-            positions = locate(grid, x.detach().cpu()) if positions is None else positions
-            covered, extra = int(np.count_nonzero(np.bincount(positions[positions >= 0]))), int((positions < 0).sum())
-        if positions is None or covered < _LEAST_COVER * size or extra > MAX_EXTRA_POINTS:
-            self.cause = (
-                f"The inputs cover at most {covered:,} of the grid's {size:,} points and have {extra:,} off it; the "
-                f"structured solver needs {_LEAST_COVER:.0%} covered and at most {MAX_EXTRA_POINTS:,} off it."
-            )
-            return None
-        self.grid, self._latest = grid, Placement(grid, x.detach().clone(), positions)
-        return self._latest
+    def _answer(self, x: Tensor, grid: IncompleteGrid | None, compute: Callable[[Tensor], Placement]) -> Placement:
+        answers = next((known for known in (self._training, self._other) if known and known.are_for(x)), None)
+        if answers is None:
+            self._other = answers = _Answers(x)
+        if grid not in answers.by_grid:
+            try:
+                answers.by_grid[grid] = compute(answers.x)
+            except ValueError as error:
+                answers.by_grid[grid] = str(error)
+        answer = answers.by_grid[grid]
+        if isinstance(answer, str):
+            raise NotAGridError(answer)
+        return answer
 
 
-def _same(x: Tensor, other: Tensor) -> bool:
-    return x.dtype == other.dtype and x.device == other.device and torch.equal(x, other)
+class _Answers:
+    """For one set of inputs: by grid (None for their own), the placement or why there is none."""
+
+    def __init__(self, x: Tensor) -> None:
+        self.x = x.detach().clone()
+        self.by_grid: dict[IncompleteGrid | None, Placement | str] = {}
+
+    def are_for(self, x: Tensor) -> bool:
+        return x.dtype == self.x.dtype and x.device == self.x.device and torch.equal(x, self.x)
+
+
+def could_cover(x: Tensor, grid: IncompleteGrid) -> bool:
+    """Whether `x` has the shape of inputs that lie on the grid."""
+    return x.shape[-1] == grid.num_modes and x.shape[-2] >= _LEAST_COVER * grid.layout.num_points
+
+
+def _checked(grid: IncompleteGrid, x: Tensor, positions: np.ndarray) -> Placement:
+    covered = int(np.count_nonzero(np.bincount(positions[positions >= 0])))
+    extra = int((positions < 0).sum())
+    if covered < _LEAST_COVER * grid.layout.num_points or extra > MAX_EXTRA_POINTS:
+        raise _too_few(grid, covered, extra)
+    return Placement(grid, x, positions)
+
+
+def _too_few(grid: IncompleteGrid, covered: int, extra: int) -> NotAGridError:
+    return NotAGridError(
+        f"The inputs cover at most {covered:,} of the grid's {grid.layout.num_points:,} points and have {extra:,} off "
+        f"it; the structured solver needs {_LEAST_COVER:.0%} covered and at most {MAX_EXTRA_POINTS:,} off it."
+    )
 
 
 def shared_rows(x: Tensor) -> Tensor | None:

@@ -1,51 +1,84 @@
-"""How a lazy block of the kernel is evaluated: through the grid if either side covers it."""
+"""What the operators keep of the kernel that made them."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import torch
+from linear_operator.operators import LinearOperator
 from torch import Tensor
 
-from .._contractions.cross import column_blocks, increment_columns
-from .._contractions.sweeps import from_increments, to_increment_weights
-from .._posterior.kernel_sum import KernelSum
+from .._contractions.cross import column_blocks
+from .._kernels.function import KernelFunction
+from .._posterior.choice import kernel_sum_of, matrix_of
+from .._recognition.recognition import NotAGridError
 from .._solvers.problem import Weights
-from .placement import Placement
+from .operators.base import CHOLESKY_SIZE
+from .placement import Placement, shared_rows
+
+
+@dataclass(frozen=True)
+class Origin:
+    """The `GridKernel`, laid on the grid, and the N x D inputs whose matrix a `PlacedOperator` is."""
+
+    kernel: Any
+    x: Tensor
 
 
 class KernelSource:
-    """The `Source` of a `BlockOperator`, for a `CutsAdditiveKernel`."""
+    """The `Source` of a `BlockOperator`, for a `GridKernel`. Products go through the grid if either side covers it."""
 
     def __init__(self, kernel: Any) -> None:
-        self._kernel = kernel
+        self.kernel = kernel
 
     def parameters(self) -> list[Tensor]:
-        return list(self._kernel.parameters())
+        return list(self.kernel.parameters())
 
     def dense(self, member: int, x1: Tensor, x2: Tensor) -> Tensor:
-        return self._kernel.function().member(member).dense(x1, x2)
+        return self.kernel.function().member(member).dense(x1, x2)
 
     def paired(self, member: int, x1: Tensor, x2: Tensor) -> Tensor:
-        return self._kernel.function().member(member).paired(x1, x2)
+        return self.kernel.function().member(member).paired(x1, x2)
 
     def matmul(self, member: int, x1: Tensor, x2: Tensor, rhs: Tensor) -> Tensor:
-        function = self._kernel.function().member(member)
-        if placement := self._place(x2):
+        if (square := self.placed(x1, x2)) is not None:
+            index = torch.unravel_index(torch.tensor(member), square.batch_shape) if square.batch_shape else ()
+            return square[tuple(map(int, index))]._matmul(rhs)
+        # Only the longer side is worth searching for a grid.
+        if placement := self._place(x2, search=len(x2) >= len(x1)):
+            function = self._function_on(placement, member)
             grid, extra = placement.rows.collect(rhs)
-            weights = Weights(to_increment_weights(function.layout, grid), extra)
-            return KernelSum(function, weights, x2[placement.rows.extra]).at_points(x1)
-        if placement := self._place(x1):
-            layout = function.layout
-            increments = rhs.new_zeros(layout.num_points, rhs.shape[1])
-            for block in column_blocks(layout.num_points, len(x2)):
-                increments = (
-                    increments + increment_columns(layout, function.cross(x2[block]), function.variances) @ rhs[block]
-                )
+            weights = Weights(matrix_of(function).to_increment_weights(grid), extra)
+            return kernel_sum_of(function, weights, x2[placement.rows.extra]).at_points(x1)
+        if placement := self._place(x1, search=len(x1) > len(x2)):
+            function = self._function_on(placement, member)
+            matrix = matrix_of(function)
+            increments = rhs.new_zeros(function.layout.num_points, rhs.shape[1])
+            for block in column_blocks(len(increments), len(x2)):
+                increments = increments + matrix.increment_columns(function.cross(x2[block])) @ rhs[block]
             extra = function.dense(x1[placement.rows.extra], x2, rhs)
-            return placement.rows.distribute(from_increments(layout, increments), extra)
-        return function.dense(x1, x2, rhs)
+            return placement.rows.distribute(matrix.from_increments(increments), extra)
+        return self.kernel.function().member(member).dense(x1, x2, rhs)
 
-    def _place(self, x: Tensor) -> Placement | None:
-        # The grid's points have no gradients of their own.
-        if (x.requires_grad and torch.is_grad_enabled()) or x.device.type != "cpu":
+    def placed(self, x1: Tensor, x2: Tensor) -> LinearOperator | None:
+        """The whole batch's matrix with its structure, if the two sides are equal and lie on a grid."""
+        if x1.shape != x2.shape or _needs_gradient(x1) or _needs_gradient(x2) or not torch.equal(x1, x2):
             return None
-        return self._kernel._placer.place(x)
+        rows = shared_rows(x1)
+        placement = None if rows is None else self._place(rows, search=True)
+        return None if placement is None else self.kernel.placed_operator(placement, x1)
+
+    def _function_on(self, placement: Placement, member: int) -> KernelFunction:
+        return self.kernel.laid_on(placement.grid).function().member(member)
+
+    def _place(self, x: Tensor, search: bool) -> Placement | None:
+        if _needs_gradient(x) or x.device.type != "cpu":
+            return None
+        try:
+            return self.kernel.place(x, search and len(x) > CHOLESKY_SIZE)
+        except NotAGridError:
+            return None
+
+
+def _needs_gradient(x: Tensor) -> bool:
+    """The grid's points have no gradients of their own."""
+    return x.requires_grad and torch.is_grad_enabled()

@@ -16,7 +16,8 @@ from torch import Tensor
 from .._arrays import as_points
 from .._contractions.autograd import in_pieces, slices
 from .._data.data import IncompleteGridData
-from .._gpytorch.integration import StructuredNormal, UncopiedTrainingInputs, log_likelihood
+from .._gpytorch.likelihood import StructuredNormal, log_likelihood
+from .._gpytorch.model import UncopiedTrainingInputs
 from .._gpytorch.operators.noisy import NoisyCutsOperator
 from .._grid.grid import IncompleteGrid
 from .._grid.packing import pack_grid, unpack_grid

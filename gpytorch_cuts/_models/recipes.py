@@ -29,6 +29,8 @@ _CUT_FACTOR_WIDTH = 3.0
 class StandardisingKernel(CutsAdditiveKernel):
     """output_scale^2 * k((x - shift) / scale, (x' - shift) / scale)."""
 
+    has_fixed_grid = True
+
     def __init__(self, grid: IncompleteGrid, shift: Tensor, scale: Tensor, output_scale: float, **kwargs: Any) -> None:
         super().__init__(grid, **kwargs)
         self.double()
@@ -47,11 +49,6 @@ class StandardisingKernel(CutsAdditiveKernel):
     def penalty(self) -> Tensor:
         """What is taken off the log likelihood, beside any GPyTorch priors."""
         return self.output_scale.new_zeros(())
-
-    def _place(self, x1: Tensor, x2: Tensor, is_square: bool) -> Any:
-        # The grid is in the user's units by construction, so there is never another to find.
-        gradient = torch.is_grad_enabled() and x1.requires_grad
-        return self._placer.place(x2) if is_square and x2.dim() == 2 and not gradient else None
 
 
 class AdaptiveKernel(StandardisingKernel):

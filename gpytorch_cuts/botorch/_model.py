@@ -15,7 +15,9 @@ from torch import Tensor
 
 from .._arrays import as_float64, as_points
 from .._gpytorch.additive import CutsAdditiveKernel, falling_variances, mean_spacing
-from .._gpytorch.integration import StructuredNormal, UncopiedTrainingInputs, solver_info
+from .._gpytorch.diagnosis import solver_info
+from .._gpytorch.likelihood import StructuredNormal
+from .._gpytorch.model import UncopiedTrainingInputs
 from .._gpytorch.placement import shared_rows
 from .._gpytorch.strategy import CutsPredictionStrategy
 from .._kernels.constraints import LogInterval

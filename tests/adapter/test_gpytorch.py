@@ -17,6 +17,7 @@ from gpytorch_cuts import (
     solver_info,
 )
 from gpytorch_cuts._gpytorch.strategy import CutsPredictionStrategy
+from gpytorch_cuts._posterior import elimination
 from gpytorch_cuts._posterior import grid as posterior
 
 from .. import dense
@@ -115,8 +116,8 @@ def fitted(grid=MEDIUM, noise=1e-3, **options):
 def test_variances_at_low_noise(centre, solver, monkeypatch):
     routes = []
     for name in ("variance_on_cuts", "variance_anywhere"):
-        original = getattr(posterior, name)
-        monkeypatch.setattr(posterior, name, lambda *args, n=name, f=original: routes.append(n) or f(*args))
+        original = getattr(elimination, name)
+        monkeypatch.setattr(elimination, name, lambda *args, n=name, f=original: routes.append(n) or f(*args))
     model, expected = fitted(noise=1e-6, center=centre, solver=solver)
     test = mixed_points(MEDIUM)
     torch.testing.assert_close(model(test).variance, expected(test)[1].diagonal(), rtol=1e-5, atol=0)
@@ -264,7 +265,7 @@ def test_float32_models_solve_in_float64():
     variance = model.eval()(test).variance
     assert variance.dtype == torch.float32
     dense.assert_close(variance, dense.posterior(function, x.double(), residual, noise, test.double())[1].diag(), 1e-5)
-    assert model.prediction_strategy.posterior.members[0].system.grid.blocks.sizes.max() == 51
+    assert model.prediction_strategy.systems[0].solver.elimination.blocks.sizes.max() == 51
 
 
 def test_importing_the_package_leaves_botorch_and_global_settings_alone():
@@ -272,7 +273,7 @@ def test_importing_the_package_leaves_botorch_and_global_settings_alone():
 import sys, torch, gpytorch
 threads = torch.get_num_threads()
 import gpytorch_cuts
-from tests.models import *
+from tests.twins import *
 x = LARGE.points()
 assert stock_loss(TextbookGP(x, x[:, 0], gpytorch_cuts.CutsAdditiveKernel(max_order=2))).isfinite()
 assert "botorch" not in sys.modules and "matplotlib" not in sys.modules

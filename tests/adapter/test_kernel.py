@@ -6,10 +6,10 @@ import pickle
 import gpytorch
 import pytest
 import torch
-from gpytorch.kernels import LinearKernel, MaternKernel, RBFKernel
+from gpytorch.kernels import LinearKernel, MaternKernel, RBFKernel, ScaleKernel
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from gpytorch_cuts import CutsAdditiveKernel, CutsLinearOperator, EnvelopeKernel, FallbackWarning, IncompleteGrid
+from gpytorch_cuts import CutsAdditiveKernel, CutsLinearOperator, EnvelopeKernel, IncompleteGrid, solver_info
 
 from .. import dense
 from ..cases import FIVE, GRIDS, every_grid
@@ -127,18 +127,57 @@ def test_indexing_keeps_grid_and_active_dims():
     dense.assert_close(kernel.expand_batch((3, 2))(x).to_dense()[2], kernel(x).to_dense(), 1e-6)
 
 
-def test_gradients_of_a_warp():
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("given", [True, False])
+def test_gradients_of_a_warp(given):
     grid = GRIDS["level 2"]
     strength = torch.linspace(0.5, 1, 5, dtype=torch.float64, requires_grad=True)
-    kernel, x = CutsAdditiveKernel(max_order=2).double(), torch.tanh(strength * grid.points() + 0.1 * strength)
-    with pytest.warns(FallbackWarning, match="summed per node"):
-        actual = kernel(x).add_jitter(1e-3).evaluate_kernel().logdet()
+    kernel = CutsAdditiveKernel(grid if given else None, max_order=2, ard_num_dims=5).double()
+    x = torch.tanh(strength * grid.points() + 0.1 * strength)
+    covariance = kernel(x).add_jitter(1e-3).evaluate_kernel()
+    assert solver_info(covariance).name == "direct"
     shares = torch.tensor(grid.layout.frequencies[0])
     nodes = torch.tanh(strength * dense.slot_nodes(grid)[0][:, None] + 0.1 * strength)
-    matrices = [dense.rbf(column, column, kernel.lengthscale[0]) for column in nodes.T]
-    matrices = [k - torch.outer(k @ shares, k @ shares) / (shares @ k @ shares) for k in matrices]
+    matrices = [dense.rbf(column, column, scale) for column, scale in zip(nodes.T, kernel.lengthscale[0], strict=True)]
+    if given:
+        matrices = [k - torch.outer(k @ shares, k @ shares) / (shares @ k @ shares) for k in matrices]
     expected = dense.grid_matrix(grid, matrices, kernel.order_variances) + 1e-3 * dense.eye(len(x))
-    assert_same_with_gradients(actual, expected.logdet(), [strength], 1e-6)
+    assert_same_with_gradients(covariance.logdet(), expected.logdet(), [strength], 1e-6)
+
+
+@pytest.mark.parametrize("transform", ["mixing", "rows", "chosen columns"])
+def test_inputs_that_move_row_by_row_get_true_gradients(transform):
+    grid = GRIDS["level 2"]
+    leaf = (dense.eye(5) if transform == "mixing" else grid.points()).requires_grad_()
+    x = {"mixing": lambda: grid.points() @ leaf, "rows": lambda: leaf, "chosen columns": lambda: leaf[:, range(5)]}
+    x, kernel = x[transform](), CutsAdditiveKernel(max_order=2).double()
+    actual = kernel(x).add_jitter(1e-3).evaluate_kernel().logdet()
+    expected = twin(kernel, x, grid.cuts)(x, x) + 1e-3 * dense.eye(len(x))
+    assert_same_with_gradients(actual, expected.logdet(), [leaf], 1e-6)
+    assert "row by row" in kernel.fallback_cause
+
+
+def test_a_lazy_block_has_second_derivatives():
+    grid = GRIDS["level 2"]
+    kernel, x = CutsAdditiveKernel(grid).double().eval(), mixed_points(grid, 2).requires_grad_()
+    wanted = [x, *kernel.parameters()]
+    values = kernel(x).to_dense(), twin(kernel, grid.points(), grid.cuts)(x, x)
+    slopes = [torch.autograd.grad(value.sin().sum(), wanted, create_graph=True) for value in values]
+    assert_same_with_gradients(*(sum(part.square().sum() for part in slope) for slope in slopes), wanted, 1e-10)
+
+
+def test_sums_and_products_as_base_kernels():
+    grid = GRIDS["level 2"]
+    base = ScaleKernel(RBFKernel() + MaternKernel(1.5)) * RBFKernel()
+    kernel, x = CutsAdditiveKernel(grid, base_kernel=base).double(), mixed_points(grid, 3)
+    one = torch.tensor(0.0, dtype=torch.float64).exp().log1p()
+
+    def function(a, b, lengthscale):
+        return one * (dense.rbf(a, b, lengthscale) + matern(a, b, lengthscale)) * dense.rbf(a, b, lengthscale)
+
+    expected = dense.kernel_matrix(x, x, one.expand(5), kernel.order_variances, grid.cuts, grid.points(), function)
+    dense.assert_close(kernel(x).to_dense(), expected, 1e-7)
+    dense.assert_close(kernel(x, diag=True), expected.diagonal(), 1e-7)
 
 
 def test_priors_and_constraints():

@@ -1,6 +1,5 @@
 """A kernel's matrix on an incomplete grid, as a `LinearOperator`."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,16 +13,13 @@ from ..._arrays import as_float64
 from ..._contractions.autograd import Gradients, final_gradients
 from ..._contractions.cross import BLOCK_ENTRIES
 from ..._contractions.matrix import Kind
-from ..._errors import FallbackWarning
 from ..._grid.grid import IncompleteGrid
 from ..._solvers.problem import Matrices, RowMatrix, Rows
-from .base import BatchedOperator, check_dense, map_entries, map_members
+from .base import KernelOperator, check_dense, exact_root_method, map_entries, map_members
 from .functions import Product
 from .noisy import NoisyCutsOperator
 
 SOLVERS = ("auto", "direct", "iterative", "gpytorch")
-#: Public products rebuild the operator each time, so this many on one instance come from a library iteration.
-_ITERATING = 8
 
 
 def check_solver(solver: str) -> str:
@@ -32,7 +28,7 @@ def check_solver(solver: str) -> str:
     return solver
 
 
-class CutsLinearOperator(BatchedOperator):
+class CutsLinearOperator(KernelOperator):
     """The N x N matrix sum over cuts m of order_variances[len(m)] * prod(base_matrices[d] for d in m).
 
     A product costs O(n * level * N). Adding a diagonal gives an operator whose `solve`, `inv_quad`, `logdet` and
@@ -60,7 +56,6 @@ class CutsLinearOperator(BatchedOperator):
         super().__init__(base_matrices, order_variances, grid=grid, solver=check_solver(solver), _rows=_rows)
         self._rows = _rows
         self._solver = solver
-        self._products = 0
 
     def _matrices(self, index: tuple[int, ...]) -> Matrices:
         """One member of the batch, in float64 on the CPU, differentiable with respect to our arguments."""
@@ -89,16 +84,7 @@ class CutsLinearOperator(BatchedOperator):
         return values.to(self.device, self.dtype)
 
     def _matmul(self, rhs: Tensor) -> Tensor:
-        self._products += 1
-        if self._products == _ITERATING and self._solver != "gpytorch":
-            warnings.warn(
-                "GPyTorch's own iterative methods are running on this kernel, so the result is only as accurate as "
-                "cg_tolerance and the probe count allow. The exact solver needs the kernel alone (or in a ScaleKernel) "
-                'plus noise; under observation_nan_policy("mask") it needs CutsMarginalLogLikelihood. '
-                'Pass solver="gpytorch" to accept this.',
-                FallbackWarning,
-                stacklevel=2,
-            )
+        self._note_product()
 
         def member(index: tuple[int, ...], columns: Tensor) -> Tensor:
             # Only the grid's own product has a form for other devices.
@@ -153,7 +139,7 @@ class CutsLinearOperator(BatchedOperator):
 
     @cached
     def to_dense(self) -> Tensor:
-        check_dense(self.shape)
+        self._check_dense()
         everything = torch.arange(self._rows.count)
         dense = map_members(lambda index: self._member(index).columns(everything), self.batch_shape)
         return self._presented(dense).contiguous()
@@ -186,7 +172,6 @@ class PlacedOperator(CutsLinearOperator):
         LinearOperator.__init__(self, *tensors, rows=rows, solver=solver, source=source, kind=kind)
         self._rows = rows
         self._solver = solver
-        self._products = 0
         self.scale = scale
         self.source = source
         self._kind = kind
@@ -204,6 +189,9 @@ class PlacedOperator(CutsLinearOperator):
 
     def _mul_constant(self, other: Tensor) -> LinearOperator:
         return self._rebuilt(*self._args[:-1], self.scale * other)
+
+    def _choose_root_method(self) -> str:
+        return exact_root_method(self, self._solver) or super()._choose_root_method()
 
     def _subset(self, kept: Tensor) -> "PlacedOperator":
         base, variances, cross, extra, *others = self._args

@@ -7,6 +7,7 @@ from linear_operator.operators import DenseLinearOperator, LinearOperator
 from torch import Tensor
 
 from ..._posterior.batch import Posterior
+from ..contexts import outside_inference
 from .base import BatchedOperator, check_dense
 
 
@@ -28,9 +29,11 @@ class PosteriorOperator(BatchedOperator):
     def _transpose_nonbatch(self) -> LinearOperator:
         return self
 
+    @outside_inference()
     def _diagonal(self) -> Tensor:
         return self._posterior.variance(*self._flat()).view(self.shape[:-1]).to(self._x)
 
+    @outside_inference()
     def to_dense(self) -> Tensor:
         members, x = self._flat()
         if not x.requires_grad and self._memory and all(map(torch.equal, (members, x), self._memory)):
@@ -48,6 +51,7 @@ class PosteriorOperator(BatchedOperator):
     def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
         return self.to_dense()[(*batch_indices, row_index, col_index)]
 
+    @outside_inference()
     def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
         x, members = self._x[batch_indices], self._members[batch_indices]
         left, right = (

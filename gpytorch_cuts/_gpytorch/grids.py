@@ -1,0 +1,139 @@
+"""The one place where a kernel takes anything from its training inputs."""
+
+import copy
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._grid.grid import IncompleteGrid
+from .._grid.packing import pack_grid, unpack_grid
+from .._recognition.recognition import NotAGridError
+from .placement import GridFinder, Placement
+
+#: Whether a kernel must adopt a grid to be solved on it. Raises ValueError for a grid that it cannot use.
+DependsOn = Callable[[IncompleteGrid], bool]
+
+
+class KernelGrids:
+    """The grids that a kernel knows of: the given one, the one that it is laid out on, and its training inputs'.
+
+    A kernel is *bound* to a grid that is part of its definition, through the centring, the terms or the remainder.
+    An unbound kernel is the same function on every grid.
+    """
+
+    STATE = ("found_nodes", "found_sizes", "found_cuts")
+
+    def __init__(self, given: IncompleteGrid | None, is_bound: bool, is_fixed: bool, max_order: int | None) -> None:
+        self.given = given
+        self.current = given
+        self.is_bound = is_bound
+        self._is_bound_to_given = is_bound
+        self._is_fixed = is_fixed
+        self._latest: IncompleteGrid | None = None
+        self._finder = GridFinder(max_order)
+
+    @property
+    def in_use(self) -> IncompleteGrid | None:
+        return self.current if self.is_bound or self._latest is None else self._latest
+
+    @property
+    def is_as_built(self) -> bool:
+        return not self.is_bound or self.current is self.given
+
+    def laid_on(self, grid: IncompleteGrid | None) -> "KernelGrids":
+        view = copy.copy(self)
+        view.current = grid
+        view.is_bound = self.is_bound and grid is not None
+        return view
+
+    def place(self, x: Tensor, depends_on: DependsOn, search: bool) -> Placement:
+        """Place `x` on a grid that leaves the kernel as it is."""
+        if self.is_bound or self._is_fixed:
+            return self._first(x, [self.current], search=False)
+        placement = self._first(x, [self._latest, self.given], search)
+        if _refusing(depends_on, placement.grid):
+            raise NotAGridError("The kernel has yet to adopt the inputs' grid, which it does in training mode.")
+        return placement
+
+    def adopt(self, x: Tensor, depends_on: DependsOn) -> Placement:
+        """Place the training inputs, and bind the kernel to their grid if it depends on it."""
+        if self._is_fixed:
+            placement = self._first(x, [self.given], search=False)
+        elif self._is_bound_to_given:
+            placement = self._on_given_pattern(x)
+            self.current = placement.grid
+        else:
+            placement = self._on_any_grid(x)
+            if not (self.is_bound and placement.grid is self.current):
+                is_bound = _refusing(depends_on, placement.grid)
+                self.current = placement.grid if is_bound else self.given
+                self.is_bound = is_bound
+        self._latest = placement.grid
+        self._finder.keep(placement)
+        return placement
+
+    def _on_any_grid(self, x: Tensor) -> Placement:
+        try:
+            return self._first(x, [self.current], search=True)
+        except NotAGridError as refusal:
+            # Rows that have gained too many off-grid points to be recognised afresh still lie on the grid they had.
+            try:
+                return self._first(x, [self._latest], search=False)
+            except NotAGridError:
+                raise refusal from None
+
+    def _on_given_pattern(self, x: Tensor) -> Placement:
+        """On the given grid, or on the same in other units: inputs may be standardised or warped mode by mode."""
+        assert self.given is not None
+        placement = self._first(x, [self.current, self.given], search=True)
+        found, given = placement.grid.layout, self.given.layout
+        if placement.grid is self.current or found is given:
+            return placement
+        if np.array_equal(found.sizes, given.sizes):
+            if found.is_cut_grid and given.is_cut_grid:
+                return self._finder.place(x, IncompleteGrid.from_slots(placement.grid.slots, given))
+            if found.family == given.family:
+                return placement
+        raise NotAGridError(
+            f"The inputs form {placement.grid}, which is not the kernel's {self.given} in any units. Pass their grid."
+        )
+
+    def _first(self, x: Tensor, grids: list[IncompleteGrid | None], search: bool) -> Placement:
+        """The placement on the first of the grids that `x` lies on, or else on the one that a search finds."""
+        refusal = NotAGridError("The kernel has seen no training inputs.")
+        for grid in grids:
+            try:
+                if grid is not None:
+                    return self._finder.place(x, grid)
+            except NotAGridError as error:
+                refusal = error
+        if not search:
+            raise refusal
+        return self._finder.find(x)
+
+    def state(self) -> dict[str, Tensor]:
+        """An adopted grid, as tensors."""
+        if self.is_as_built or self.current is None:
+            return {}
+        return dict(zip(self.STATE, pack_grid(self.current), strict=True))
+
+    def restore(self, state: dict[str, Tensor]) -> None:
+        own = self.state()
+        if state and own and all(torch.equal(state[name], own[name]) for name in self.STATE):
+            return
+        self.current = _unpacked(state) if state else self.given
+        self.is_bound = bool(state) or self._is_bound_to_given
+
+
+def _refusing(depends_on: DependsOn, grid: IncompleteGrid) -> bool:
+    try:
+        return depends_on(grid)
+    except ValueError as error:
+        raise NotAGridError(str(error)) from error
+
+
+def _unpacked(state: dict[str, Tensor]) -> IncompleteGrid:
+    slots, sizes, cuts = (state[name].cpu() for name in KernelGrids.STATE)
+    return unpack_grid(slots, sizes, cuts)

@@ -1,0 +1,93 @@
+"""Base classes that keep an ExactGP on the structured path."""
+
+import warnings
+from typing import Any
+
+import torch
+from gpytorch import settings
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from gpytorch.models import GP, ExactGP
+from gpytorch.utils.warnings import GPInputWarning
+from torch import Tensor
+
+from .._hooks import require_hooks
+from .contexts import outside_inference
+from .likelihood import StructuredMultitaskNormal, StructuredNormal
+from .snapshot import Snapshot
+from .strategy import CutsPredictionStrategy, choose_strategy, wants_attached
+from .structure import evaluated, points_of
+
+require_hooks(ExactGP, "_get_train_prior_distribution", "_get_test_prior_mean_and_covariances")
+
+
+class CutsExactGP(ExactGP):
+    """An `ExactGP` that keeps the structured solver where the stock class cannot.
+
+    That is under `MultitaskKernel`, `from_batch_mvn` or any constant factor, and after importing botorch. It also
+    predicts without copying the training inputs or changing a setting, and notices edited parameters and targets.
+    """
+
+    def __call__(self, *args: Any, **kwargs: Any) -> MultivariateNormal:
+        if self.training:
+            return _with_structured_density(super().__call__(*args, **kwargs))
+        if settings.prior_mode.on() or self.train_inputs is None or self.train_targets is None:
+            return super().__call__(*args, **kwargs)
+        strategy = self._current_strategy(kwargs)
+        if not isinstance(strategy, CutsPredictionStrategy) or (wants_attached() and not strategy.is_conditioned):
+            return super().__call__(*args, **kwargs)
+        inputs = [x[:, None] if x.dim() == 1 else x for x in args]
+        if settings.debug.on() and all(map(torch.equal, self.train_inputs, inputs)):
+            message = "The input matches the stored training data. Did you forget to call model.train()?"
+            warnings.warn(message, GPInputWarning, stacklevel=2)
+        prior = GP.__call__(self, *inputs, **kwargs)
+        mean, covariance = strategy.predict(prior.loc, points_of(prior.lazy_covariance_matrix))
+        if isinstance(prior, MultitaskMultivariateNormal):
+            return MultitaskMultivariateNormal(mean.view(*mean.shape[:-1], *prior.event_shape), covariance)
+        return MultivariateNormal(mean, covariance)
+
+    @outside_inference()
+    def _current_strategy(self, kwargs: dict[str, Any]) -> Any:
+        strategy = self.prediction_strategy
+        is_ours = isinstance(strategy, CutsPredictionStrategy) and not strategy.is_conditioned
+        if strategy is None or (is_ours and (wants_attached() or strategy.snapshot.is_stale())):
+            train_inputs = list(self.train_inputs)
+            prior = self._get_train_prior_distribution(train_inputs, **kwargs)
+            strategy = choose_strategy(train_inputs, prior, self.train_targets, self.likelihood, [self])
+            self.prediction_strategy = strategy
+        return strategy
+
+    def get_fantasy_model(self, *args: Any, **kwargs: Any) -> ExactGP:
+        if self.prediction_strategy is not None:
+            self._current_strategy({name: value for name, value in kwargs.items() if name != "noise"})
+        model = super().get_fantasy_model(*args, **kwargs)
+        strategy = model.prediction_strategy
+        if isinstance(strategy, CutsPredictionStrategy) and not strategy.is_conditioned:
+            strategy.snapshot = Snapshot([model])
+        return model
+
+
+def _with_structured_density(prior: MultivariateNormal) -> MultivariateNormal:
+    covariance = prior.lazy_covariance_matrix
+    if type(prior) is MultitaskMultivariateNormal:
+        return StructuredMultitaskNormal(prior.mean, evaluated(covariance), interleaved=prior._interleaved)
+    return StructuredNormal(prior.mean, covariance) if type(prior) is MultivariateNormal else prior
+
+
+class UncopiedTrainingInputs:
+    """For an ExactGP with a `covar_module`: predict without joining the training inputs to each batch of points."""
+
+    covar_module: Any
+    forward: Any
+    train_targets: Any
+    prediction_strategy: Any
+
+    def _get_test_prior_mean_and_covariances(
+        self, train_inputs: list[Tensor], test_inputs: list[Tensor], **kwargs: Any
+    ) -> tuple[Any, ...]:
+        (train_x,), (x,) = train_inputs, test_inputs
+        prior = self.forward(x, **kwargs)
+        shape = torch.broadcast_shapes(prior.batch_shape, train_x.shape[:-2], self.train_targets.shape[:-1])
+        if isinstance(self.prediction_strategy, CutsPredictionStrategy):
+            shape = torch.broadcast_shapes(shape, self.prediction_strategy.posterior.batch_shape)
+        mean, cross = prior.mean.expand(*shape, -1), self.covar_module(x, train_x).evaluate_kernel()
+        return mean, prior.lazy_covariance_matrix, cross, shape, prior.event_shape, MultivariateNormal
