@@ -64,13 +64,22 @@ def indices_under(corners):
     return np.array(sorted({row for corner in corners for row in itertools.product(*(range(n + 1) for n in corner))}))
 
 
+def tiered(num_modes, counts, nodes=LEJA):
+    """The grid with counts[0] nodes on lines, counts[1] on pairs, and so on."""
+    tables = []
+    for order, count in enumerate([1, *counts]):
+        slots = np.array(list(itertools.product(range(1, count), repeat=order)), int)
+        for cut in itertools.combinations(range(num_modes), order):
+            tables.append(np.zeros((len(slots), num_modes), int))
+            tables[-1][:, list(cut)] = slots
+    return IncompleteGrid.from_indices([nodes] * num_modes, np.vstack(tables))
+
+
 #: Downward closed, but not cut grids.
 SPARSE_GRIDS = {
     "smolyak": IncompleteGrid.sparse([[-1.0, 0.0, -2.0], [1.0, 1.5, 1.0]], 3),
     "total degree": IncompleteGrid.from_indices([LEJA] * 4, indices_where([5] * 4, lambda row: row.sum() <= 4)),
-    "fewer nodes on higher cuts": IncompleteGrid.from_indices(
-        [LEJA] * 4, indices_where([7] * 4, lambda row: row.max() <= (0, 6, 4, 2, 0)[np.count_nonzero(row)])
-    ),
+    "fewer nodes on higher cuts": tiered(4, [7, 5, 3]),
     "ragged with a constant mode": IncompleteGrid.from_indices(
         [LEJA, [0.3, -0.5], [2.0], LEJA[::-1], [-0.2, 0.9, -1.1]],
         indices_under([(5, 0, 0, 0, 0), (2, 1, 0, 1, 0), (1, 0, 0, 3, 1), (0, 1, 0, 0, 2), (3, 0, 0, 2, 0)]),

@@ -13,7 +13,7 @@ from torch import Tensor
 from .._arrays import as_points, describe_rows
 from .._grid.grid import IncompleteGrid
 from .._memory import require_memory
-from .._recognition.recognition import MAX_EXTRA_POINTS, NotAGridError, locate, recognise
+from .._recognition.recognition import MAX_EXTRA_POINTS, NotAGridError, locate, recognise, warn_of_absent_cuts
 from .._sampling.sampling import sample
 from .increments import increments_from_values, values_from_increments
 from .observations import Observations, checked_values
@@ -69,6 +69,7 @@ class IncompleteGridData:
                     f"expected at most {MAX_EXTRA_POINTS:,}, and some rows on it. Check the units and the order of "
                     "the columns, or leave out grid= to have it inferred."
                 )
+            warn_of_absent_cuts(grid, points, extra, stacklevel=2)
         return cls.from_rows(grid, positions, values, points[torch.from_numpy(positions < 0)], noise)
 
     @classmethod

@@ -14,12 +14,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._grid.family import CutFamily
+from .._grid.family import CutFamily, describe_cuts
 from .._grid.grid import NODE_TOLERANCE, IncompleteGrid, checked_nodes, checked_reference, with_reference
 from .._grid.ordering import in_order_of_use
 from .._grid.sparse_layout import AnyLayout, layout_of_points, points_of_boxes
 from .._memory import require_memory
-from .tables import Cut, Table, by_cut, check_cuts, describe_cuts, parse_tables, zero_tolerance
+from .tables import Cut, Table, by_cut, check_cuts, parse_tables, zero_tolerance
 
 #: Warn where interpolating along an axis may magnify a table's errors by more than this.
 _LARGEST_MAGNIFICATION = 1e3

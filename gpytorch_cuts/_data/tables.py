@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import as_float64
-from .._grid.family import parse_cut
+from .._grid.family import describe_cuts, parse_cut
 
 Cut = tuple[int, ...]
 
@@ -117,11 +117,6 @@ def check_cuts(cuts: Iterable[Cut], tables: Mapping[Cut, Table]) -> None:
             f"increments holds cuts that the grid lacks: {describe_cuts(foreign)}. Drop them, or pass the list of "
             "nodes in place of the grid; every mode of a cut needs a node besides the reference."
         )
-
-
-def describe_cuts(cuts: Sequence[Cut], most: int = 5) -> str:
-    """Cuts for a message."""
-    return ", ".join(map(str, cuts[:most])) + (", ..." if len(cuts) > most else "")
 
 
 def _finite(array: Any, modes: Cut) -> np.ndarray:

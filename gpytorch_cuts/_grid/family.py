@@ -161,6 +161,11 @@ def parse_cut(cut: Iterable[int], num_modes: int, name: str) -> list[int]:
     return modes
 
 
+def describe_cuts(cuts: Sequence[tuple[int, ...]], most: int = 5) -> str:
+    """Cuts for a message."""
+    return ", ".join(map(str, cuts[:most])) + (", ..." if len(cuts) > most else "")
+
+
 def unique_rows(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The distinct rows in lexicographic order, and each row's place among them. Faster than np.unique(axis=0)."""
     if not table.shape[1]:

@@ -76,20 +76,35 @@ def locate(grid: IncompleteGrid, x: Tensor) -> np.ndarray:
     """
     if x.dim() != 2 or x.shape[1] != grid.num_modes:
         raise ValueError(f"x must have one point per row, shape (N, {grid.num_modes}); got shape {tuple(x.shape)}.")
-    if grid not in _tables:
-        grid.layout.require_memory()
-        _tables[grid] = _NodeTable(grid)
-    eps = torch.finfo(x.dtype).eps if x.is_floating_point() else 0.0
+    table = _table_of(grid)
     positions = np.empty(len(x), np.int64)
     step = max(1, _CHUNK_ENTRIES // grid.num_modes)
     for start in range(0, len(x), step):
         chunk = x[start : start + step].detach().to("cpu", torch.float64).numpy()
-        positions[start : start + step] = _locate_chunk(grid, chunk, eps)
+        positions[start : start + step] = _locate_chunk(grid, table, chunk, _precision(x))
     return positions
 
 
-def _locate_chunk(grid: IncompleteGrid, x: np.ndarray, eps: float) -> np.ndarray:
-    table, level = _tables[grid], grid.cut_level
+def displaced_modes(grid: IncompleteGrid, x: Tensor) -> np.ndarray:
+    """Whether each coordinate of `x` is away from the reference, by the rule of `locate`."""
+    values = x.detach().to("cpu", torch.float64).numpy()
+    modes = np.tile(np.arange(grid.num_modes), len(values))
+    return _table_of(grid).match(modes, values.ravel(), _precision(x)).reshape(values.shape) != 0
+
+
+def _table_of(grid: IncompleteGrid) -> _NodeTable:
+    if grid not in _tables:
+        grid.layout.require_memory()
+        _tables[grid] = _NodeTable(grid)
+    return _tables[grid]
+
+
+def _precision(x: Tensor) -> float:
+    return torch.finfo(x.dtype).eps if x.is_floating_point() else 0.0
+
+
+def _locate_chunk(grid: IncompleteGrid, table: _NodeTable, x: np.ndarray, eps: float) -> np.ndarray:
+    level = grid.cut_level
     distance = x - table.reference
     displaced = ~(np.abs(distance, out=distance) <= table.reference_tolerance)
     is_off = np.zeros(len(x), bool)

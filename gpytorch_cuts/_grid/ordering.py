@@ -10,6 +10,12 @@ _TIE = 1e-6
 _MIRROR_TOLERANCE = 1e-5
 
 
+def middle_node(nodes: np.ndarray) -> float:
+    """The middle one of some nodes; of two, the one nearer to zero."""
+    middle = np.sort(nodes)[(len(nodes) - 1) // 2 : len(nodes) // 2 + 1]
+    return float(middle[np.abs(middle).argmin()])
+
+
 def in_order_of_use(reference: float, levels: Iterable[np.ndarray]) -> np.ndarray:
     """The reference, then each level's nodes in Leja's order, with mirror images about the reference together.
 

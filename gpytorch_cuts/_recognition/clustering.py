@@ -46,6 +46,14 @@ def is_repeated(keys: np.ndarray) -> np.ndarray:
     return counts[inverse] > 1
 
 
+def find_sorted(keys: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """The place of each of `wanted` among the ascending `keys`, or -1."""
+    if not len(keys):
+        return np.full(len(wanted), -1)
+    places = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
+    return np.where(keys[places] == wanted, places, -1)
+
+
 def cluster_columns(x: np.ndarray, tolerance: np.ndarray) -> Iterator[Column]:
     """Each column in turn, with values merged that lie within the mode's tolerance or a format's rounding."""
     for mode in range(x.shape[1]):

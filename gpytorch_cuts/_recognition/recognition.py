@@ -10,7 +10,9 @@ from torch import Tensor
 from .._arrays import as_float64, as_points, describe_rows
 from .._grid.grid import IncompleteGrid
 from .._grid.location import locate
+from .._grid.ordering import middle_node
 from .._grid.rounding import largest_rounding
+from .absent_cuts import warn_of_absent_cuts, with_sampled_cuts
 from .clustering import (
     Column,
     column_tolerances,
@@ -18,17 +20,21 @@ from .clustering import (
 from .limits import MAX_EXTRA_POINTS, NotAGridError, max_extra
 from .screening import screen_sample, screened_columns
 from .search import ReferenceSearch
+from .sparse import sparse_structure
 from .structure import Structure
 
-__all__ = ["MAX_EXTRA_POINTS", "NotAGridError", "locate", "recognise"]
+__all__ = ["MAX_EXTRA_POINTS", "NotAGridError", "locate", "recognise", "warn_of_absent_cuts"]
 
 
 def recognise(x: Any, max_order: int | None = None, reference: Any = None) -> tuple[IncompleteGrid, np.ndarray]:
     """The grid that the rows of `x` fill, and each row's position in it (-1 for an extra row).
 
+    It is a cut grid, unless a general downward-closed grid explains the rows clearly better. Extra rows that lie on
+    a cut which the grid lacks are named in a warning.
+
     Args:
         x: N x D coordinates, in any order. Rows may be absent, repeated or off the grid.
-        max_order: complete the family of cuts up to this order, if that leaves it at least half full.
+        max_order: complete a cut grid's family up to this order, if that leaves it at least half full.
         reference: the reference coordinate, for all modes or one per mode. Inferred by default.
     """
     if max_order is not None and (not isinstance(max_order, numbers.Integral) or max_order < 0):
@@ -44,14 +50,27 @@ def recognise(x: Any, max_order: int | None = None, reference: Any = None) -> tu
     codes = search.most_frequent() if reference is None else _reference_codes(columns, reference)
     if not search.has_neighbours(codes):
         raise search.refusal(codes, "too few of them differ from another row in one coordinate only")
-    structure = search.best(codes, is_fixed=reference is not None)
-    grid = _build(columns, structure, max_order, keep_reference=reference is not None)
-    positions = locate(grid, x if isinstance(x, Tensor) and x.shape == points.shape else points)
+    is_fixed = reference is not None
+    structure = search.best(codes, is_fixed)
+    if sparse := sparse_structure(search, codes, is_fixed, rival=structure):
+        grid = sparse.build(columns, keep_reference=is_fixed)
+    elif structure:
+        grid = _build(columns, structure, max_order, keep_reference=is_fixed)
+    else:
+        raise search.refusal(codes, search.cause())
+
+    # The dtype that the rows came in tells how far they may have been rounded.
+    rows = x.detach().cpu() if isinstance(x, Tensor) and x.shape == points.shape else points
+    positions = locate(grid, rows)
+    if (wider := with_sampled_cuts(grid, rows, positions)) is not grid:
+        grid = wider
+        positions = locate(grid, rows)
     extra = np.flatnonzero(positions < 0)
     if len(extra) > max_extra(len(points)):
         cause = f"coordinates run into each other, so that their nodes are ambiguous, in {describe_rows(extra)}"
         raise search.refusal(codes, cause)
-    return grid, positions
+    warn_of_absent_cuts(grid, rows, extra, stacklevel=3)
+    return _on_own_coordinates(grid, columns, points.numpy(), positions), positions
 
 
 def _reference_codes(columns: list[Column], reference: Any) -> np.ndarray:
@@ -72,6 +91,22 @@ def _reference_codes(columns: list[Column], reference: Any) -> np.ndarray:
     return codes
 
 
+def _on_own_coordinates(
+    grid: IncompleteGrid, columns: list[Column], x: np.ndarray, positions: np.ndarray
+) -> IncompleteGrid:
+    """Give a node its rows' coordinate again where that of an extra row, close to it by chance, has outvoted them."""
+    slots = grid.slots.clone()
+    nodes = grid.nodes
+    extra = x[positions < 0]
+    for mode, column in enumerate(columns):
+        for value in np.intersect1d(nodes[mode], extra[:, mode]) if column.is_merged else ():
+            own = x[(column.codes == np.searchsorted(column.values, value)) & (positions >= 0), mode]
+            if len(own) and value not in own:
+                slots[mode, slots[mode] == value] = own[0]
+                nodes[mode][nodes[mode] == value] = own[0]
+    return grid if torch.equal(slots, grid.slots) else IncompleteGrid.from_slots(slots, grid.layout, nodes)
+
+
 def _build(columns: list[Column], structure: Structure, max_order: int | None, keep_reference: bool) -> IncompleteGrid:
     family = structure.completed(max_order)
     reference = np.array([column.values[code] for column, code in zip(columns, structure.reference, strict=True)])
@@ -84,6 +119,5 @@ def _build(columns: list[Column], structure: Structure, max_order: int | None, k
         # lets the solver use mirror symmetry.
         modes = np.concatenate([family.modes(order).ravel() for order in range(family.level + 1)])
         for mode in np.flatnonzero(2 * np.bincount(modes) == len(family)):
-            middle = nodes[mode][(len(nodes[mode]) - 1) // 2 : len(nodes[mode]) // 2 + 1]
-            reference[mode] = middle[np.abs(middle).argmin()]
+            reference[mode] = middle_node(nodes[mode])
     return IncompleteGrid(nodes, torch.from_numpy(reference), cuts=family)

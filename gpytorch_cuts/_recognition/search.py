@@ -10,12 +10,13 @@ from .._arrays import describe_rows
 from .clustering import (
     Column,
     column_hashes,
+    find_sorted,
     is_repeated,
     row_hashes,
     scramble,
 )
 from .limits import MAX_EXTRA_PER_GRID_ROW, MAX_EXTRA_POINTS, MIN_FILL, NotAGridError, max_extra, refusal
-from .structure import EXTRA_COST, Displacements, Structure
+from .structure import EXTRA_COST, Displacements, Proposal, Structure
 
 # Above this many points, extra and absent rows can hardly hide the reference, and a search for it is slow.
 _SEARCH_LIMIT = 50_000
@@ -56,14 +57,14 @@ class ReferenceSearch:
             displaced = column.codes[column.codes != code]
             targets = np.where(rng.random(len(moved)) < 0.5, code, rng.choice(displaced, len(moved)))
             wanted = hashes[moved] - scramble(mode, column.codes[moved]) + scramble(mode, targets)
-            hits = hashes[np.searchsorted(hashes, wanted) % len(hashes)] == wanted
+            hits = find_sorted(hashes, wanted) >= 0
             is_move = targets != column.codes[moved]
             tries[displaces] += is_move
             found[displaces] += is_move & hits
         return bool(np.mean(found[tries > 0] / tries[tries > 0]) >= MIN_FILL / 2)
 
-    def best(self, reference: np.ndarray, is_fixed: bool) -> Structure:
-        """The cheapest admissible structure, starting from this reference."""
+    def best(self, reference: np.ndarray, is_fixed: bool) -> Structure | None:
+        """The cheapest admissible cut grid, if any, starting from this reference."""
         for rule in _RULES:
             best = self._fit(reference, rule)
             if not is_fixed and (best is None or best.cost):
@@ -72,12 +73,17 @@ class ReferenceSearch:
                 return best
             if self.work > 2 * _SEARCH_WORK:
                 break
-        raise self.refusal(reference, self._cause())
+        return None
+
+    def robust_references(self) -> list[np.ndarray]:
+        """The most frequent nodes among the rows least likely to be extra, where extra rows could outvote them."""
+        tallies = self._robust_counts if len(self.repeats) <= _SEARCH_LIMIT else []
+        return [np.array([count.argmax() for count in counts]) for counts in tallies]
 
     def _improve(self, best: Structure | None, start: np.ndarray, rule: tuple[float, bool]) -> Structure | None:
         """Absent and extra rows blur the frequencies, so try other plausible references."""
         is_small = len(self.repeats) <= _SEARCH_LIMIT
-        tallies = self._robust_counts() if is_small else [self.counts]
+        tallies = self._robust_counts if is_small else [self.counts]
         rivals = [[np.flatnonzero(count >= 0.6 * count.max()) for count in counts] for counts in tallies]
 
         def references() -> Iterator[np.ndarray]:
@@ -106,6 +112,7 @@ class ReferenceSearch:
             is_linked |= is_repeated(self.hashes - column_hashes(mode, column))
         return is_linked
 
+    @cached_property
     def _robust_counts(self) -> list[list[np.ndarray]]:
         """Frequencies among the rows least likely to be extra, by a strict test and by one that 1-D cuts pass.
 
@@ -128,14 +135,14 @@ class ReferenceSearch:
             structure = rows.structure(level, *rule)
             if structure is None:
                 continue
-            if not self._fault(structure):
+            if not self.fault(structure):
                 best = structure if best is None or _is_better(structure, best) else best
             elif self.nearest_miss is None or structure.cost < self.nearest_miss.cost:
                 self.nearest_miss = structure
         self.work += rows.work
         return best
 
-    def _fault(self, structure: Structure) -> str:
+    def fault(self, structure: Proposal) -> str:
         """Why the structure will not do, if it will not."""
         num_extra = int(self.repeats[~structure.on_grid].sum())
         if num_extra > self.max_extra or (num_extra and structure.num_filled < 4):
@@ -151,8 +158,9 @@ class ReferenceSearch:
             )
         return ""
 
-    def _cause(self) -> str:
-        cause = self._fault(self.nearest_miss) if self.nearest_miss else "too few of them lie in well-filled cuts"
+    def cause(self) -> str:
+        """Why no grid was found."""
+        cause = self.fault(self.nearest_miss) if self.nearest_miss else "too few of them lie in well-filled cuts"
         for mode, (column, counts) in enumerate(zip(self.columns, self.counts, strict=True)):
             common = np.flatnonzero(counts >= max(3, len(self.repeats) // 1000))
             gaps = np.diff(column.values[common])

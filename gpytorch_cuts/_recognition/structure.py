@@ -1,13 +1,14 @@
 """Which nodes and cuts the rows fill, once a reference has been proposed."""
 
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from .._grid.family import CutFamily
-from .._grid.layout import Layout, points_by_order
+from .._grid.layout import count_points, points_by_order
 from .clustering import Column, scramble
 
 #: An extra row costs the solver about as much as two missing points, so a cut pays its way when a third full.
@@ -16,21 +17,15 @@ _CUT_FILL = 1 / (1 + EXTRA_COST)
 
 
 @dataclass(frozen=True)
-class Structure:
-    """A grid proposed for distinct rows, with its nodes as codes of the columns."""
+class Proposal(ABC):
+    """A grid proposed for distinct rows."""
 
-    reference: np.ndarray
-    nodes: list[np.ndarray]  # per mode, without the reference
-    family: CutFamily
     on_grid: np.ndarray  # per row
 
     @cached_property
-    def sizes(self) -> np.ndarray:
-        return np.array([len(codes) for codes in self.nodes])
-
-    @cached_property
+    @abstractmethod
     def num_points(self) -> int:
-        return Layout(self.family, tuple(self.sizes.tolist())).num_points
+        """The size of the grid."""
 
     @cached_property
     def num_filled(self) -> int:
@@ -40,6 +35,23 @@ class Structure:
     def cost(self) -> int:
         """0 for a full grid with no extra rows."""
         return self.num_points - self.num_filled + EXTRA_COST * (len(self.on_grid) - self.num_filled)
+
+
+@dataclass(frozen=True)
+class Structure(Proposal):
+    """A proposed cut grid, with its nodes as codes of the columns."""
+
+    reference: np.ndarray
+    nodes: list[np.ndarray]  # per mode, without the reference
+    family: CutFamily
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        return np.array([len(codes) for codes in self.nodes])
+
+    @cached_property
+    def num_points(self) -> int:
+        return count_points(self.family, self.sizes)
 
     def completed(self, max_order: int | None) -> CutFamily:
         """The family plus the cuts that are absent by chance, and those up to `max_order` if it stays half full."""
@@ -149,7 +161,7 @@ class Displacements:
             on_grid[layer.rows] = on_nodes[order] & in_cuts[order]
         is_node = is_node & np.isin(self.mode_of, family.active)
         nodes = [np.flatnonzero(mask) for mask in np.split(is_node, self.starts[1:-1])]
-        return Structure(self.reference, nodes, family, on_grid)
+        return Structure(on_grid, self.reference, nodes, family)
 
     def _support(self, values: np.ndarray, is_node: np.ndarray) -> np.ndarray:
         """Per value, the rows that would be on the grid if it were a node."""

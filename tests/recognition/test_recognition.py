@@ -42,7 +42,7 @@ def assert_found(grid, x, exact=None, num_extra=0, atol=0.0, **options):
     """`x`, which is `exact` but for rounding and ends in extra rows, gives a grid of the same points."""
     found, positions = recognise(torch.as_tensor(x), **options)
     exact, on_grid = x if exact is None else exact, slice(len(x) - num_extra)
-    assert len(found) == len(grid)
+    assert len(found) == len(grid) and found.layout.is_cut_grid
     for nodes, wanted in zip(found.nodes, grid.nodes, strict=True):
         np.testing.assert_allclose(nodes, wanted.sort().values, rtol=0, atol=atol)
     assert (positions[on_grid] >= 0).all() and (positions[on_grid.stop :] == -1).all()
@@ -97,6 +97,7 @@ def test_cuts_and_reference_are_inferred(grid, rng):
     assert torch.equal(found.reference, grid.reference)
 
 
+@pytest.mark.filterwarnings("ignore:.*lacks the cuts")
 @given(grids(min_modes=2), seeds)
 def test_any_grid_with_absent_rows_keeps_every_row_in_place(grid, seed):
     x = shuffled(grid, np.random.default_rng(seed))[int(0.3 * len(grid)) :]
@@ -165,6 +166,7 @@ def extra_rows(kind, grid, count, rng):
     return np.vstack([x, x[:5]])
 
 
+@pytest.mark.filterwarnings("ignore:.*lacks the cuts")
 @pytest.mark.parametrize("count", [3, 100, 1000])
 @pytest.mark.parametrize("kind", ["off", "clipped", "clipped beyond the nodes", "on a cut", "on nodes", "converging"])
 def test_extra_rows_add_no_nodes_or_cuts(kind, count, rng):
