@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -29,9 +30,21 @@ def cases(level: int) -> Iterator[tuple[str, IncompleteGrid, torch.Tensor]]:
     yield "clean, 14 nodes per mode", grid, grid.points_at(rng.permutation(len(grid)))
 
 
+def sparse_cases(level: int) -> Iterator[tuple[str, IncompleteGrid, torch.Tensor]]:
+    """Smolyak's grid has 19,697 points at level 3 and 244,001 at level 4."""
+    rng = np.random.default_rng(0)
+    grid = IncompleteGrid.sparse([[-1] * NUM_MODES, [1] * NUM_MODES], level)
+    x = grid.points_at(rng.permutation(len(grid)))
+    yield "sparse grid, clean", grid, x
+    extra = torch.from_numpy(rng.uniform(-1, 1, (1000, NUM_MODES)))
+    yield "sparse grid, 5% absent, 1,000 extra rows", grid, torch.cat([x[int(0.05 * len(x)) :], extra])
+
+
 def recognise_as(grid: IncompleteGrid, x: torch.Tensor) -> None:
     found = recognise(x)[0]
-    if len(found) != len(grid):
+    # A general grid leaves out absent points that have no row above them.
+    least = len(grid) if grid.layout.is_cut_grid else 0.95 * len(grid)
+    if found.layout.is_cut_grid != grid.layout.is_cut_grid or not least <= len(found) <= len(grid):
         raise AssertionError(f"Expected {grid}; got {found}.")
 
 
@@ -45,7 +58,7 @@ def expect_refusal(call: Callable[[], object]) -> None:
 
 def sections(out: Path, quick: bool) -> Iterator[str]:
     rows = []
-    for name, grid, x in cases(level=2 if quick else 3):
+    for name, grid, x in chain(cases(level=2 if quick else 3), sparse_cases(level=3 if quick else 4)):
         spent, located = fastest(partial(recognise_as, grid, x)), fastest(partial(locate, grid, x))
         rows.append([name, f"{len(x):,}", f"{spent:.2f}", f"{1e6 * spent / len(x):.1f}", f"{located:.2f}"])
     heads = ["rows", "N", "recognise", "per million rows", "locate in the known grid"]

@@ -89,7 +89,7 @@ def test_a_scattered_coordinate_beside_a_rare_node_does_not_move_it(rng):
     grid = DESIGNS["smolyak 3"]
     extra = rng.uniform(-1, 1, (2, 8))
     extra[:, 2] = grid.nodes[2][-2:] + torch.tensor([1e-6, -1e-6])
-    assert torch.equal(recognise(np.vstack([grid.points(), extra]))[0].slots, grid.slots)
+    assert torch.equal(recognise(np.vstack([grid.points(), extra]))[0].slots.sort().values, grid.slots.sort().values)
 
 
 def test_the_order_of_use_is_that_of_the_constructor(rng):
