@@ -23,7 +23,8 @@ class BatchPosterior:
     """A batch of `GridPosterior`s behind the `Posterior` protocol."""
 
     def __init__(self, members: list[GridPosterior], batch_shape: torch.Size) -> None:
-        self.members, self.batch_shape = members, batch_shape
+        self.members = members
+        self.batch_shape = batch_shape
 
     def mean(self, members: Tensor, x: Tensor) -> Tensor:
         return self._each(lambda one, x: one.mean_at(x.flatten(0, 1)).view(x.shape[:2]), members, x)
@@ -33,7 +34,7 @@ class BatchPosterior:
 
     def covariance(self, members: Tensor, x1: Tensor, x2: Tensor) -> Tensor:
         if x1 is not x2:
-            return self._each(GridPosterior.covariance, members, x1, x2)
+            return self._each(lambda one, left, right: one.covariance(left, right), members, x1, x2)
         if x1.shape[1] == 1:
             return self.variance(members, x1)[..., None]
         return self._each(lambda one, x: one.covariance(x, x), members, x1)
@@ -56,7 +57,8 @@ class ConditionedPosterior:
         self.batch_shape = torch.broadcast_shapes(shape, residuals.shape[:-1])
         count, width = x.shape[-2:]
         # Fantasies share their points, so everything but the weights is kept once per set of points.
-        self._parent, self._parents = parent, member_numbers(parent.batch_shape, shape).flatten()
+        self._parent = parent
+        self._parents = member_numbers(parent.batch_shape, shape).flatten()
         self._sets = member_numbers(shape, self.batch_shape).flatten()
         self._x = x.expand(*shape, -1, -1).reshape(shape.numel(), count, width)
         noise = noise.expand(*shape, count).reshape(shape.numel(), count)

@@ -1,9 +1,12 @@
 """The exact posterior given a factorised training covariance."""
 
+from typing import Any
+
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._contractions.autograd import in_pieces, linear, plain_tensors, slices
+from .._contractions.autograd import Map, in_pieces, linear, plain_tensors, slices
 from .._contractions.cross import column_blocks
 from .._kernels.function import KernelFunction
 from .._solvers.problem import Weights
@@ -47,17 +50,14 @@ class GridPosterior:
         return self.covariance(x[:, None], x[:, None])[:, 0, 0]
 
     def covariance(self, x1: Tensor, x2: Tensor) -> Tensor:
-        """B x q1 x q2, for B x q x D points. It takes one solve per point of `x2`."""
+        """B x q1 x q2, for B x q x D points. It takes one solve per distinct point of `x2`."""
         size = max(x1.shape[1], x2.shape[1], 1)
         batches = column_blocks(self._length * size, len(x1), at_least=16 // size)
         return in_pieces(lambda rows, a, b: self._covariance(a[rows], b[rows], x1 is x2), batches, 0, [x1, x2])
 
     def _covariance(self, x1: Tensor, x2: Tensor, same: bool) -> Tensor:
         if len(x1) > 1 or len(column_blocks(self._length, max(x1.shape[1], x2.shape[1]), 16)) <= 1:
-            right = self._columns(x2.flatten(0, 1))
-            left = right if same else self._columns(x1.flatten(0, 1))
-            solved = self._solve(right).T.unflatten(0, x2.shape[:2])
-            return self.function.dense(x1, x2) - left.T.unflatten(0, x1.shape[:2]) @ solved.mT
+            return self._joint(x1) if same else self._between(x1, x2)
 
         def explained(held: slice, left: Tensor, right: Tensor) -> Tensor:
             blocks = column_blocks(self._length, len(right[held]), 16)
@@ -68,9 +68,25 @@ class GridPosterior:
         groups = slices(x2.shape[1], _HELD_ENTRIES // self._length)
         return self.function.dense(x1, x2) - in_pieces(explained, groups, 1, [x1[0], x2[0]])
 
+    def _between(self, x1: Tensor, x2: Tensor) -> Tensor:
+        left = self._columns(x1.flatten(0, 1)).T.unflatten(0, x1.shape[:2])
+        solved = self._solve(self._columns(x2.flatten(0, 1))).T.unflatten(0, x2.shape[:2])
+        return self.function.dense(x1, x2) - left @ solved.mT
+
+    def _joint(self, x: Tensor) -> Tensor:
+        """The sets of a batch often share points, as they do BoTorch's baseline, and each is solved for once."""
+        points = x.flatten(0, 1)
+        _, firsts, places = np.unique(points.detach().numpy(), return_index=True, return_inverse=True, axis=0)
+        places = places.reshape(x.shape[:2])
+        if len(firsts) ** 2 < places.size * x.shape[1] and not (torch.is_grad_enabled() and x.requires_grad):
+            return self._between(points[None, firsts], points[None, firsts])[0, places[:, :, None], places[:, None]]
+        columns = self._columns(points)
+        solved = self._solve(columns.detach()[:, firsts]).T[places]
+        return self.function.dense(x, x) - _Explained.apply(self._solve, solved, columns)
+
     def _columns(self, x: Tensor) -> Tensor:
         """Covariances with the grid's increments and, below them, with the extra points."""
-        function, extra_x = self.function, self.mean.extra_x
+        function, extra_x = self.function, self.extra_x
         columns = self.mean.matrix.increment_columns(function.cross(x))
         return torch.cat([columns, function.dense(extra_x, x)]) if len(extra_x) else columns
 
@@ -81,3 +97,20 @@ class GridPosterior:
             return torch.cat(weights) if len(weights.extra) else weights.grid
 
         return linear(solve, solve, columns) if columns.numel() else columns
+
+
+class _Explained(torch.autograd.Function):
+    """columns' solve(columns) within each of B sets of q columns. Its first derivative takes no further solve."""
+
+    @staticmethod
+    def forward(ctx: Any, solve: Map, solved: Tensor, columns: Tensor) -> Tensor:
+        ctx.solve = solve
+        ctx.save_for_backward(solved, columns)
+        return columns.T.unflatten(0, solved.shape[:2]) @ solved.mT
+
+    @staticmethod
+    def backward(ctx: Any, *adjoints: Tensor) -> tuple[None, None, Tensor]:
+        solved, columns = ctx.saved_tensors
+        if torch.is_grad_enabled():
+            solved = ctx.solve(columns).T.unflatten(0, solved.shape[:2])
+        return None, None, ((adjoints[0] + adjoints[0].mT) @ solved).flatten(0, 1).T

@@ -15,7 +15,7 @@ from gpytorch_cuts._solvers.elimination.solver import Elimination
 from .. import dense
 from ..cases import GRIDS, grids
 from ..solvers.problems import Problem
-from ..twins import mixed_points
+from ..twins import assert_same_with_gradients, mixed_points
 
 KINDS = ["centred", "uncentred", "anchored", "product"]
 
@@ -94,6 +94,27 @@ def test_two_derivatives_after_caches_were_filled_in_inference_mode(kind):
         results.append((plain, slope, torch.autograd.grad(slope.sin().sum(), x)[0]))
     for actual, expected in zip(*results, strict=True):
         dense.assert_close(actual, expected, 1e-7)
+
+
+@pytest.mark.parametrize("with_gradient", [False, True])
+def test_sets_that_share_points_solve_for_each_once(with_gradient):
+    problem = Problem(GRIDS["level 2"], "product", extra=3)
+    own, shared = torch.rand(4, 1, 5, dtype=torch.float64), torch.rand(6, 5, dtype=torch.float64)
+    x = torch.cat([own, shared.expand(4, -1, -1)], 1).requires_grad_(with_gradient)
+    posterior, weights = problem.posterior(), torch.randn(4, 7, 7, dtype=torch.float64)
+    expected = weights * torch.stack([problem.dense_posterior(points)[1] for points in x])
+    with mock.patch.object(Elimination, "solve", autospec=True, side_effect=Elimination.solve) as solve:
+        actual = weights * posterior.covariance(x, x)
+        dense.assert_close(actual, expected)
+        if with_gradient:
+            assert_same_with_gradients(actual, expected, [x], 1e-8)
+    assert [call.args[1].shape[1] for call in solve.call_args_list] == [10]
+
+
+def test_no_points():
+    posterior, x = Problem(GRIDS["level 2"], "product", extra=1).posterior(), torch.zeros(2, 0, 5, dtype=torch.float64)
+    assert posterior.covariance(x, x).shape == (2, 0, 0)
+    assert posterior.variance(x[0]).shape == variances_without_a_solve(posterior, x[0]).shape == (0,)
 
 
 def test_one_set_of_rows_from_several_threads():

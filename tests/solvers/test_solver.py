@@ -166,6 +166,34 @@ def test_small_residual_at_low_noise(noise):
     dense.assert_close(matrix @ operator.solve(y), y, 1e-10)
 
 
+@pytest.mark.parametrize(
+    "operation",
+    [
+        lambda operator, y: operator.logdet(),
+        lambda operator, y: operator.inv_quad(y),
+        lambda operator, y: operator.solve(y).sum(),
+        lambda operator, y: (operator @ y).sum(),
+    ],
+    ids=["logdet", "inv_quad", "solve", "product"],
+)
+def test_second_derivative_raises_and_the_first_is_unharmed(operation):
+    operator, matrix, (lengthscales, *_) = build(GRIDS["level 1"])
+    value = operation(operator, torch.randn(len(matrix), 1, dtype=torch.float64))
+    (slope,) = torch.autograd.grad(value, lengthscales, create_graph=True)
+    dense.assert_close(slope, torch.autograd.grad(value, lengthscales, retain_graph=True)[0], 1e-14)
+    with pytest.raises(NotImplementedError, match="first derivatives"):
+        torch.autograd.grad(slope.sum(), lengthscales)
+
+
+def test_factorisation_made_in_inference_mode_serves_later_gradients():
+    operator, matrix, parameters = build(GRIDS["own cuts"])
+    with torch.inference_mode():
+        system = operator.system()
+        operator.inv_quad_logdet(matrix[:, :1], logdet=True)
+    check_exact(operator, matrix, parameters)
+    assert operator.system() is system
+
+
 def test_bad_covariances_are_refused():
     grid, identity = GRIDS["level 1"], torch.eye(5, dtype=torch.float64)
     for matrix, variance, noise, error, words in [

@@ -1,5 +1,6 @@
 """Each mode's base matrix in the basis that makes the kernel's top points independent."""
 
+from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,16 @@ from ..._grid.layout import Layout
 _EPSILON = np.finfo(np.float64).eps
 #: The largest whitened departure from mirror symmetry. It enters the log-determinant squared.
 _ASYMMETRY_TOLERANCE = 1e-4
+#: An asymmetry this small beside the matrix comes from rounded nodes. They leak strong directions into the weakest
+#: ones, which the noise hides from the data, so the tolerance is wider.
+_ROUNDED_NODES = 2e-5
+_ROUNDED_TOLERANCE = 0.05
+#: Whitening magnifies no direction whose variance is below this share of the matrix.
+_WHITENING_FLOOR = 1e-11
+#: What float32 may leave of asymmetry or of a negative eigenvalue in a covariance matrix.
+_SLACK = 1e-5
+#: Stands in for zero as a matrix's size. Its fifth power is still a normal number.
+_TINY = 1e-60
 
 
 @dataclass(frozen=True)
@@ -28,6 +39,14 @@ class ModeBases:
     from_values: np.ndarray  # D x width x width: takes a mode's values to rotated increments
     matrices: np.ndarray  # the rotated M_d, including any slight asymmetry that the factors above leave out
 
+    @classmethod
+    def empty(cls, num_modes: int, width: int) -> "ModeBases":
+        rotation, from_values, matrices = np.zeros((3, num_modes, width, width))
+        rotation[:, 0, 0] = 1.0
+        eigenvalues, ones, slopes = np.zeros((3, num_modes, width))
+        odd = np.zeros((num_modes, width), bool)
+        return cls(rotation, eigenvalues, ones, slopes, np.zeros(num_modes), odd, from_values, matrices)
+
     @property
     def background(self) -> np.ndarray:
         """`ones`, including any slight asymmetry."""
@@ -39,92 +58,114 @@ def diagonalise(layout: Layout, base: np.ndarray, background: np.ndarray, mirror
     if not np.isfinite(base).all():
         modes = np.flatnonzero(~np.isfinite(base).all((1, 2))).tolist()
         raise NanError(f"The base matrices of modes {modes} hold NaN or infinity. Check the hyperparameters.")
-    rotation, from_values, matrices = np.zeros((3, *base.shape))
-    eigenvalues, ones, slopes = np.zeros((3, *base.shape[:2]))
-    residual, odd = np.zeros(len(base)), np.zeros(base.shape[:2], bool)
-    rotation[:, 0, 0] = 1.0
-    for mode, size in enumerate(layout.sizes + 1):
-        matrix = _checked(base[mode, :size, :size], mode)
-        partner = mirror[mode, :size]
-        symmetric = (matrix + matrix[np.ix_(partner, partner)]) / 2
-        own = background[mode, :size]
-        if not (_is_close(matrix, symmetric) and _is_even(own, matrix, partner)):
-            partner = np.arange(size)
-            symmetric = matrix
-        even_basis, odd_basis = _parity_bases(partner)
-        evens = even_basis.shape[1]
-        floor = max(_EPSILON * np.abs(matrix).max(), 1e-60)
-
-        # Working from a root of the matrix keeps the factors consistent however small the eigenvalues are.
-        values, vectors = np.linalg.eigh(even_basis.T @ symmetric @ even_basis)
-        root = vectors * np.sqrt(values.clip(floor))
-        if not matrix[0].any():
-            root[0] = 0.0
-        even_ones = (own @ even_basis)[1:]
-        left, singular, right = np.linalg.svd(root[1:] - np.outer(even_ones, root[0]))
-        # A fixed sign keeps seeded estimates smooth in the hyperparameters.
-        signs = np.where(left.T @ even_ones < 0, -1.0, 1.0)
-        reference = right @ root[0]
-        rotation[mode, :size, 1:evens] = even_basis[:, 1:] @ (left * signs)
-        eigenvalues[mode, 1:evens] = singular**2
-        ones[mode, 1:evens] = left.T @ even_ones * signs
-        slopes[mode, 1:evens] = reference[:-1] * signs / singular
-        residual[mode] = reference[-1] ** 2
-
-        values, vectors = np.linalg.eigh(odd_basis.T @ symmetric @ odd_basis)
-        rotation[mode, :size, evens:size] = odd_basis @ vectors
-        eigenvalues[mode, evens:size] = values.clip(floor)
-        odd[mode, evens:size] = True
-
-        from_values[mode] = rotation[mode].T
-        from_values[mode, 1:, 0] = -ones[mode, 1:]
-        from_values[mode, evens:size, 0] = -((own - own[partner]) / 2) @ rotation[mode, :size, evens:size]
-        arrow = np.diag(eigenvalues[mode])
-        arrow[0] = arrow[:, 0] = slopes[mode] * eigenvalues[mode]
-        arrow[0, 0] = root[0] @ root[0]
-        transform = from_values[mode, :, :size]
-        matrices[mode] = arrow + transform @ (matrix - symmetric) @ transform.T
-    return ModeBases(rotation, eigenvalues, ones, slopes, residual, odd, from_values, matrices)
+    bases = ModeBases.empty(*base.shape[:2])
+    # Modes with the same number of nodes and the same symmetry are one batch.
+    for partner, modes in _batches(mirror, layout.sizes + 1):
+        size = len(partner)
+        matrices = _checked(base[modes, :size, :size], modes)
+        backgrounds = background[modes, :size]
+        is_symmetric = _is_symmetric(matrices, partner)
+        if not np.array_equal(backgrounds, backgrounds[:, partner]):
+            is_symmetric &= _is_symmetric(matrices + backgrounds[:, :, None] * backgrounds[:, None], partner)
+        for chosen, pairing in ((is_symmetric, partner), (~is_symmetric, np.arange(size))):
+            if chosen.any():
+                _fill(bases, modes[chosen], matrices[chosen], backgrounds[chosen], pairing)
+    return bases
 
 
-def _checked(matrix: np.ndarray, mode: int) -> np.ndarray:
-    symmetric = (matrix + matrix.T) / 2
-    slack = 1e-5 * _rounding_scale(matrix)
-    if np.abs(matrix - symmetric).max() > slack:
+def _batches(mirror: np.ndarray, sizes: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Each distinct pairing of slots, with the modes that have it."""
+    batches = defaultdict(list)
+    for mode, size in enumerate(sizes):
+        batches[tuple(mirror[mode, :size].tolist())].append(mode)
+    return [(np.array(partner), np.array(modes)) for partner, modes in batches.items()]
+
+
+def _fill(
+    bases: ModeBases, modes: np.ndarray, matrices: np.ndarray, backgrounds: np.ndarray, partner: np.ndarray
+) -> None:
+    """Write the bases of modes whose matrices are symmetric under `partner`."""
+    symmetric = _symmetrised(matrices, partner)
+    even_basis, odd_basis = _parity_bases(partner)
+    size, evens = even_basis.shape
+    floor = np.maximum(_EPSILON * _largest(matrices), _TINY)[:, None]
+
+    # Working from a root of the matrix keeps the factors consistent however small the eigenvalues are.
+    values, vectors = np.linalg.eigh(even_basis.T @ symmetric @ even_basis)
+    root = vectors * np.sqrt(np.maximum(values, floor))[:, None]
+    root[~matrices[:, 0].any(1), 0] = 0.0
+    even_ones = (backgrounds @ even_basis)[:, 1:, None]
+    left, singular, right = np.linalg.svd(root[:, 1:] - even_ones * root[:, :1])
+    ones = (left.mT @ even_ones)[..., 0]
+    # A fixed sign keeps seeded estimates smooth in the hyperparameters.
+    signs = np.where(ones < 0, -1.0, 1.0)
+    reference = (right @ root[:, 0, :, None])[..., 0]
+    bases.rotation[modes, :size, 1:evens] = even_basis[:, 1:] @ (left * signs[:, None])
+    bases.eigenvalues[modes, 1:evens] = singular**2
+    bases.ones[modes, 1:evens] = ones * signs
+    bases.slopes[modes, 1:evens] = reference[:, :-1] * signs / singular
+    bases.residual[modes] = reference[:, -1] ** 2
+
+    values, vectors = np.linalg.eigh(odd_basis.T @ symmetric @ odd_basis)
+    bases.rotation[modes, :size, evens:size] = odd_rotation = odd_basis @ vectors
+    bases.eigenvalues[modes, evens:size] = np.maximum(values, floor)
+    bases.odd[modes, evens:size] = True
+
+    from_values = bases.rotation[modes].mT.copy()
+    from_values[:, 1:, 0] = -bases.ones[modes, 1:]
+    odd_backgrounds = (backgrounds - backgrounds[:, partner]) / 2
+    from_values[:, evens:size, 0] = -(odd_backgrounds[:, None] @ odd_rotation)[:, 0]
+    bases.from_values[modes] = from_values
+    arrows = bases.eigenvalues[modes, None] * np.eye(from_values.shape[1])
+    arrows[:, 0] = arrows[:, :, 0] = bases.slopes[modes] * bases.eigenvalues[modes]
+    arrows[:, 0, 0] = np.square(root[:, 0]).sum(1)
+    transforms = from_values[:, :, :size]
+    bases.matrices[modes] = arrows + transforms @ (matrices - symmetric) @ transforms.mT
+
+
+def _checked(matrices: np.ndarray, modes: np.ndarray) -> np.ndarray:
+    symmetric = (matrices + matrices.mT) / 2
+    slack = _SLACK * _rounding_scale(matrices)
+    for mode in modes[_largest(matrices - symmetric) > slack]:
         raise NotPSDError(f"The base matrix of mode {mode} is not symmetric; a solve needs a covariance matrix.")
-    lowest = np.linalg.eigvalsh(symmetric)[0]
-    if lowest < -slack:
+    lowest = np.linalg.eigvalsh(symmetric)[:, 0]
+    for place in np.flatnonzero(lowest < -slack):
         raise NotPSDError(
-            f"The base matrix of mode {mode} has the eigenvalue {lowest:.3g}; a solve needs it positive semi-definite."
+            f"The base matrix of mode {modes[place]} has the eigenvalue {lowest[place]:.3g}; a solve needs it positive "
+            "semi-definite."
         )
     return symmetric
 
 
-def _rounding_scale(matrix: np.ndarray) -> float:
-    """The size of the numbers that the matrix was rounded among: centring leaves small differences of ones."""
-    largest = np.abs(matrix).max()
-    return max(largest, min(1.0, 1e8 * largest), 1e-60)
+def _largest(matrices: np.ndarray) -> np.ndarray:
+    return np.abs(matrices).max((1, 2))
 
 
-def _is_close(matrix: np.ndarray, symmetric: np.ndarray) -> bool:
+def _rounding_scale(matrices: np.ndarray) -> np.ndarray:
+    """The size of the numbers that each matrix was rounded among: centring leaves small differences of ones."""
+    largest = _largest(matrices)
+    return np.maximum(largest, (1e8 * largest).clip(_TINY, 1.0))
+
+
+def _symmetrised(matrices: np.ndarray, partner: np.ndarray) -> np.ndarray:
+    return (matrices + matrices[:, partner[:, None], partner]) / 2
+
+
+def _is_symmetric(matrices: np.ndarray, partner: np.ndarray) -> np.ndarray:
+    """Whether each matrix is close enough to its mirror image."""
+    symmetric = _symmetrised(matrices, partner)
+    asymmetry = matrices - symmetric
     values, vectors = np.linalg.eigh(symmetric)
-    whitening = vectors / np.sqrt(values.clip(0) + 1e-11 * _rounding_scale(matrix))
-    departure = np.abs(whitening.T @ (matrix - symmetric) @ whitening).max()
-    # Rounded nodes leak strong directions into the weakest ones, which the noise hides from the data.
-    is_rounding = np.abs(matrix - symmetric).max() <= 2e-5 * np.abs(matrix).max()
-    return bool(departure <= _ASYMMETRY_TOLERANCE * (500 if is_rounding else 1))
-
-
-def _is_even(background: np.ndarray, matrix: np.ndarray, partner: np.ndarray) -> bool:
-    if np.array_equal(background, background[partner]):
-        return True
-    whole = matrix + np.outer(background, background)
-    return _is_close(whole, (whole + whole[np.ix_(partner, partner)]) / 2)
+    whitening = vectors / np.sqrt(values.clip(0) + _WHITENING_FLOOR * _rounding_scale(matrices)[:, None])[:, None]
+    is_rounding = _largest(asymmetry) <= _ROUNDED_NODES * _largest(matrices)
+    tolerance = np.where(is_rounding, _ROUNDED_TOLERANCE, _ASYMMETRY_TOLERANCE)
+    return _largest(whitening.mT @ asymmetry @ whitening) <= tolerance
 
 
 def _parity_bases(partner: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Orthonormal bases of the even (reference first) and the odd functions on a mode's slots."""
-    slots, identity = np.arange(len(partner)), np.eye(len(partner))
+    slots = np.arange(len(partner))
+    identity = np.eye(len(partner))
     even = (identity + identity[partner])[:, slots <= partner]
     odd = (identity - identity[partner])[:, slots < partner]
     return even / np.linalg.norm(even, axis=0), odd / np.sqrt(2)
