@@ -6,7 +6,8 @@ from torch import Tensor
 from .._contractions.matrix import Kind
 from .._grid.sparse_layout import AnyLayout
 from .cut_solver import EliminationSolver
-from .general.dense import DenseSolver
+from .general.dense import MOST_DENSE_POINTS, DenseSolver
+from .general.iterative import IterativeSolver
 from .solver import Solver
 
 
@@ -15,5 +16,6 @@ def choose_solver(kind: Kind, layout: AnyLayout, noise: Tensor, method: str) -> 
     if noise.min() == 0:
         raise NotPSDError("This solve needs positive noise; got 0. Add a small noise, as in op.add_jitter(1e-8).")
     if not layout.is_cut_grid:
-        return DenseSolver
+        is_small = layout.num_points <= MOST_DENSE_POINTS
+        return DenseSolver if method == "direct" or (method == "auto" and is_small) else IterativeSolver
     return EliminationSolver

@@ -72,11 +72,21 @@ def minres(multiply: Callable[[Tensor], Tensor], rhs: Tensor, tolerance: float) 
 
 def estimate_logdet(multiply: Callable[[Tensor], Tensor], size: int, seed: int = 0) -> Estimate:
     """Stochastic Lanczos quadrature with fixed Rademacher probes. B may be indefinite."""
+    return estimate_with(multiply, rademacher(size, NUM_PROBES, seed), size)
+
+
+def rademacher(size: int, count: int, seed: int = 0) -> Tensor:
+    """size x count random signs, the same on every call."""
     generator = torch.Generator().manual_seed(seed)
-    probes = torch.randint(2, (size, NUM_PROBES), generator=generator, dtype=torch.float64) * 2 - 1
+    return torch.randint(2, (size, count), generator=generator, dtype=torch.float64) * 2 - 1
+
+
+def estimate_with(multiply: Callable[[Tensor], Tensor], probes: Tensor, size: int) -> Estimate:
+    """The same on a space of `size` dimensions, from probes in it whose squared norms are `size`."""
     run = minres(multiply, probes, PROBE_TOLERANCE)
     samples = torch.stack([_log_quadrature(*column) for column in zip(run.diagonal.T, run.off_diagonal.T, strict=True)])
-    return Estimate(float(size * samples.mean()), float(size * samples.std() / NUM_PROBES**0.5), probes, run.solution)
+    error = size * samples.std() / len(samples) ** 0.5
+    return Estimate(float(size * samples.mean()), float(error), probes, run.solution)
 
 
 def _log_quadrature(diagonal: Tensor, off_diagonal: Tensor) -> Tensor:

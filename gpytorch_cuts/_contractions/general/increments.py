@@ -59,7 +59,8 @@ class IncrementMap:
         """In place, on the result of `writable_copy`."""
         # The modes' own maps commute, so every form takes them in the same order.
         pairs = (self._feet, self._points) if transpose else (self._points, self._feet)
-        return over_columns(partial(add_rows, *pairs, -self._factors if inverse else self._factors), vectors)
+        factors = -self._factors if inverse else self._factors
+        return over_columns(partial(add_rows, *pairs, factors, vectors.view(-1).numpy()), vectors)
 
     def apply(self, vectors: Tensor, transpose: bool = False, inverse: bool = False) -> Tensor:
         # The compiled loops do not check bounds.

@@ -24,11 +24,18 @@ def _scale_row(vectors: np.ndarray, row: int, factor: float, count: int) -> None
 
 @lean_loop
 def add_rows(
-    targets: np.ndarray, sources: np.ndarray, factors: np.ndarray, vectors: np.ndarray, width: int, low: int, high: int
+    targets: np.ndarray,
+    sources: np.ndarray,
+    factors: np.ndarray,
+    origin: np.ndarray,
+    vectors: np.ndarray,
+    width: int,
+    low: int,
+    high: int,
 ) -> None:
-    """One after another, add a multiple of each source's row to its target's."""
+    """One after another, add a multiple of each source's row of `origin`, which may be `vectors`, to its target's."""
     for step in range(len(targets)):
-        _add_row(vectors, targets[step] * width + low, vectors, sources[step] * width + low, factors[step], high - low)
+        _add_row(vectors, targets[step] * width + low, origin, sources[step] * width + low, factors[step], high - low)
 
 
 @lean_loop

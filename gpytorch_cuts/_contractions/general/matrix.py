@@ -10,7 +10,7 @@ from linear_operator.utils.errors import NanError
 from torch import Tensor
 
 from ..._grid.sparse_layout import SparseLayout
-from ..autograd import in_pieces_of, linear, plain_tensors, slices
+from ..autograd import in_pieces, linear, plain_tensors, slices
 from ..cross import BLOCK_ENTRIES, column_blocks
 from ..cut_sums import sums_over_supercuts, term_sum
 from ..matrix import GridMatrix
@@ -177,7 +177,7 @@ class GeneralMatrix(GridMatrix):
             return type(self)(self.layout, base, variances)._values(base.mT[modes, slots[block]])
 
         blocks = column_blocks(self.layout.num_points, len(slots))
-        return in_pieces_of(piece, blocks, self.base, self.variances, dim=1)
+        return in_pieces(piece, blocks, 1, (self.base, self.variances))
 
     def entries(self, rows: Tensor, columns: Tensor) -> Tensor:
         rows, columns = self._checked(rows), self._checked(columns)
@@ -195,7 +195,7 @@ class GeneralMatrix(GridMatrix):
             factors = base[torch.arange(layout.num_modes), self._slots(rows[span]), self._slots(columns[span])]
             return type(self)(layout, base, variances)._combine(factors.T)
 
-        return in_pieces_of(piece, slices(len(rows), BLOCK_ENTRIES // depth), self.base, self.variances)
+        return in_pieces(piece, slices(len(rows), BLOCK_ENTRIES // depth), 0, (self.base, self.variances))
 
 
 class AnchoredMatrix(GeneralMatrix):

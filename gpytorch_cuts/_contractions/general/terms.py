@@ -125,6 +125,7 @@ class TermMatrix:
     def __init__(self, terms: Terms, matrices: Tensor, variances: Tensor, root: Tensor | None) -> None:
         self.terms = terms
         self.root = root
+        self.variances = variances
         self._matrices = (matrices if root is None else root @ root.mT).contiguous().numpy()
         self._variances = variances.contiguous().numpy()
         self._axes = range(terms.layout.family.level)

@@ -1,6 +1,5 @@
 """Cholesky's method on the covariance of the observed points."""
 
-import warnings
 from functools import cached_property
 
 import numpy as np
@@ -10,22 +9,20 @@ from torch import Tensor
 
 from ..._contractions.general.increments import writable_copy
 from ..._contractions.general.matrix import GeneralMatrix
-from ..._errors import ConvergenceWarning
 from ..._memory import require_memory
-from ..solver import Solver, SolverInfo
+from ..solver import SolverInfo
+from .checked import CheckedSolver
 
+#: Up to this many points, a likelihood and its gradient take under a second, which exactness is worth.
+MOST_DENSE_POINTS = 2000
 #: N x N matrices alive at once during a gradient.
 _COPIES = 4
-#: A larger residual, relative to the data, means that rounding has taken over.
-WORST_RESIDUAL = 1e-6
 #: The residual is checked on this many columns. Cholesky's error is much the same for all.
 _CHECKED_COLUMNS = 4
 
 
-class DenseSolver(Solver):
+class DenseSolver(CheckedSolver):
     """Exact, in O(N^3) time and O(N^2) memory."""
-
-    matrix: GeneralMatrix
 
     def __init__(self, matrix: GeneralMatrix, noise: Tensor, method: str, mirror: np.ndarray) -> None:
         super().__init__(matrix, noise, method, mirror)
@@ -34,9 +31,6 @@ class DenseSolver(Solver):
             f"The direct solver on a general grid of {len(noise):,} points",
             'Use solver="auto" or "iterative".',
         )
-        self._observed = noise.isfinite()
-        self._noise = noise.masked_fill(~self._observed, 0.0)[:, None]
-        self._residual = float("nan")
         covariance = self._both_sides(matrix.dense_increments(), transpose=False)
         # A missing point keeps its place, as an independent one of unit variance.
         missing = (~self._observed).nonzero()[:, 0]
@@ -55,20 +49,12 @@ class DenseSolver(Solver):
         return apply_(apply_(symmetric, transpose).T.contiguous(), transpose)
 
     def solve(self, increments: Tensor) -> tuple[Tensor, Tensor]:
-        values = self.matrix.increment_map.apply(increments).mul_(self._observed[:, None])
+        values = self._values(increments)
         whitened = torch.linalg.solve_triangular(self._factor, values, upper=False)
         solution = writable_copy(torch.linalg.solve_triangular(self._factor.T, whitened, upper=True))
-        self._check(values[:, :_CHECKED_COLUMNS], solution[:, :_CHECKED_COLUMNS])
+        checked = slice(_CHECKED_COLUMNS)
+        self._report(self._residuals(values[:, checked], solution[:, checked])[1])
         return self.matrix.increment_map.apply_(solution, transpose=True), whitened.square().sum(0)
-
-    def _check(self, values: Tensor, solution: Tensor) -> None:
-        if not values.numel():
-            return
-        residual = (values - self.matrix.multiply(solution) - self._noise * solution)[self._observed]
-        self._residual = float((residual.norm(dim=0) / values.norm(dim=0).clamp_min(1e-300)).max())
-        if not self._residual <= WORST_RESIDUAL:
-            message = f"Rounding left a relative residual of {self._residual:.1e} in a direct solve. Raise the noise."
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
 
     @cached_property
     def logdet(self) -> float:
