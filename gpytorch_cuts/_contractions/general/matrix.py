@@ -12,9 +12,9 @@ from torch import Tensor
 from ..._grid.sparse_layout import SparseLayout
 from ..autograd import in_pieces, linear, plain_tensors, slices
 from ..cross import BLOCK_ENTRIES, column_blocks
-from ..cut_sums import sums_over_supercuts, term_sum
+from ..cut_sums import products_outside, sums_over_supercuts, term_sum
 from ..matrix import GridMatrix
-from ..product import base_gradient, increment_matrices
+from ..product import base_gradient
 from .increments import IncrementMap, build_resets, writable_copy
 from .terms import TermMatrix, little_terms, lower_root, own_terms
 
@@ -65,7 +65,10 @@ class GeneralMatrix(GridMatrix):
         """D x width x width: the base matrices among increments."""
         if not self.base.isfinite().all():
             raise NanError("The base matrices hold NaN or infinity. Check the hyperparameters.")
-        return increment_matrices(self.base.to("cpu", torch.float64), self.background)
+        matrices = self.base.to("cpu", torch.float64, copy=True)
+        for side in (matrices, matrices.mT):
+            side[:, 1:] -= self.background[:, 1:, None] * side[:, :1]
+        return matrices
 
     @cached_property
     @plain_tensors()
@@ -213,22 +216,11 @@ class GeneralProductMatrix(GeneralMatrix):
         return self.base[:, 0].detach().to("cpu", torch.float64)
 
     def cut_scales(self, at_reference: Tensor) -> Tensor:
-        return self.variances[:, None] * self._outside_products(at_reference)
-
-    def _outside_products(self, factors: Tensor) -> Tensor:
-        """cuts x m: the product of D x m factors over the modes that a cut lacks. No division, as they may be 0."""
-        family = self.layout.family
-        inside = torch.zeros(len(family), self.layout.num_modes, 1, dtype=torch.bool)
-        for order in range(1, family.level + 1):
-            inside[family.span(order)].scatter_(1, torch.from_numpy(family.modes(order)).long()[..., None], True)
-        product = factors.new_ones(())
-        for mode, factor in enumerate(factors):
-            product = product * torch.where(inside[:, mode], 1.0, factor)
-        return product
+        return self.variances[:, None] * products_outside(self.layout, at_reference)
 
     def _values(self, factors: Tensor) -> Tensor:
         by_mode = factors.permute(1, 2, 0)
-        return self._outer_columns(self.variances.mean() * self._outside_products(by_mode[:, 0]), by_mode)
+        return self._outer_columns(self.variances.mean() * products_outside(self.layout, by_mode[:, 0]), by_mode)
 
     def _combine(self, factors: Tensor) -> Tensor:
         return self.variances.mean() * factors.prod(0)
