@@ -36,12 +36,14 @@ class Terms:
 def ranges(model: CutsGP) -> dict[Cut, np.ndarray]:
     """Per cut, the least and greatest displacement of each mode: as far as its own nodes reach on either side."""
     nodes = training_nodes(model, None)
-    # A cut of an adaptive design may have nodes on one side only, where its line has both.
-    return {
-        cut: np.array([np.clip(nodes[mode,][0][[0, -1]], -reach, reach) for mode, reach in _reaches(cut, axes)])
-        for cut, axes in nodes.items()
-        if cut
-    }
+    del nodes[()]
+    lines = {cut[0]: axes[0][[0, -1]] for cut, axes in nodes.items() if len(cut) == 1}
+    limits = {}
+    for cut, axes in nodes.items():
+        # A cut of an adaptive design may have nodes on one side only, where its line has both.
+        reaches = np.array([[np.abs(axis).max()] for axis in axes])
+        limits[cut] = np.clip([lines[mode] for mode in cut], -reaches, reaches)
+    return limits
 
 
 def fit_polynomial(
@@ -57,10 +59,6 @@ def fit_polynomial(
     nodes_of = {cut: [axis.nodes for axis in own] for cut, own in axes.items()}
     tables = increments(model, nodes_of) if axes else ()
     return {cut: _fit(table[..., output], axes[cut], tolerance, max_degree) for cut, table in tables}
-
-
-def _reaches(cut: Cut, axes: list[np.ndarray]) -> list[tuple[int, float]]:
-    return [(mode, np.abs(axis).max()) for mode, axis in zip(cut, axes, strict=True)]
 
 
 @dataclass(frozen=True)

@@ -42,8 +42,10 @@ def read_sindo(
     Raises:
         ValueError: with the file and line, if a table is cut off or inconsistent.
     """
+    if kind not in _LABELS:
+        raise ValueError(f"kind must be 'pot' or 'dipole'; got {kind!r}.")
+    num_columns = len(_LABELS[kind])
     folder = Path(folder).expanduser()
-    num_columns = len(_labels(kind))
     if not folder.is_dir():
         error = NotADirectoryError if folder.exists() else FileNotFoundError
         raise error(f"{folder} is not a folder. Pass the folder that holds q1.{kind} and the other tables.")
@@ -102,12 +104,6 @@ def write_sindo(
         with replacing(path) as file:
             file.write(format_table(title, cut, axes[cut], tables[cut], _LABELS[kind]).encode())
     return [path for _, path in paths]
-
-
-def _labels(kind: str) -> list[str]:
-    if kind not in _LABELS:
-        raise ValueError(f"kind must be 'pot' or 'dipole'; got {kind!r}.")
-    return _LABELS[kind]
 
 
 def _name(cut: Cut, kind: str) -> str:
@@ -203,7 +199,9 @@ def _remarks(folder: Path, kind: str, has_reference: bool, absent: list[Cut], st
 
 def _displacements(nodes: Any, grid: IncompleteGrid) -> list[np.ndarray]:
     """The user's nodes as ascending displacements that include 0."""
-    named = list(nodes.nodes if isinstance(nodes, IncompleteGrid) else nodes) if _is_listed(nodes) else [nodes]
+    if isinstance(nodes, IncompleteGrid):
+        nodes = nodes.nodes
+    named = list(nodes) if np.iterable(nodes) else [nodes]
     if len(named) != grid.num_modes:
         raise ValueError(f"nodes must hold one sequence for each of {grid.num_modes} modes; got {len(named)}.")
     displacements = []
@@ -214,10 +212,6 @@ def _displacements(nodes: Any, grid: IncompleteGrid) -> list[np.ndarray]:
         shifts[np.abs(shifts).argmin()] = 0.0
         displacements.append(shifts)
     return displacements
-
-
-def _is_listed(nodes: Any) -> bool:
-    return isinstance(nodes, IncompleteGrid) or np.iterable(nodes)
 
 
 def _targets(folder: Path, kind: str, cuts: Iterable[Cut]) -> list[tuple[Cut, Path]]:
