@@ -28,11 +28,15 @@ class Attempt:
     worker_died: bool = False
 
 
-def attempt(f: Callable[[Any], Any], points: np.ndarray, as_numpy: bool, caller: int) -> Attempt:
-    """Call f once, on behalf of the process whose id is `caller`."""
-    if os.getpid() != caller and _was_forked():
-        # OpenMP's threads do not survive a fork, and torch would wait for them for ever.
-        torch.set_num_threads(1)
+class Caller:
+    """The process that asks for a call. Unpickling it, ahead of f and whatever f holds, prepares a worker."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _prepare_worker, (os.getpid(),)
+
+
+def attempt(caller: Caller, f: Callable[[Any], Any], points: np.ndarray, as_numpy: bool) -> Attempt:
+    """Call f once."""
     # A copy, because f may change its argument and a retry needs the points again.
     argument = points.copy() if as_numpy else torch.from_numpy(points.copy())
     began = time.monotonic()
@@ -55,9 +59,13 @@ def describe(error: BaseException) -> str:
     return f"{type(error).__name__}: {str(error).strip().rstrip('.')[:500]}"
 
 
-def _was_forked() -> bool:
+def _prepare_worker(caller_id: int) -> Caller:
     # A pool that forked before the package was imported imports it by itself.
-    return os.getpid() != _IMPORTED_BY or type(multiprocessing.current_process()).__name__ == "ForkProcess"
+    was_forked = os.getpid() != _IMPORTED_BY or type(multiprocessing.current_process()).__name__ == "ForkProcess"
+    if was_forked and os.getpid() != caller_id:
+        # OpenMP's threads do not survive a fork, and torch would wait for them for ever.
+        torch.set_num_threads(1)
+    return Caller()
 
 
 def _may_be_about_tensors(error: Exception) -> bool:

@@ -8,6 +8,7 @@ import errno
 import hashlib
 import math
 import os
+import statistics
 import time
 import warnings
 from io import FileIO
@@ -54,6 +55,10 @@ class Checkpoint:
         self._key_type = np.dtype("<i8" if key_width is None else ("<f8", (key_width,)))
         self._digest = hashlib.sha256(fingerprint).digest()
         self._synced_at = -math.inf
+        # Values that were ever written, those of them that are lost, and those of these that a warning has named.
+        self._num_written = 0
+        self._lost = 0
+        self._reported = 0
         self._file = _open(self.path)
         try:
             lock(self._file)
@@ -146,10 +151,10 @@ class Checkpoint:
         self.calls = max((record.calls for record in sound), default=0)
         self._reported = max((record.reported for record in sound), default=0)
         row_bytes = self._key_type.itemsize + outputs * NUMBER_BYTES
-        self._num_written = 0
+        usual_rows = statistics.median([record.rows for record in sound if record.rows] or [math.inf])
         for piece in pieces:
             if isinstance(piece, Damage):
-                self._num_written += piece.rows(row_bytes, is_short=self._by_position and outputs == 1)
+                self._num_written += piece.rows(row_bytes, usual_rows, is_short=self._by_position and outputs == 1)
             else:
                 self._num_written = piece.rows + (self._num_written if piece.before is None else piece.before)
         self._lost = self._num_written - len(self.keys)

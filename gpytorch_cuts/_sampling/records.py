@@ -38,10 +38,11 @@ class Record(NamedTuple):
 class Damage(NamedTuple):
     size: int
 
-    def rows(self, row_bytes: int, is_short: bool) -> int:
-        """How many rows one record of this size holds. Several records hold slightly fewer."""
-        head = WORD if is_short else _LONG_HEAD
-        return max(math.ceil((self.size - head.size - WORD.size) / row_bytes), 0)
+    def rows(self, row_bytes: int, usual_rows: float, is_short: bool) -> int:
+        """How many rows it held, if its records were about as long as the sound ones."""
+        frame = (WORD if is_short else _LONG_HEAD).size + WORD.size
+        count = max(round(self.size / (frame + usual_rows * row_bytes)), 1)
+        return max(math.ceil((self.size - count * frame) / row_bytes), 0)
 
 
 def short(record: Record) -> bytes:

@@ -1,7 +1,6 @@
 """Where the calls of a function run: in this thread, on a `concurrent.futures` executor, or on a dask cluster."""
 
 import math
-import os
 import time
 import uuid
 from collections.abc import Callable, Iterator
@@ -11,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .attempt import Attempt, attempt, describe
+from .attempt import Attempt, Caller, attempt, describe
 
 # One call running and one waiting, so that a worker never idles while its result travels.
 _CALLS_PER_WORKER = 2
@@ -55,7 +54,7 @@ class Workers:
 
     def start(self, job: Any, f: Callable[[Any], Any], points: np.ndarray, as_numpy: bool) -> None:
         """Begin one call. `job` comes back with its outcome."""
-        self._running[self._submit(f, points, as_numpy, os.getpid())] = job
+        self._running[self._submit(Caller(), f, points, as_numpy)] = job
 
     def finished(self) -> Iterator[tuple[Any, Attempt]]:
         """The calls that have ended, after a short wait if there are none."""

@@ -16,6 +16,16 @@ from gpytorch_cuts._threads import run_split
 def threaded(x):
     return x.sum(1) * torch.ones(1 << 20, dtype=torch.float64).exp().log().mean()
 
+class Rebuilt:
+    __call__ = staticmethod(threaded)
+
+    def __reduce__(self):
+        return rebuild, ()
+
+def rebuild():  # as a model does that computes while it is unpickled
+    threaded(torch.ones(1, 1))
+    return threaded
+
 def split(label):
     barrier = threading.Barrier(2, timeout=60)
     run_split(lambda part, low, high: barrier.wait(), 0, 2, 2)
@@ -26,7 +36,7 @@ grid = IncompleteGrid([[-1.0, 0.0, 1.0]] * 3)
 expected = threaded(grid.points())
 split("main")
 with ProcessPoolExecutor(2, multiprocessing.get_context("fork")) as pool:
-    data = IncompleteGridData.from_function(grid, threaded, executor=pool, progress=False)
+    data = IncompleteGridData.from_function(grid, Rebuilt(), executor=pool, progress=False)
     pool.submit(split, "forked").result()
 assert torch.allclose(data.y, expected) and torch.get_num_threads() == 2
 atexit.register(split, "atexit")

@@ -87,6 +87,15 @@ def test_a_run_goes_on_after_a_damaged_stretch_and_warns_once(kind, patch, path)
     assert not message and path.read_bytes().startswith(damaged)
 
 
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_count_is_exact_over_many_records(kind, path):
+    key_width, outputs = KINDS[kind]
+    write(path, key_width, *table(key_width, outputs))
+    path.write_bytes(path.read_bytes()[:200] + bytes(300) + path.read_bytes()[500:])
+    saved, message = read(path, key_width)
+    assert len(saved.keys) < ROWS - CHUNK and f"cost about {ROWS - len(saved.keys)} of" in message
+
+
 def test_the_first_release_s_file_resumes_and_is_still_what_is_written(path, tmp_path):
     """The sample is permanent. In the run that wrote it, the point (1, 1, 0) failed."""
     grid, seen = IncompleteGrid([[-1.0, -0.5, 0.0, 0.5, 1.0]] * 3, cut_level=2), []
