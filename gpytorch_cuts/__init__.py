@@ -11,6 +11,7 @@ from ._gpytorch.likelihood import CutsMarginalLogLikelihood
 from ._gpytorch.model import CutsExactGP
 from ._gpytorch.operators.cuts import CutsLinearOperator
 from ._gpytorch.paper import paper_settings
+from ._gpytorch.product import CutsProductKernel
 from ._grid.grid import IncompleteGrid
 from ._kernels.envelope import EnvelopeKernel
 from ._models.fitting import FitResult
@@ -26,6 +27,7 @@ __all__ = [
     "CutsGP",
     "CutsLinearOperator",
     "CutsMarginalLogLikelihood",
+    "CutsProductKernel",
     "EnvelopeKernel",
     "FallbackWarning",
     "FitResult",

@@ -130,10 +130,9 @@ class CutsAdditiveKernel(GridKernel):
         return function.with_remainder(self.raw_remainder, self.ard_num_dims or self.max_order + 1)
 
     def depends_on(self, grid: IncompleteGrid) -> bool:
-        family = grid.layout.family
-        if len(family.active) < 2:
-            raise ValueError("The inputs vary in fewer than two modes, so there is no structure to find.")
+        super().depends_on(grid)
         self._check_grid(grid)
+        family = grid.layout.family
         if self._term_list is None:
             orders = range(self.max_order + 1)
             has_every_term = sum(family.counts[: len(orders)]) == sum(math.comb(grid.num_modes, k) for k in orders)

@@ -96,6 +96,8 @@ class GridKernel(Kernel):
 
     def depends_on(self, grid: IncompleteGrid) -> bool:
         """Whether the kernel must adopt `grid` to be solved on it. Raises `ValueError` if even that would not do."""
+        if grid is not self._grids.given and len(grid.layout.family.active) < 2:
+            raise ValueError("The inputs vary in fewer than two modes, so there is no structure to find.")
         return False
 
     def check_training_rows(self, placement: Placement) -> None:

@@ -55,7 +55,8 @@ class KernelSource:
             increments = rhs.new_zeros(function.layout.num_points, rhs.shape[1])
             for block in column_blocks(len(increments), len(x2)):
                 increments = increments + matrix.increment_columns(function.cross(x2[block])) @ rhs[block]
-            extra = function.dense(x1[placement.rows.extra], x2, rhs)
+            extra_x = x1[placement.rows.extra]
+            extra = function.dense(extra_x, x2, rhs) if len(extra_x) else rhs[:0]
             return placement.rows.distribute(matrix.from_increments(increments), extra)
         return self.kernel.function().member(member).dense(x1, x2, rhs)
 

@@ -21,9 +21,9 @@ from .._posterior.choice import posterior_of
 from .._solvers.system import System
 from .contexts import outside_inference, training_set
 from .operators.base import CHOLESKY_SIZE, check_dense
-from .operators.mixed import MixedOperator
 from .operators.noisy import NoisyCutsOperator
 from .operators.posterior import PosteriorOperator
+from .operators.tasks import TaskPosteriorOperator
 from .placement import shared_rows
 from .snapshot import Snapshot
 from .source import Origin
@@ -226,7 +226,7 @@ class TaskPredictionStrategy(CutsPredictionStrategy):
         mean = prior_mean + (means.mT @ mixing).flatten(-2)
         if isinstance(independent, ZeroLinearOperator):
             return mean, ZeroLinearOperator(*mean.shape, mean.shape[-1], dtype=x.dtype, device=x.device)
-        return mean, MixedOperator(independent, mixing)
+        return mean, TaskPosteriorOperator(independent, mixing)
 
     def get_fantasy_strategy(
         self,

@@ -8,7 +8,9 @@ from gpytorch.test.base_kernel_test_case import BaseKernelTestCase
 from linear_operator.operators import ConstantDiagLinearOperator
 from linear_operator.test import linear_operator_test_case as suites
 
-from gpytorch_cuts import CutsAdditiveKernel, CutsLinearOperator, IncompleteGrid
+from gpytorch_cuts import CutsAdditiveKernel, CutsLinearOperator, CutsProductKernel, IncompleteGrid
+from gpytorch_cuts._gpytorch.operators.cuts import PlacedOperator
+from gpytorch_cuts._solvers.problem import Matrices
 
 from .. import dense
 
@@ -93,3 +95,47 @@ class TestKernelWithBase(BaseKernelTestCase, unittest.TestCase):
     def create_kernel_ard(self, num_dims, **kwargs):
         base = gpytorch.kernels.RQKernel(batch_shape=torch.Size([*kwargs.get("batch_shape", ()), num_dims]))
         return CutsAdditiveKernel(max_order=2, base_kernel=base, **kwargs)
+
+
+class TestKernelWithRemainder(BaseKernelTestCase, unittest.TestCase):
+    def create_kernel_no_ard(self, **kwargs):
+        return CutsAdditiveKernel(max_order=1, remainder=True, **kwargs)
+
+    def create_kernel_ard(self, num_dims, **kwargs):
+        return CutsAdditiveKernel(max_order=1, remainder=True, ard_num_dims=num_dims, **kwargs)
+
+
+class TestProductKernel(BaseKernelTestCase, unittest.TestCase):
+    def create_kernel_no_ard(self, **kwargs):
+        return CutsProductKernel(**kwargs)
+
+    def create_kernel_ard(self, num_dims, **kwargs):
+        return CutsProductKernel(ard_num_dims=num_dims, **kwargs)
+
+
+def as_product(base, variances):
+    """The nearest tensors that a product kernel can give: symmetric, 1 at the reference, and with one variance."""
+    return ((base + base.mT) / 2).masked_fill(torch.arange(9).view(3, 3) == 0, 1.0), variances.mean().expand(7)
+
+
+class ProductOperator(PlacedOperator):
+    """The suite varies each entry of each tensor freely, so they are taken back to a product kernel's."""
+
+    def _matrices(self, index):
+        base, variances, cross, extra = super()._matrices(index)
+        return Matrices(*as_product(base, variances), cross, extra)
+
+
+class TestProductOperator(suites.LinearOperatorTestCase, unittest.TestCase):
+    seed = 0
+
+    def create_linear_op(self):
+        kernel = CutsProductKernel(GRID, solver="gpytorch")
+        kernel.lengthscale = torch.tensor([0.5, 0.4, 0.3])
+        operator = kernel(GRID.points().float()).evaluate_kernel()
+        return ProductOperator(*(part.detach().float() for part in operator.representation()), **operator._kwargs)
+
+    def evaluate_linear_op(self, operator):
+        base, variances, _, _, scale = operator.representation()
+        (base, variances), slots = as_product(base, variances), GRID.indices()
+        return scale * variances[0] * torch.stack([base[d][slots[:, d]][:, slots[:, d]] for d in range(3)]).prod(0)

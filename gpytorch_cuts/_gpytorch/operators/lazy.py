@@ -3,6 +3,7 @@
 from typing import Any
 
 import torch
+from gpytorch import settings
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from gpytorch.lazy.lazy_evaluated_kernel_tensor import recall_grad_state
 from gpytorch.utils.memoize import cached
@@ -23,6 +24,11 @@ class LazyKernel(LazyEvaluatedKernelTensor):
     is kept among the `params`, which every slice and copy inherits.
     """
 
+    def __init__(self, x1: Tensor, x2: Tensor, kernel: Any, last_dim_is_batch: bool = False, **params: Any) -> None:
+        super().__init__(x1, x2, kernel, last_dim_is_batch, **params)
+        # The library turns the setting off while it evaluates a sum or product that this kernel is part of.
+        self._is_part = settings.lazily_evaluate_kernels.off()
+
     def evaluate_anew(self) -> LinearOperator:
         """The operator at the current parameters and grad mode."""
         params = dict(self.params)
@@ -32,8 +38,15 @@ class LazyKernel(LazyEvaluatedKernelTensor):
 
     @cached(name="kernel_eval")
     @recall_grad_state
-    def evaluate_kernel(self) -> LinearOperator:
+    def _evaluated(self) -> LinearOperator:
         return self.evaluate_anew()
+
+    def evaluate_kernel(self) -> LinearOperator:
+        # A part is evaluated by the library, so it gets a working copy, which warns if it is made dense.
+        return self._evaluated().evaluate_kernel() if self._is_part else self._evaluated()
+
+    def to_dense(self) -> Tensor:
+        return self._evaluated().to_dense()
 
     def _diagonal(self) -> Tensor:
         return super()._diagonal() * self.params.get("constant_factor", 1.0)
@@ -49,7 +62,7 @@ class LazyKernel(LazyEvaluatedKernelTensor):
         return self.evaluate_kernel()._mul_matrix(other)
 
     def __add__(self, other: Any) -> LinearOperator:
-        return super().__add__(other) if isinstance(other, DiagLinearOperator) else self.evaluate_kernel() + other
+        return super().__add__(other) if isinstance(other, DiagLinearOperator) else self._evaluated() + other
 
     def _choose_root_method(self) -> str:
         return exact_root_method(self, self.kernel.solver) or super()._choose_root_method()

@@ -7,7 +7,7 @@ from torch import Tensor
 from .base import BatchedOperator, check_dense
 
 
-class MixedOperator(BatchedOperator):
+class TaskPosteriorOperator(BatchedOperator):
     """The interleaved covariance of f @ mixing, where the T columns of f have the covariances ... x T x m x m."""
 
     def __init__(self, independent: LinearOperator, mixing: Tensor) -> None:
