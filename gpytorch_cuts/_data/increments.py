@@ -61,7 +61,8 @@ def increments_from_values(grid: IncompleteGrid, y: Tensor) -> dict[Cut, Tensor]
     require_memory(8 * sizes.sum() * y[0].numel(), "The increments as full arrays", "Use data.y, which is one vector.")
     entries = _sum_over_subsets(layout, y.numpy().reshape(len(y), -1), -1.0)
     if not layout.is_cut_grid:
-        flat, entries = entries, np.full((int(sizes.sum()), entries.shape[1]), np.nan)
+        flat = entries
+        entries = np.full((int(sizes.sum()), entries.shape[1]), np.nan)
         entries[_places_in_boxes(layout)] = flat
     pieces = np.split(entries, np.cumsum(sizes[:-1]).astype(np.int64))
     return {

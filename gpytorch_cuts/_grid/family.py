@@ -10,6 +10,9 @@ import numpy as np
 
 from .._memory import require_memory
 
+#: No memory holds the subsets of a cut of this order, and counting further would overflow a float.
+_HOPELESS_ORDER = 200
+
 
 class CutFamily:
     """Cuts numbered by order, then lexicographically. Cut 0 is the empty cut: the reference point.
@@ -43,7 +46,9 @@ class CutFamily:
         """The given cuts and all their subsets. Each table holds cuts of one order, one per row, modes ascending."""
         tables = [np.asarray(table, np.int32) for table in tables if len(table)]
         level = max((table.shape[1] for table in tables), default=0)
-        require_memory(2.0 ** min(level, 200) * (4 * level + 64), f"A cut of {level} modes", "Use cuts of lower order.")
+        require_memory(
+            2.0 ** min(level, _HOPELESS_ORDER) * (4 * level + 64), f"A cut of {level} modes", "Use cuts of lower order."
+        )
         closed: list[np.ndarray] = []
         for order in range(level, 0, -1):
             parts = [table for table in tables if table.shape[1] == order]
@@ -101,7 +106,8 @@ class CutFamily:
             return np.full(len(modes), -1)
         number = np.zeros(len(modes), np.int64)
         for order in range(1, modes.shape[1] + 1):
-            keys, wanted = self._sorted_keys(order), number * self.num_modes + modes[:, order - 1]
+            keys = self._sorted_keys(order)
+            wanted = number * self.num_modes + modes[:, order - 1]
             place = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
             number = np.where(keys[place] == wanted, place + self.starts[order], -1)
         return number

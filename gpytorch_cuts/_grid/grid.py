@@ -18,6 +18,10 @@ from .sparse_layout import AnyLayout, layout_of_points, points_of_indices
 
 #: Coordinates of one mode that differ by less than this share of its range count as one node.
 NODE_TOLERANCE = 1e-5
+#: Both nodes of a mirror pair, and the reference, may each have been rounded.
+_MIRROR_TOLERANCE = 10 * NODE_TOLERANCE
+#: Given nodes may be closer than NODE_TOLERANCE, as on a logarithmic scale, but not as close as rounding errors.
+_REPEAT_TOLERANCE = 1e-12
 _CHUNK = 1 << 18
 
 
@@ -211,7 +215,7 @@ class IncompleteGrid:
         for mode, size in enumerate(self.layout.sizes):
             shifts = (self.slots[mode, : size + 1] - self.slots[mode, 0]).numpy()
             order = np.argsort(shifts)
-            if np.abs(shifts[order] + shifts[order[::-1]]).max() <= 10 * NODE_TOLERANCE * np.ptp(shifts):
+            if np.abs(shifts[order] + shifts[order[::-1]]).max() <= _MIRROR_TOLERANCE * np.ptp(shifts):
                 mirror[mode, order] = order[::-1]
             if mirror[mode, 0]:
                 mirror[mode] = np.arange(self.layout.width)
@@ -229,7 +233,7 @@ def checked_nodes(values: Any, name: str) -> Tensor:
     if not torch.isfinite(nodes).all():
         raise ValueError(f"{name} must be finite; got {nodes.tolist()}.")
     ordered = nodes.sort().values
-    repeated = ordered[1:][ordered.diff() <= 1e-12 * (ordered[-1] - ordered[0])]
+    repeated = ordered[1:][ordered.diff() <= _REPEAT_TOLERANCE * (ordered[-1] - ordered[0])]
     if len(repeated):
         raise ValueError(f"{name} must be distinct; got {repeated[0]:g} repeated. List each node once.")
     return nodes

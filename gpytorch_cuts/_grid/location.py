@@ -11,14 +11,16 @@ from .rounding import largest_rounding, node_tolerance, rounding_error
 
 _CHUNK_ENTRIES = 1 << 18
 # A match never reaches further than these shares of the way to the next node.
-_TOLERANCE_CAP, _ROUNDING_CAP = 0.01, 0.1
+_TOLERANCE_CAP = 0.01
+_ROUNDING_CAP = 0.1
 
 
 class _NodeTable:
     """Each mode's nodes in ascending order, with the distance at which a coordinate still matches each."""
 
     def __init__(self, grid: IncompleteGrid) -> None:
-        sizes, slots = grid.layout.sizes, grid.slots.numpy()
+        sizes = grid.layout.sizes
+        slots = grid.slots.numpy()
         # A power of two, so that one bisection serves every mode.
         self.width = 1 << int(sizes.max()).bit_length()
         real = np.arange(self.width) <= sizes[:, None]

@@ -7,7 +7,7 @@ import numpy as np
 #: Scores that agree this closely are a tie, which is then broken the same way on every machine.
 _TIE = 1e-6
 #: Two nodes are mirror images if their midpoint misses the reference by less than this share of their distance.
-_MIRROR_TOLERANCE = 1e-5
+_MIDPOINT_TOLERANCE = 1e-5
 
 
 def middle_node(nodes: np.ndarray) -> float:
@@ -34,6 +34,6 @@ def in_order_of_use(reference: float, levels: Iterable[np.ndarray]) -> np.ndarra
             scored = len(ordered)
             best = candidates[(scores >= scores.max() - _TIE).argmax()]
             misses = np.where(scores > -np.inf, np.abs(candidates + best - 2 * reference), np.inf)
-            has_mirror = misses.min() < 4 * _MIRROR_TOLERANCE * abs(best - reference)
+            has_mirror = misses.min() < 4 * _MIDPOINT_TOLERANCE * abs(best - reference)
             ordered += [best, candidates[misses.argmin()]] if has_mirror else [best]
     return np.array(ordered)

@@ -3,6 +3,12 @@
 import numpy as np
 
 FLOAT32_EPS = float(np.finfo(np.float32).eps)
+#: A range under this share of a mode's size is noise, whatever the other modes do.
+_NOISE_SHARE = 1e-9
+#: A mode is narrow if its range is under this share of the widest mode's.
+_NARROW_SHARE = 1e-3
+#: What a rotation or other arithmetic in float64 leaves in a coordinate, as a share of the largest one.
+_DOUBLE_NOISE = 1e-14
 
 
 def largest_rounding(values: np.ndarray) -> np.ndarray:
@@ -34,8 +40,9 @@ def rounding_error(values: np.ndarray, evident: bool = False) -> np.ndarray:
 
 def node_tolerance(low: np.ndarray, high: np.ndarray, share: float) -> np.ndarray:
     """Per mode, `share` of its range; or of its size, where the range is itself no more than a rounding error."""
-    size, width = np.maximum(np.abs(low), np.abs(high)), high - low
+    size = np.maximum(np.abs(low), np.abs(high))
+    width = high - low
     # A narrow range far from zero may be real, as with dates, so it must be narrow beside other modes too.
-    is_constant = width <= np.minimum(share * size, np.maximum(1e-9 * size, 1e-3 * width.max()))
-    floor = 1e-14 * size.max()
+    is_constant = width <= np.minimum(share * size, np.maximum(_NOISE_SHARE * size, _NARROW_SHARE * width.max()))
+    floor = _DOUBLE_NOISE * size.max()
     return np.where(is_constant | (width <= floor), np.maximum(share * size, floor), share * width)

@@ -44,7 +44,7 @@ def with_sampled_cuts(grid: IncompleteGrid, x: Tensor, positions: np.ndarray) ->
 
 def warn_of_absent_cuts(grid: IncompleteGrid, x: Tensor, extra: np.ndarray, stacklevel: int) -> None:
     """Name the `extra` rows of `x` that lie on no cut of the grid, unless they are scattered through the box."""
-    num_active = np.count_nonzero(grid.layout.sizes)
+    num_active = int(np.count_nonzero(grid.layout.sizes))
     # A scattered row displaces all modes, or at least most where an optimiser has run into bounds.
     highest_order = max(grid.cut_level, min(grid.cut_level + 1, num_active - 1), num_active // 2)
     named = {

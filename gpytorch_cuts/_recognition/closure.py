@@ -5,6 +5,7 @@ missing point a loss. One minimum cut solves it exactly.
 """
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import breadth_first_order, maximum_flow
 
@@ -97,7 +98,7 @@ def _best_closure(candidates: _PointSet, num_present: int) -> np.ndarray:
     # A point that needs one which is no candidate cannot be kept at any price.
     blocked = np.unique(rows[targets < 0])
     unlimited = np.iinfo(np.int32).max // 4
-    edges = [
+    edges: list[tuple[ArrayLike, ArrayLike, int]] = [
         (rows[targets >= 0], targets[targets >= 0], unlimited),
         (blocked, sink, unlimited),
         (source, np.arange(num_present), _ROW_GAIN),

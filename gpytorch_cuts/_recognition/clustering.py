@@ -8,6 +8,17 @@ import numpy as np
 from .._grid.grid import NODE_TOLERANCE
 from .._grid.rounding import FLOAT32_EPS, largest_rounding, node_tolerance, rounding_error
 
+#: A gap of more than this share of a mode's range is never a rounding error, however coarse the format.
+LARGEST_ROUNDING_SHARE = 0.02
+#: More close pairs of values than this are noise rather than a few nodes in a few formats.
+_MOST_ROUNDINGS = 1000
+#: A real node has twins in at least this share of its rows, and is at most this many times rarer than is typical.
+_TWIN_SHARE = 0.3
+_RARITY = 20
+#: A cluster stands clear of its neighbours if they are this many of its widths away, and this share of the range.
+_CLEAR_WIDTHS = 100
+_CLEAR_SHARE = 0.002
+
 
 @dataclass(frozen=True)
 class Column:
@@ -123,14 +134,17 @@ class _Values:
         self.is_evident_rounding = self.is_rounding.copy()
         #: The counts, with rounded values voting for the exact ones beside them.
         self.votes = self.counts.copy()
-        near = np.flatnonzero(self.gaps <= np.minimum(largest_rounding(self.values[1:]), 0.02 * self.range))
-        if len(near) > 1000:  # noise that differs in every row has no format worth finding
+        near = np.flatnonzero(
+            self.gaps <= np.minimum(largest_rounding(self.values[1:]), LARGEST_ROUNDING_SHARE * self.range)
+        )
+        if len(near) > _MOST_ROUNDINGS:  # noise that differs in every row has no format worth finding
             near = near[(np.minimum(self.counts[near], self.counts[near + 1]) > 1) | (self.gaps[near] > tolerance)]
         if len(near):
             self._find_roundings(near)
 
     def _find_roundings(self, near: np.ndarray) -> None:
-        gaps, sides = self.gaps[near], self.values[[near, near + 1]]
+        gaps = self.gaps[near]
+        sides = self.values[[near, near + 1]]
         errors = rounding_error(sides)
         self.is_rounding[near] = gaps <= errors.max(0)
         # Two values in the same format are not roundings of each other.
@@ -138,7 +152,8 @@ class _Values:
         if 2 * evident.sum() >= len(near):  # then the few that happen to end in zeros are roundings too
             evident |= (gaps <= np.ptp(errors, axis=0)) & (gaps <= 1e-5 * np.abs(sides[0]))
         self.is_evident_rounding[near] = evident
-        rounded, exact = near + errors.argmax(0), near + 1 - errors.argmax(0)
+        rounded = near + errors.argmax(0)
+        exact = near + 1 - errors.argmax(0)
         defers = self.is_rounding[near] & (evident | (gaps > self.tolerance))
         defers &= 4 * self.counts[exact] >= self.counts[rounded]
         self.votes[exact[defers]] += self.counts[rounded[defers]]
@@ -161,10 +176,11 @@ class _Values:
     def is_real(self, loose: np.ndarray, tight: np.ndarray, twins: np.ndarray, repeats: np.ndarray) -> np.ndarray:
         """Per value, whether its tight cluster is a node, given the tight cluster and repeats of each twin point."""
         labels = _labels(tight)
-        counts, totals = np.bincount(labels, self.counts), np.sort(np.bincount(_labels(loose), self.counts))
-        is_real = np.bincount(twins, repeats, len(counts)) >= 0.3 * counts
+        counts = np.bincount(labels, self.counts)
+        totals = np.sort(np.bincount(_labels(loose), self.counts))
+        is_real = np.bincount(twins, repeats, len(counts)) >= _TWIN_SHARE * counts
         if len(totals) > 1:
-            is_real &= 20 * counts >= totals[(len(totals) - 1) // 2]
+            is_real &= _RARITY * counts >= totals[(len(totals) - 1) // 2]
         # One or two twins may be repeated calculations, so they count only where nodes crowd together.
         is_real &= (np.bincount(twins, minlength=len(counts)) > 2) | (np.bincount(labels, self._is_crowded(loose)) > 0)
         return is_real[labels]
@@ -173,7 +189,9 @@ class _Values:
         """Per value, whether its cluster is not clearly apart from all others."""
         widths = self._widths(joined)
         gaps = np.concatenate([[self.range], self.gaps[~joined], [self.range]])
-        return (np.minimum(gaps[1:], gaps[:-1]) < np.maximum(100 * widths, 0.002 * self.range))[_labels(joined)]
+        return (np.minimum(gaps[1:], gaps[:-1]) < np.maximum(_CLEAR_WIDTHS * widths, _CLEAR_SHARE * self.range))[
+            _labels(joined)
+        ]
 
     def _widths(self, joined: np.ndarray) -> np.ndarray:
         starts = _starts(joined)
@@ -184,7 +202,8 @@ class _Values:
         if not joined.any():
             return self.values
         starts = _starts(joined)
-        totals, most = np.add.reduceat(self.votes, starts), np.maximum.reduceat(self.votes, starts)
+        totals = np.add.reduceat(self.votes, starts)
+        most = np.maximum.reduceat(self.votes, starts)
         median = np.searchsorted(np.cumsum(self.votes), np.cumsum(totals) - totals / 2)
         peaks = np.flatnonzero(self.votes == np.repeat(most, np.diff(starts, append=len(self.votes))))
         frequent = peaks[np.searchsorted(peaks, starts)]

@@ -13,10 +13,7 @@ from .._grid.location import locate
 from .._grid.ordering import middle_node
 from .._grid.rounding import largest_rounding
 from .absent_cuts import warn_of_absent_cuts, with_sampled_cuts
-from .clustering import (
-    Column,
-    column_tolerances,
-)
+from .clustering import LARGEST_ROUNDING_SHARE, Column, column_tolerances
 from .limits import MAX_EXTRA_POINTS, NotAGridError, max_extra
 from .screening import screen_sample, screened_columns
 from .search import ReferenceSearch
@@ -82,7 +79,7 @@ def _reference_codes(columns: list[Column], reference: Any) -> np.ndarray:
     tolerance = column_tolerances(np.array([column.values[[0, -1]] for column in columns]).T)
     for mode, (column, value) in enumerate(zip(columns, wanted, strict=True)):
         nearest = column.values[codes[mode]]
-        rounding = min(float(largest_rounding(value)), 0.02 * np.ptp(column.values))
+        rounding = min(float(largest_rounding(value)), LARGEST_ROUNDING_SHARE * np.ptp(column.values))
         if abs(nearest - value) > max(tolerance[mode], rounding):
             raise ValueError(
                 f"The reference of mode {mode}, {value:g}, is in no row of x (the nearest coordinate is {nearest:g}). "

@@ -3,15 +3,16 @@
 import numpy as np
 
 from .._arrays import describe_rows
-from .clustering import (
-    Column,
-    cluster_columns,
-    column_tolerances,
-    split_real_gaps,
-)
+from .clustering import Column, cluster_columns, column_tolerances, split_real_gaps
 from .limits import MAX_EXTRA_POINTS, max_extra, refusal
 
 _SAMPLE_ROWS = 1024
+#: A fifth of the rows must be on the grid. Half of that allows for the chance of the sample.
+_LEAST_SHARING = 0.1
+#: Among this many rows the extra ones are too few to be typical.
+_LARGE = 10 * MAX_EXTRA_POINTS
+#: A cut of this many points per row cannot be filled, however rough the estimate of its size.
+_HOPELESS_CUT = 100
 
 
 def screen_sample(x: np.ndarray) -> None:
@@ -21,7 +22,8 @@ def screen_sample(x: np.ndarray) -> None:
     is_gap = np.diff(np.take_along_axis(sample.T, order, axis=1)) > column_tolerances(sample)[:, None]
     edges = np.pad(is_gap, ((0, 0), (1, 1)), constant_values=True)
     unshared = np.bincount(order[edges[:, 1:] & edges[:, :-1]], minlength=len(sample))
-    if np.mean(unshared <= 1) < 0.1 or (len(x) > 10 * MAX_EXTRA_POINTS and _spans_too_much(order, is_gap, len(x))):
+    is_large = len(x) > _LARGE
+    if np.mean(unshared <= 1) < _LEAST_SHARING or (is_large and _spans_too_much(order, is_gap, len(x))):
         # A column with hardly a repeat in the sample has about as many values as rows.
         distinct = is_gap.sum(1) + 1
         sizes = np.where(distinct > 0.9 * len(sample), len(x), distinct) - 1
@@ -38,7 +40,7 @@ def _spans_too_much(order: np.ndarray, is_gap: np.ndarray, num_rows: int) -> boo
             # The number of nodes, as the inverse chance that two rows agree: extra rows hardly change it.
             shares = np.bincount(codes[is_displaced]) / is_displaced.sum()
             log_points[rows[is_displaced]] -= np.log(shares @ shares)
-    return bool(np.median(log_points) > np.log(100 * num_rows))
+    return bool(np.median(log_points) > np.log(_HOPELESS_CUT * num_rows))
 
 
 def screened_columns(x: np.ndarray) -> list[Column]:

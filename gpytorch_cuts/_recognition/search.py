@@ -1,6 +1,5 @@
 """The search for the reference, nodes and cuts that explain the rows best."""
 
-import itertools
 from collections.abc import Iterator
 from functools import cached_property
 
@@ -20,7 +19,14 @@ from .structure import EXTRA_COST, Displacements, Proposal, Structure
 
 # Above this many points, extra and absent rows can hardly hide the reference, and a search for it is slow.
 _SEARCH_LIMIT = 50_000
+# The search's effort is bounded in table entries and in references, not in seconds, so that it is reproducible.
 _SEARCH_WORK = 4_000_000
+_MOST_REFERENCES = 16
+_RIVALS_PER_MODE = 3
+# Absent rows can leave the true reference as little as this share of the commonest node's rows.
+_RIVAL_SHARE = 0.6
+# Enough to measure the share of rows that have neighbours to a few percent.
+_PROBED_ROWS = 256
 # (node_share, keep_sparse_cuts), each tried only if those before it fail.
 _RULES = ((0.01, False), (0.0, True), (0.6, False))
 
@@ -49,7 +55,7 @@ class ReferenceSearch:
             return 2 * self.repeats[self._is_linked].sum() >= len(self.point_of) - self.max_extra
         # Move a sample of rows along their displaced modes, and see how often they land on other rows.
         rng = np.random.default_rng(0)
-        rows = rng.integers(len(hashes), size=256)
+        rows = rng.integers(len(hashes), size=_PROBED_ROWS)
         found, tries = np.zeros((2, len(rows)))
         for mode, (column, code) in enumerate(zip(self.columns, reference, strict=True)):
             displaces = column.codes[rows] != code
@@ -84,19 +90,21 @@ class ReferenceSearch:
         """Absent and extra rows blur the frequencies, so try other plausible references."""
         is_small = len(self.repeats) <= _SEARCH_LIMIT
         tallies = self._robust_counts if is_small else [self.counts]
-        rivals = [[np.flatnonzero(count >= 0.6 * count.max()) for count in counts] for counts in tallies]
+        rivals = [[np.flatnonzero(count >= _RIVAL_SHARE * count.max()) for count in counts] for counts in tallies]
 
         def references() -> Iterator[np.ndarray]:
             for counts, frequent in zip(tallies, rivals, strict=True):
                 yield np.array([count.argmax() for count in counts])
                 yield np.array([codes[len(codes) // 2] for codes in frequent])
             for mode, codes in enumerate(rivals[0] if is_small else []):
-                for code in codes[np.argsort(-tallies[0][mode][codes])[:3]]:
+                for code in codes[np.argsort(-tallies[0][mode][codes])[:_RIVALS_PER_MODE]]:
                     if best is not None and best.cost:
                         yield np.where(np.arange(len(start)) == mode, code, best.reference)
 
         tried = {tuple(start)}
-        for reference in itertools.takewhile(lambda _: len(tried) < 16 and self.work < _SEARCH_WORK, references()):
+        for reference in references():
+            if len(tried) >= _MOST_REFERENCES or self.work >= _SEARCH_WORK:
+                break
             if tuple(reference) not in tried:
                 tried.add(tuple(reference))
                 other = self._fit(reference, rule)
@@ -118,7 +126,8 @@ class ReferenceSearch:
 
         Those rows are linked; strictly, they also share every coordinate with some other row.
         """
-        is_linked, is_shared = self._is_linked, np.ones(len(self.hashes), bool)
+        is_linked = self._is_linked
+        is_shared = np.ones(len(self.hashes), bool)
         for counts, column in zip(self.counts, self.columns, strict=True):
             is_shared &= (counts > 1)[column.codes]
         masks = [is_linked & is_shared, is_linked] if (is_linked & is_shared).any() else [is_linked]

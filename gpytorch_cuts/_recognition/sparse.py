@@ -149,17 +149,17 @@ def _is_clearly_better(sparse: SparseStructure, rival: Structure) -> bool:
     if np.array_equal(sparse.layout.sizes, rival.sizes) and sparse.num_filled >= _CUT_GRID_FILL * sparse.enclosing_size:
         return False
     orders = sparse.rows.orders
-    num_active = np.count_nonzero(rival.sizes)
+    num_active = int(np.count_nonzero(rival.sizes))
     beyond_both = max(rival.family.level, orders[sparse.on_grid].max()) + 1
     is_scattered = ~rival.on_grid & (orders >= min(beyond_both, num_active))
-    num_strays = np.count_nonzero(~sparse.on_grid & ~is_scattered)
+    num_strays = int(np.count_nonzero(~sparse.on_grid & ~is_scattered))
     unexplained = sparse.num_points - sparse.num_filled + EXTRA_COST * num_strays
     saving = rival.cost - sparse.cost
     if _is_thin(rival) and saving >= max(_LEAST_SAVING, unexplained):
         return True
 
     is_adopted = sparse.on_grid & ~rival.on_grid
-    num_adopted = np.count_nonzero(is_adopted)
+    num_adopted = int(np.count_nonzero(is_adopted))
     if num_adopted < max(_LEAST_ADOPTED, 2 * num_strays) or saving < num_adopted:
         return False
     if unexplained and num_adopted < max(_LEAST_SAVING, _LEAST_ADOPTED_SHARE * sparse.num_filled):

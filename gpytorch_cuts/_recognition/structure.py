@@ -14,6 +14,13 @@ from .clustering import Column, scramble
 #: An extra row costs the solver about as much as two missing points, so a cut pays its way when a third full.
 EXTRA_COST = 2
 _CUT_FILL = 1 / (1 + EXTRA_COST)
+#: No cut that is emptier than this is kept for its own rows.
+_THIN_FILL = 0.25
+#: A node has this share of the rows of its mode's best filled one, or so many rows that chance is ruled out.
+_NODE_SHARE = 0.25
+_SURE_NODE_ROWS = 40
+#: A cut with no rows is taken to have lost them all if that is at least this likely.
+_PLAUSIBLE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -55,14 +62,15 @@ class Structure(Proposal):
 
     def completed(self, max_order: int | None) -> CutFamily:
         """The family plus the cuts that are absent by chance, and those up to `max_order` if it stays half full."""
-        family, sizes = self.family, self.sizes.tolist()
+        family = self.family
+        sizes = self.sizes.tolist()
         complete = CutFamily.up_to(family.num_modes, family.level, family.active)
         if not family.is_complete and self.num_filled < self.num_points:
             missing = self.num_points - self.num_filled
             added = sum(points_by_order(sizes, family.level)) - self.num_points
             if 2 * added <= missing:
                 cut_size = added / (complete.starts[-1] - len(family))
-                family = complete if (missing / self.num_points) ** cut_size >= 1e-3 else family
+                family = complete if (missing / self.num_points) ** cut_size >= _PLAUSIBLE else family
         if max_order is None:
             return family
         wanted = CutFamily.up_to(family.num_modes, max_order, family.active)
@@ -90,14 +98,16 @@ class Displacements:
 
     def __init__(self, columns: list[Column], reference: np.ndarray) -> None:
         self.reference = reference
-        self.num_modes, self.num_rows = len(columns), len(columns[0].codes)
+        self.num_modes = len(columns)
+        self.num_rows = len(columns[0].codes)
         self.starts = np.cumsum([0] + [len(column.values) for column in columns])
         self.mode_of = np.repeat(np.arange(self.num_modes), np.diff(self.starts))
         self.mode_keys = scramble(np.arange(self.num_modes), np.zeros(self.num_modes))
         displaced = [np.flatnonzero(column.codes != code) for column, code in zip(columns, reference, strict=True)]
         self.orders = np.bincount(np.concatenate(displaced), minlength=self.num_rows)
         firsts = np.cumsum(self.orders) - self.orders
-        entries, cursor = np.empty(self.orders.sum(), np.int32), firsts.copy()
+        entries = np.empty(self.orders.sum(), np.int32)
+        cursor = firsts.copy()
         for mode, rows in enumerate(displaced):
             entries[cursor[rows]] = self.starts[mode] + columns[mode].codes[rows]
             cursor[rows] += 1
@@ -128,7 +138,7 @@ class Displacements:
         """
         layers = {order: layer for order, layer in self.layers.items() if order <= level}
         is_node = self._nodes(np.sum([layer.counts for layer in layers.values()], axis=0), node_share)
-        if (np.bincount(layers[level].cut) < 0.25 * self._sizes(is_node)[layers[level].modes].prod(1)).all():
+        if (np.bincount(layers[level].cut) < _THIN_FILL * self._sizes(is_node)[layers[level].modes].prod(1)).all():
             return None
         return self._settle(layers, is_node, node_share, keep_sparse_cuts)
 
@@ -174,7 +184,9 @@ class Displacements:
     def _nodes(self, counts: np.ndarray, share: float) -> np.ndarray:
         # On a full grid every node of a mode is in equally many rows. A few rows could agree by chance.
         best = np.maximum.reduceat(counts, self.starts[:-1])[self.mode_of]
-        return counts >= np.maximum(np.where(best > 2, np.clip(best / 4, 2, 40), 1), share * best)
+        return counts >= np.maximum(
+            np.where(best > 2, np.clip(_NODE_SHARE * best, 2, _SURE_NODE_ROWS), 1), share * best
+        )
 
     def _cuts(
         self, layers: dict[int, _Layer], on_nodes: dict[int, np.ndarray], sizes: np.ndarray, keep_sparse: bool
@@ -195,7 +207,7 @@ class Displacements:
             if 3 * int(filled.sum()) >= complete[order]:
                 # Where a whole order is well filled, a thin cut has lost points rather than gained strays.
                 all_seen = np.count_nonzero(filled) == math.comb(np.count_nonzero(sizes), order)
-                keep |= filled > 0 if all_seen else filled >= points / 4
+                keep |= filled > 0 if all_seen else filled >= _THIN_FILL * points
             kept_keys = layer.keys[keep]
             tables.append(layer.modes[keep])
         return tables
