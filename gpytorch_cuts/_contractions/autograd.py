@@ -123,10 +123,6 @@ class _Recomputed(torch.autograd.Function):
         return None, None, None, *(totals.pop(0) if tensor.requires_grad else None for tensor in inputs)
 
 
-def in_pieces_of(function: Callable[..., Tensor], pieces: list[slice], *inputs: Tensor, dim: int = 0) -> Tensor:
-    return in_pieces(function, pieces, dim, inputs)
-
-
 def slices(count: int, step: int) -> list[slice]:
     step = max(step, 1)
     return [slice(start, min(start + step, count)) for start in range(0, count, step)]

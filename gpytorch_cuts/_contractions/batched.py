@@ -88,7 +88,8 @@ def _index_tables(layout: Layout) -> list[tuple[Tensor, ...]]:
     tables = []
     for group in layout.groups:
         cuts = np.column_stack([layout.subgroup(group, kept).cuts for kept in subsets(len(group.shape))])
-        starts, first = layout.offsets[cuts], layout.little_index(next(group.chunks(1))).ravel()
+        starts = layout.offsets[cuts]
+        first = layout.little_index(next(group.chunks(1))).ravel()
         subset = np.searchsorted(starts[0], first, "right") - 1
         tables.append(tuple(map(torch.from_numpy, (starts, subset, first - starts[0, subset]))))
     return tables

@@ -1,6 +1,6 @@
-"""Covariances between the grid's increments and arbitrary points, in O(N) per point. All are differentiable.
+"""Grid vectors that are one outer product per cut, as kernel columns are. All are differentiable.
 
-`cross` is m x D x width and holds each base kernel between the m points and the mode's nodes.
+`scales` is cuts x m and `factors` is D x width x m, for m vectors.
 """
 
 import numpy as np
@@ -9,7 +9,6 @@ from torch import Tensor
 
 from .._grid.layout import CutGroup, Layout
 from .autograd import slices
-from .cut_sums import sums_over_supercuts
 
 #: Entries in a block of grid vectors. Larger blocks are returned to the system when freed, and fault in again.
 BLOCK_ENTRIES = 4_000_000
@@ -45,13 +44,6 @@ def _outer_block(group: CutGroup, scales: Tensor, factors: Tensor) -> Tensor:
 
 def _places_among_groups(layout: Layout) -> np.ndarray:
     return np.concatenate([layout.point_index(group).ravel() for group in layout.groups]).argsort()
-
-
-def increment_columns(layout: Layout, cross: Tensor, variances: Tensor) -> Tensor:
-    """N x m: L^-1 K(grid, points) for the additive kernel."""
-    by_mode = cross.permute(1, 2, 0)
-    scales = sums_over_supercuts(layout.family, variances[:, None], by_mode[:, 0])
-    return outer_columns(layout, scales, (by_mode - by_mode[:, :1]).contiguous())
 
 
 def outer_product(layout: Layout, scales: Tensor, factors: Tensor, weights: Tensor) -> Tensor:

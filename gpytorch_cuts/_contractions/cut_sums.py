@@ -78,7 +78,8 @@ def _gap_tables(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
     starts = ends[:, :-1] + 1
     runs, gaps = np.unique(starts * (count + 1) + (ends[:, 1:] - starts).clip(0), return_inverse=True)
     starts, lengths = np.divmod(runs, count + 1)
-    parts, table_start = [], 1
+    parts = []
+    table_start = 1
     for size in 1 << np.arange(count.bit_length()):
         parts.append(np.where(lengths & size, table_start + starts + lengths % size, 0))
         table_start += count - size + 1

@@ -66,7 +66,8 @@ def checked_positions(layout: Layout, index: Tensor) -> np.ndarray:
     """Positions in the grid, with negative ones counted from the end."""
     if index.dim() != 1:
         raise ValueError(f"Expected a flat tensor of positions; got shape {tuple(index.shape)}.")
-    positions, count = index.cpu().numpy(), layout.num_points
+    positions = index.cpu().numpy()
+    count = layout.num_points
     low, high = (positions.min(), positions.max()) if len(positions) else (0, 0)
     if low < -count or high >= count:
         raise IndexError(f"Position {low if low < -count else high} is outside a grid of {count:,} points.")
@@ -80,7 +81,8 @@ def _entries_by_column(
     rank[distinct] = np.arange(len(distinct))
     step = max(1, _CHUNK // layout.num_points)
     by_block = np.argsort(rank[columns] // step, kind="stable") if len(distinct) > step else slice(None)
-    rows, ranks = rows[by_block], rank[columns[by_block]]
+    rows = rows[by_block]
+    ranks = rank[columns[by_block]]
 
     def piece(span: slice, base: Tensor, variances: Tensor) -> Tensor:
         low, high = ranks[span].min(), ranks[span].max() + 1

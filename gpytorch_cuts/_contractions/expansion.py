@@ -57,7 +57,8 @@ class Expansion:
         factors[axis] is r x count x width: the deviations at the nodes of that axis. The result is r x count x ...,
         and zero for a cut that the grid lacks.
         """
-        family, order = self.layout.family, modes.shape[1]
+        family = self.layout.family
+        order = modes.shape[1]
         cuts = torch.from_numpy(family.find(modes))
         counts = [factor.shape[1] for factor in factors]
         if order > family.level:

@@ -9,7 +9,6 @@ modes of a point one position at a time turns the sum over subsets into `level` 
 the intermediate *stages*, so the top points are visited once.
 """
 
-from functools import partial
 
 import numpy as np
 import torch
@@ -18,7 +17,6 @@ from torch import Tensor
 from .._compilation import compiled_loop
 from .._grid.layout import Layout
 from .._threads import run_split, thread_count
-from .autograd import Map, linear
 from .tree import Points, Tree, build_tree
 
 
@@ -40,32 +38,7 @@ def down(tree: Tree, factors: np.ndarray, vectors: Tensor) -> Tensor:
 
 def to_increments(layout: Layout, values: Tensor) -> Tensor:
     """L^-1 values: the n-mode increments."""
-    return up(layout.plan(build_tree), _constant(layout, -1.0), values)
-
-
-def to_point_weights(layout: Layout, weights: Tensor) -> Tensor:
-    """U^-1 weights: weights on increments as weights on values."""
-    return down(layout.plan(build_tree), _constant(layout, -1.0), weights)
-
-
-def from_increments(layout: Layout, increments: Tensor) -> Tensor:
-    """L increments. Differentiable."""
-    lower, upper = _sums(layout)
-    return linear(lower, upper, increments)
-
-
-def to_increment_weights(layout: Layout, weights: Tensor) -> Tensor:
-    """U weights: weights on values as weights on increments. Differentiable."""
-    lower, upper = _sums(layout)
-    return linear(upper, lower, weights)
-
-
-def _sums(layout: Layout) -> list[Map]:
-    return [partial(sweep, layout.plan(build_tree), _constant(layout, 1.0)) for sweep in (up, down)]
-
-
-def _constant(layout: Layout, value: float) -> np.ndarray:
-    return np.full(layout.num_modes * layout.width, value)
+    return up(layout.plan(build_tree), np.full(layout.num_modes * layout.width, -1.0), values)
 
 
 def rising_stages(interface: Points, factors: np.ndarray, vectors: Tensor) -> np.ndarray:
@@ -97,7 +70,8 @@ def pass_to_top(top: Points, factors: np.ndarray, stages: np.ndarray, weights: n
 
 def gather(tree: Tree, factors: np.ndarray, weights: np.ndarray | None, vectors: Tensor, own: Tensor) -> Tensor:
     """The interface rows of `down` for the weighted top rows of `vectors` and the interface values `own`."""
-    scale, source = np.empty(0) if weights is None else weights, vectors.contiguous().numpy()
+    scale = np.empty(0) if weights is None else weights
+    source = vectors.contiguous().numpy()
     parts = scatter_parts(tree, source.shape[1])
     stages = np.zeros((parts, tree.top.pairs.shape[1] + 1, *own.shape))
     run_split(
@@ -119,10 +93,12 @@ def transform_cuts(layout: Layout, matrices: np.ndarray, vectors: Tensor) -> Ten
     """Multiply each cut's own points by the Kronecker product of matrices[d, 1:, 1:] over its modes."""
     source = vectors.contiguous().numpy()
     result = torch.empty(source.shape, dtype=torch.float64)
-    target, matrices = result.numpy(), np.ascontiguousarray(matrices)
+    target = result.numpy()
+    matrices = np.ascontiguousarray(matrices)
     target[0] = source[0]
     for order in range(1, layout.family.level + 1):
-        modes, offsets = layout.family.modes(order), layout.offsets[layout.family.starts[order] :]
+        modes = layout.family.modes(order)
+        offsets = layout.offsets[layout.family.starts[order] :]
         run_split(
             lambda _, low, high, modes=modes, offsets=offsets: _transform(  # type: ignore[misc]
                 modes, offsets, layout.sizes, matrices, source, target, low, high
@@ -217,7 +193,8 @@ def _transform(
     scratch = np.empty((2, largest))
     for cut in range(low, high):
         start, stop = offsets[cut] * columns, offsets[cut + 1] * columns
-        before, after = 1, stop - start
+        before = 1
+        after = stop - start
         for axis in range(order):
             mode = modes[cut, axis]
             size = sizes[mode]
@@ -230,7 +207,8 @@ def _transform(
                     for index in range(after):
                         new[to + np.uint64(index)] = 0.0
                     for slot in range(size):
-                        factor, origin = matrices[mode, row + 1, slot + 1], np.uint64((block * size + slot) * after)
+                        factor = matrices[mode, row + 1, slot + 1]
+                        origin = np.uint64((block * size + slot) * after)
                         for index in range(after):
                             new[to + np.uint64(index)] += factor * old[origin + np.uint64(index)]
             before *= size

@@ -27,7 +27,8 @@ class Tree(NamedTuple):
 
 
 def build_tree(layout: Layout) -> Tree:
-    count, level = layout.num_points, max(layout.family.level, 1)
+    count = layout.num_points
+    level = max(layout.family.level, 1)
     order = np.zeros(count, np.int8)
     pairs = np.zeros((count, level), np.int32)
     faces = np.zeros((count, level), np.int32)

@@ -43,7 +43,8 @@ def sort_by_cut(grid: IncompleteGrid, x: Tensor, most: int) -> Iterator[tuple[Te
         displaced = ((x[chunk] - reference).abs_() > tolerance).numpy()
         counts = displaced.sum(1)
         rows, modes = np.nonzero(displaced & (counts <= most)[:, None])
-        values, entries = x[chunk].numpy()[rows, modes], np.empty(len(rows), np.int64)
+        values = x[chunk].numpy()[rows, modes]
+        entries = np.empty(len(rows), np.int64)
         columns = []
         for group in np.split(
             np.argsort(modes, kind="stable"), np.cumsum(np.bincount(modes, minlength=len(reference)))[:-1]
@@ -55,7 +56,8 @@ def sort_by_cut(grid: IncompleteGrid, x: Tensor, most: int) -> Iterator[tuple[Te
             table.numpy()[: len(column), mode] = column
         groups = []
         for order in np.unique(counts[counts <= most]):
-            chosen, shape = counts[rows] == order, (np.count_nonzero(counts == order), order)
+            chosen = counts[rows] == order
+            shape = (np.count_nonzero(counts == order), order)
             numbers = torch.from_numpy(np.flatnonzero(counts == order) + chunk.start)
             groups.append(OnCuts(numbers, modes[chosen].reshape(shape), entries[chosen].reshape(shape)))
         yield table, groups

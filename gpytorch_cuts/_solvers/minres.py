@@ -46,19 +46,23 @@ def minres(multiply: Callable[[Tensor], Tensor], rhs: Tensor, tolerance: float) 
         next_beta = torch.linalg.vecdot(new, new, dim=0).sqrt()
         # A column whose Krylov space is exhausted is solved; what is left of it is rounding.
         next_beta[next_beta <= 1e-14 * (alpha.abs() + beta)] = 0.0
-        alphas[step], betas[step] = alpha, next_beta
+        alphas[step] = alpha
+        betas[step] = next_beta
 
         rotated = cosine * alpha - old_cosine * sine * beta
         pivot = torch.hypot(rotated, next_beta).clamp_min(1e-300)
         above = sine * alpha + old_cosine * cosine * beta
         older.mul_(-old_sine * beta / pivot).addcmul_(direction, -above / pivot).addcmul_(basis, 1 / pivot)
         direction, older = older, direction
-        old_cosine, old_sine, cosine, sine = cosine, sine, rotated / pivot, next_beta / pivot
+        old_cosine, old_sine = cosine, sine
+        cosine, sine = rotated / pivot, next_beta / pivot
         solution.addcmul_(direction, cosine * residual)
         residual = -sine * residual
         if (residual.abs() <= tolerance * norms).all():
             break
-        previous, basis, beta = basis, new.mul_(torch.where(next_beta > 0, 1 / next_beta, 0.0)), next_beta
+        previous = basis
+        basis = new.mul_(torch.where(next_beta > 0, 1 / next_beta, 0.0))
+        beta = next_beta
     else:
         reached = float((residual.abs() / norms.clamp_min(1e-300)).max())
         warnings.warn(

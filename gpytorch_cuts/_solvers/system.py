@@ -81,7 +81,8 @@ class System:
 
     @plain_tensors()
     def info(self) -> SolverInfo:
-        info, count = self.solver.info(), len(self.rows.extra)
+        info = self.solver.info()
+        count = len(self.rows.extra)
         return replace(info, detail=f"{info.detail}; {count:,} extra points bordered on") if count else info
 
     @plain_tensors()
@@ -116,17 +117,18 @@ class System:
 
     @plain_tensors()
     def logdet_gradient(self, per_row: bool) -> tuple[Matrices, Tensor]:
-        """The gradient with respect to the matrices and the noise. A noise of zero gets none.
+        """The gradient with respect to the matrices and the noise. The rows of a noise-free grid get none.
 
         Without `per_row` the noise's gradient is right only along the noise itself, which suffices for one number.
         """
-        by_noise = torch.zeros_like(self.noise)
-        is_noisy = bool(self.noise.min() > 0)
-        by_base, by_variance, diagonal = self.solver.logdet_gradient(per_row and is_noisy)
-        total, added_diagonal = self.border.logdet_gradient(per_row and is_noisy)
+        with_diagonal = per_row and bool(self._grid_noise.min() > 0)
+        by_base, by_variance, diagonal = self.solver.logdet_gradient(with_diagonal)
+        total, added_diagonal = self.border.logdet_gradient(with_diagonal)
         total = total._replace(base=total.base + by_base, variances=total.variances + by_variance)
-        if not is_noisy:
-            return total, by_noise
+        if self.noise.min() == 0:
+            on_grid = torch.zeros_like(self._grid_noise) if diagonal is None else diagonal + added_diagonal
+            return total, self.rows.distribute(on_grid, total.extra.diagonal())
+        by_noise = torch.zeros_like(self.noise)
         if diagonal is not None:
             share = self._share[:, 0]
             averaged = self.rows.distribute(diagonal + added_diagonal, total.extra.diagonal())

@@ -88,9 +88,12 @@ def test_iterative_form(lengthscale):
         dense.assert_close(problem.posterior("iterative").variance(test), problem.dense_posterior(test)[1].diag(), 1e-6)
 
 
-def test_gradient_for_a_noise_per_row():
+@pytest.mark.parametrize("last", [1e-2, 0.0])
+def test_gradient_for_a_noise_per_row(last):
     problem = Problem(GRIDS["own cuts"], "product", missing=3, extra=2, base=tilted)
-    noise = (1e-3 + 0.01 * (torch.rand(len(problem.x)) < 0.1).double()).requires_grad_()
+    noise = 1e-3 + 0.01 * (torch.rand(len(problem.x)) < 0.1).double()
+    noise[-1] = last
+    noise.requires_grad_()
     actual, expected = problem.operator().add_diagonal(noise), problem.twin(problem.x, problem.x) + noise.diag()
     assert_same_with_gradients(actual.logdet(), expected.logdet(), [noise], 1e-8)
 

@@ -14,10 +14,15 @@ from ..._contractions.autograd import Gradients, final_gradients
 from ..._contractions.cross import BLOCK_ENTRIES
 from ..._contractions.matrix import Kind
 from ..._grid.grid import IncompleteGrid
+from ..._hooks import require_hooks
 from ..._solvers.problem import Matrices, RowMatrix, Rows
 from .base import KernelOperator, check_dense, exact_root_method, map_entries, map_members
 from .functions import Product
 from .noisy import NoisyCutsOperator
+
+require_hooks(
+    LinearOperator, "_size", "_transpose_nonbatch", "_matmul", "_bilinear_derivative", "_diagonal", "_getitem"
+)
 
 SOLVERS = ("auto", "direct", "iterative", "gpytorch")
 
@@ -196,7 +201,8 @@ class PlacedOperator(CutsLinearOperator):
     def _subset(self, kept: Tensor) -> "PlacedOperator":
         base, variances, cross, extra, *others = self._args
         extras = kept[self._rows.extra]
-        cross, extra = cross[..., extras, :, :], extra[..., extras, :][..., extras]
+        cross = cross[..., extras, :, :]
+        extra = extra[..., extras, :][..., extras]
         options = {**self._kwargs, "rows": self._rows.subset(kept), "source": None}
         return type(self)(base, variances, cross, extra, *others, **options)
 
@@ -232,7 +238,8 @@ def _checked(base_matrices: Any, order_variances: Any, grid: IncompleteGrid) -> 
         base_matrices = as_float64(base_matrices, "base_matrices")
     if not isinstance(base_matrices, Tensor):
         matrices = [item if isinstance(item, Tensor) else as_float64(item, "base_matrices") for item in base_matrices]
-        shapes, expected = [tuple(item.shape[-2:]) for item in matrices], [(int(q) + 1,) * 2 for q in layout.sizes]
+        shapes = [tuple(item.shape[-2:]) for item in matrices]
+        expected = [(int(q) + 1,) * 2 for q in layout.sizes]
         if shapes != expected:
             raise ValueError(f"Expected one base matrix per mode, with shapes {expected}; got {shapes}.")
         padded = [torch.nn.functional.pad(item, (0, layout.width - item.shape[-1]) * 2) for item in matrices]

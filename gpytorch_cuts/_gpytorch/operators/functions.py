@@ -48,7 +48,8 @@ class Solve(torch.autograd.Function):
     @staticmethod
     @first_order_only
     def backward(ctx: Any, adjoint: Tensor) -> Gradients:
-        left, right = ctx.system.solve(adjoint.detach()), ctx.solution
+        left = ctx.system.solve(adjoint.detach())
+        right = ctx.solution
         by_matrices = ctx.system.gradient(left.weights, right.weights)
         return None, left.values, -(left.values * right.values).sum(1), *_symmetric(by_matrices, -1.0)
 

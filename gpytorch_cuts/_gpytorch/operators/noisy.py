@@ -9,12 +9,14 @@ from linear_operator.operators import (
     DiagLinearOperator,
     LinearOperator,
 )
-from linear_operator.utils.getitem import _is_noop_index
 from torch import Tensor
 
+from ..._hooks import require_hooks
 from ..._solvers.system import System, factorise
 from .base import map_members
 from .functions import InverseQuadratic, LogDeterminant, Solve
+
+require_hooks(AddedDiagLinearOperator, "_solve", "_solve_preconditioner", "_sum_batch", "_getitem")
 
 
 class NoisyCutsOperator(AddedDiagLinearOperator):
@@ -97,6 +99,6 @@ class NoisyCutsOperator(AddedDiagLinearOperator):
         return AddedDiagLinearOperator(self._linear_op._sum_batch(dim), self._diag_tensor._sum_batch(dim))
 
     def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
-        if not (_is_noop_index(row_index) and _is_noop_index(col_index)):
+        if not all(isinstance(index, slice) and index == slice(None) for index in (row_index, col_index)):
             return super()._getitem(row_index, col_index, *batch_indices)
         return NoisyCutsOperator(*(part._getitem(row_index, col_index, *batch_indices) for part in self.linear_ops))

@@ -9,8 +9,10 @@ from ..._contractions.sweeps import down
 from ..._threads import run_split, thread_count
 from ..elimination.solver import Elimination
 
+#: Cuts are split into smaller blocks until all factors together take no more memory and arithmetic than this.
 _MAX_ENTRIES = 4e7
 _MAX_FLOPS = 1e10
+_LARGEST_BLOCK = 1024
 
 
 class BlockJacobi:
@@ -21,13 +23,14 @@ class BlockJacobi:
         cuts = layout.cut_of(positions)
         counts = np.diff(layout.offsets)[cuts]
         rank = np.arange(len(cuts)) - np.searchsorted(cuts, cuts)
-        largest = int(np.clip(min(_MAX_ENTRIES / len(cuts), _MAX_FLOPS / counts.sum()), 1, 1024))
+        largest = int(np.clip(min(_MAX_ENTRIES / len(cuts), _MAX_FLOPS / counts.sum()), 1, _LARGEST_BLOCK))
         self._bounds = np.append(np.flatnonzero(rank % largest == 0), len(cuts))
         self._starts = np.append(0, np.cumsum(np.diff(self._bounds) ** 2))
         self._factors = np.zeros(self._starts[-1])
         self._parts = thread_count(len(self._factors))
         modes, slots = layout.displacements(positions)
-        spectrum, logdets = _rotated_diagonal(grid), np.zeros(len(self._bounds) - 1)
+        spectrum = _rotated_diagonal(grid)
+        logdets = np.zeros(len(self._bounds) - 1)
         tables = (modes, slots, layout.offsets[cuts], counts, layout.sizes, grid.modes.rotation, spectrum, shift)
         run_split(
             lambda _, low, high: _factorise(*tables, self._bounds, self._starts, self._factors, logdets, low, high),
@@ -38,7 +41,8 @@ class BlockJacobi:
         self.logdet = float(logdets.sum())
 
     def whiten(self, vectors: Tensor, transpose: bool = False) -> Tensor:
-        source, result = vectors.contiguous().numpy(), np.zeros(vectors.shape)
+        source = vectors.contiguous().numpy()
+        result = np.zeros(vectors.shape)
         run_split(
             lambda _, low, high: _apply(
                 self._bounds, self._starts, self._factors, transpose, source, result, low, high
@@ -52,7 +56,8 @@ class BlockJacobi:
 
 def _rotated_diagonal(grid: Elimination) -> np.ndarray:
     """Roughly the diagonal of C^-1 in the rotated basis, taking the increments to be independent."""
-    saddle, precision = grid.saddle, np.empty((grid.layout.num_points, 1))
+    saddle = grid.saddle
+    precision = np.empty((grid.layout.num_points, 1))
     precision[grid.tree.top.position, 0] = saddle.precision
     precision[grid.tree.interface.position, 0] = 1 / (saddle.interface_signal + grid.noise)
     diagonal = down(grid.tree, saddle.ones**2, torch.from_numpy(precision))[:, 0]
@@ -78,7 +83,8 @@ def _factorise(
     high: int,
 ) -> None:
     for block in range(low, high):
-        first, size = bounds[block], bounds[block + 1] - bounds[block]
+        first = bounds[block]
+        size = bounds[block + 1] - bounds[block]
         count = counts[first]
         # Gram-Schmidt on a root of the block, which is far better conditioned than the block itself.
         root = np.zeros((size, count + size))
@@ -95,7 +101,8 @@ def _factorise(
                     filled *= sizes[mode]
             for entry in range(count):
                 root[row, entry] *= np.sqrt(spectrum[offsets[first] + entry])
-            root[row, count + row], inverse[row * size + row] = np.sqrt(shift[first + row]), 1.0
+            root[row, count + row] = np.sqrt(shift[first + row])
+            inverse[row * size + row] = 1.0
             for earlier in range(row):
                 overlap = 0.0
                 for entry in range(count + earlier + 1):
@@ -126,7 +133,8 @@ def _apply(
     high: int,
 ) -> None:
     for block in range(low, high):
-        first, size = bounds[block], bounds[block + 1] - bounds[block]
+        first = bounds[block]
+        size = bounds[block + 1] - bounds[block]
         for row in range(size):
             for earlier in range(row + 1):
                 factor = factors[starts[block] + row * size + earlier]

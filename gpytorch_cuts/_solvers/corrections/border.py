@@ -16,7 +16,8 @@ class Border:
     def __init__(self, grid: Solver, cross: Tensor, covariance: Tensor) -> None:
         self._grid = grid
         self._cross = cross
-        length, count = grid.matrix.layout.num_points, len(cross)
+        length = grid.matrix.layout.num_points
+        count = len(cross)
         require_memory(
             16.0 * length * count,
             f"Adding {count:,} off-grid points to a grid of {length:,}",
@@ -53,7 +54,8 @@ class Border:
 
     def logdet_gradient(self, with_diagonal: bool) -> tuple[Matrices, Tensor]:
         """What the extra points add to the gradient, and to the grid's diag(C^-1)."""
-        matrix, inverse = self._grid.matrix, torch.cholesky_inverse(self._factor)
+        matrix = self._grid.matrix
+        inverse = torch.cholesky_inverse(self._factor)
         total = Matrices(*map(torch.zeros_like, (matrix.base, matrix.variances, self._cross)), inverse)
         diagonal = inverse.new_zeros(matrix.layout.num_points if with_diagonal else 0)
         for block in self._blocks:

@@ -38,7 +38,8 @@ class DenseBlocks:
     def __init__(self, tree: Tree, saddle: Saddle, blocks: Blocks, count: int) -> None:
         sizes = blocks.sizes[:count]
         by_block = np.argsort(blocks.interface, kind="stable")[: sizes.sum()]
-        firsts, starts = np.cumsum(sizes) - sizes, np.cumsum(sizes**2) - sizes**2
+        firsts = np.cumsum(sizes) - sizes
+        starts = np.cumsum(sizes**2) - sizes**2
         self._block = np.where(blocks.interface < count, blocks.interface, -1)
         self._rows, self._columns = np.zeros((2, len(self._block)), np.int64)
         self._columns[by_block] = np.arange(len(by_block)) - np.repeat(firsts, sizes)
@@ -127,9 +128,13 @@ def _assemble(points: Points, is_top: bool, interface: Points, saddle: Saddle, o
         if count == first or out.block[numbers[first]] < 0:
             continue
         if is_top:
-            precision, gain, leftover = saddle.precision[point], saddle.gain[point], saddle.leftover[point]
+            precision = saddle.precision[point]
+            gain = saddle.gain[point]
+            leftover = saddle.leftover[point]
         else:
-            precision, gain, leftover = 1.0 / saddle.noise, 0.0, saddle.interface_signal[point]
+            precision = 1.0 / saddle.noise
+            gain = 0.0
+            leftover = saddle.interface_signal[point]
             out.parts[1, out.rows[point] + out.columns[point]] += 1.0
         for row in range(first, count):
             for column in range(first, count):

@@ -23,7 +23,8 @@ class KrylovBlocks:
     """The blocks with the given numbers, as one preconditioned system."""
 
     def __init__(self, tree: Tree, saddle: Saddle, blocks: Blocks, numbers: range) -> None:
-        inside, tops = np.isin(blocks.interface, numbers), np.flatnonzero(np.isin(blocks.top, numbers))
+        inside = np.isin(blocks.interface, numbers)
+        tops = np.flatnonzero(np.isin(blocks.top, numbers))
         self._seed = numbers.start
         self._members = torch.from_numpy(np.flatnonzero(inside))
         # A face in another block is reached through an odd pair, whose factors are zero, so any number will do.
@@ -110,7 +111,9 @@ def _pass_through(
     size, columns = values.shape[1], values.shape[2]
     packs = columns // LANES
     for point in range(low, high):
-        precision, gain, leftover = saddle.precision[point], saddle.gain[point], saddle.leftover[point]
+        precision = saddle.precision[point]
+        gain = saddle.gain[point]
+        leftover = saddle.leftover[point]
         if columns == 1:
             u = v = 0.0
             for step in range(top.order[point]):
@@ -125,12 +128,14 @@ def _pass_through(
         for pack in range(packs):
             value = weight = simd.zeros()
             for step in range(top.order[point]):
-                pair, at = np.uint32(top.pairs[point, step]), (step * size + top.faces[point, step]) * packs + pack
+                pair = np.uint32(top.pairs[point, step])
+                at = (step * size + top.faces[point, step]) * packs + pack
                 value = simd.plus(value, simd.scaled(saddle.ones[pair], simd.get(values, at)))
                 weight = simd.plus(weight, simd.scaled(saddle.slopes[pair], simd.get(weights, at)))
             upper = simd.plus(simd.scaled(precision, value), simd.scaled(gain, weight))
             lower = simd.plus(simd.scaled(gain, value), simd.scaled(-leftover, weight))
             for step in range(top.order[point]):
-                pair, at = np.uint32(top.pairs[point, step]), (step * size + top.faces[point, step]) * packs + pack
+                pair = np.uint32(top.pairs[point, step])
+                at = (step * size + top.faces[point, step]) * packs + pack
                 simd.put(first, at, simd.plus(simd.get(first, at), simd.scaled(saddle.ones[pair], upper)))
                 simd.put(second, at, simd.plus(simd.get(second, at), simd.scaled(saddle.slopes[pair], lower)))

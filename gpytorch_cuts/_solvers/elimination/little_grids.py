@@ -64,7 +64,8 @@ def interpolate(
                 filled *= grids.shape[axis]
             target = result[point]
             for entry in range(filled):
-                weight, source = weights[entry], increments[grids.positions[cut, entry]]
+                weight = weights[entry]
+                source = increments[grids.positions[cut, entry]]
                 for column in range(len(target)):
                     target[column] += weight * source[column]
 
@@ -89,8 +90,11 @@ def little_variances(
     """
     cuts, modes, shape, little, bounds, by_cut = grids
     size = little.shape[1]
-    weights, upper, lower = np.zeros((size, _TILE)), np.zeros((size, _TILE)), np.zeros((size, _TILE))
-    factors, total = np.zeros((cardinal.shape[2], _TILE)), np.zeros(_TILE)
+    weights = np.zeros((size, _TILE))
+    upper = np.zeros((size, _TILE))
+    lower = np.zeros((size, _TILE))
+    factors = np.zeros((cardinal.shape[2], _TILE))
+    total = np.zeros(_TILE)
     for cut in range(low, high):
         numbers = numbering[little[cut]]
         for start in range(bounds[cuts[cut]], bounds[cuts[cut] + 1], _TILE):

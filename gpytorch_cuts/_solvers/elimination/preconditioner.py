@@ -16,6 +16,12 @@ from .saddle import Saddle
 
 #: Of a hub's four trial vectors, two lie in the system's upper half and two in its lower.
 _HALF = np.array([0, 0, 1, 1])
+#: The reduction cancels digits, so less than this share of an entry is rounding. Any positive scale is valid there.
+_LEAST_SHARE = 1e-12
+#: Keeps the balance between a point's halves finite where Sigma vanishes.
+_COUPLING_SHARE = 1e-2
+#: Trial vectors may be parallel, so their system is shifted away from singular, in the direction of its signs.
+_SHIFT = 1e-6
 
 
 def build_basis(tree: Tree, saddle: Saddle) -> tuple[scipy.sparse.csr_array, float]:
@@ -23,11 +29,10 @@ def build_basis(tree: Tree, saddle: Saddle) -> tuple[scipy.sparse.csr_array, flo
     own = _own_blocks(tree, saddle)
     count = len(own)
     points, hubs, shares, reduced = _reduce_hubs(tree, saddle, own)
-    # The reduction cancels digits; whatever is left, any positive scale gives a valid basis.
-    a, sigma = (np.maximum(abs(reduced[:, half, half]), 1e-12 * abs(own[:, half, half])) for half in (0, 1))
+    a, sigma = (np.maximum(abs(reduced[:, half, half]), _LEAST_SHARE * abs(own[:, half, half])) for half in (0, 1))
     t = reduced[:, 0, 1]
     determinant = a * sigma + t**2
-    balance = ((sigma + 1e-2 * t**2 / a) / a) ** 0.25
+    balance = ((sigma + _COUPLING_SHARE * t**2 / a) / a) ** 0.25
     scale = np.concatenate([balance, 1 / balance]) / np.tile(determinant, 2) ** 0.25
 
     halves = count * np.arange(2)
@@ -58,8 +63,12 @@ def _reduce_hubs(tree: Tree, saddle: Saddle, own: np.ndarray) -> tuple[np.ndarra
     linked[interface.faces[linked]] = False
     points, steps = linked.nonzero()
     hubs, pairs = interface.faces[points, steps], interface.pairs[points, steps]
-    one, slope, block = saddle.ones[pairs], saddle.slopes[pairs], own[points]
-    a, t, sigma = block[:, 0, 0], block[:, 0, 1], -block[:, 1, 1]
+    one = saddle.ones[pairs]
+    slope = saddle.slopes[pairs]
+    block = own[points]
+    a = block[:, 0, 0]
+    t = block[:, 0, 1]
+    sigma = -block[:, 1, 1]
     to_hub = np.stack([a * one, (t - 1) * slope, (t - 1) * one, -sigma * slope], 1).reshape(-1, 2, 2)
 
     # The trial vectors would be the exact shares if the outer points did not couple. Galerkin's method mixes them.
@@ -77,8 +86,7 @@ def _reduce_hubs(tree: Tree, saddle: Saddle, own: np.ndarray) -> tuple[np.ndarra
     used = np.unique(hubs)
     gram, load = gram[used], load[used]
     unit = np.sqrt(abs(gram.diagonal(axis1=1, axis2=2)).clip(1e-200))[..., None]
-    # Trial vectors may be parallel, so shift the system away from singular in the direction of its signs.
-    mix = np.linalg.solve(gram / unit / unit.mT + 1e-6 * np.diag(1 - 2 * _HALF), load / unit) / unit
+    mix = np.linalg.solve(gram / unit / unit.mT + _SHIFT * np.diag(1 - 2 * _HALF), load / unit) / unit
     reduced = own.copy()
     reduced[used] += mix.mT @ (gram @ mix - load) - load.mT @ mix
     shares = (trial[:, :, None] * mix[np.searchsorted(used, hubs)]).reshape(-1, 2, 2, 2).sum(2)

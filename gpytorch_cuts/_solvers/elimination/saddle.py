@@ -65,7 +65,10 @@ def list_subsets(
 
     For each: its interface number, a bit mask of the positions reset, and the products of ones and slopes there.
     """
-    numbers[0], dropped[0], ones[0], slopes[0] = point, 0, 1.0, 1.0
+    numbers[0] = point
+    dropped[0] = 0
+    ones[0] = 1.0
+    slopes[0] = 1.0
     count = 1
     # Going from the last position down leaves the earlier positions of every subset where they were.
     for step in range(points.order[point] - 1, -1, -1):

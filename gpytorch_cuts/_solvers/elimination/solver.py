@@ -39,7 +39,9 @@ _CORRECTION_TOLERANCE = 1e-6
 _EXACT_FLOPS = 1e12
 #: The time of an iterative objective and gradient, per grid point, in dense floating-point operations.
 _ITERATIVE_FLOPS = 2e5
+#: Per entry of a dense block: its three parts, their factors, their inverse and a temporary.
 _DENSE_BYTES = 8 * 10
+#: The tables and work vectors of a solve and its gradient.
 _BYTES_PER_POINT = 400
 
 
@@ -97,7 +99,9 @@ class Elimination:
         return transform_cuts(self.layout, self.modes.rotation, self._refine(rhs, weights) if refine else weights)
 
     def _solve_rotated(self, rhs: Tensor, tolerance: float = STEP_TOLERANCE) -> Tensor:
-        tree, saddle, own = self.tree, self.saddle, rhs[self.interface]
+        tree = self.tree
+        saddle = self.saddle
+        own = rhs[self.interface]
         nothing = torch.zeros_like(own)
         upper = gather(tree, saddle.ones, saddle.precision, rhs, nothing)
         lower = gather(tree, saddle.slopes, saddle.gain, rhs, nothing) - own
@@ -181,7 +185,8 @@ def _dense_count(blocks: Blocks, method: str) -> int:
     if method == "direct":
         require_memory(memory[-1], f"Factorising an interface block of {blocks.sizes[-1]:,}", 'Use solver="auto".')
         return len(sizes)
-    flops, fits = 8 * sizes**3, memory <= memory_limit() / 3
+    flops = 8 * sizes**3
+    fits = memory <= memory_limit() / 3
     if flops.sum() <= _EXACT_FLOPS and fits.all():
         return len(sizes)
     # The log-determinant will be an estimate in any case, so each block goes the quicker way.

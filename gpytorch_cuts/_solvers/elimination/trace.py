@@ -33,7 +33,8 @@ def trace_gradient(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The gradient with respect to the rotated M_d and to each cut's factor in Z, leaving out iterative blocks."""
     parts = thread_count(100 * layout.num_points)
-    matrices, scales = np.zeros((parts, *modes.matrices.shape)), np.zeros((parts, len(cut_scales)))
+    matrices = np.zeros((parts, *modes.matrices.shape))
+    scales = np.zeros((parts, len(cut_scales)))
     line = (layout.width, 1 << tree.top.pairs.shape[1])
 
     def sum_lines(points: Points, part: int, low: int, high: int) -> None:
@@ -68,9 +69,14 @@ def _sum_lines(
     high: int,
 ) -> None:
     width = matrix_gradient.shape[1]
-    numbers, dropped, ones, slopes = indices[0], indices[1], reals[0], reals[1]
+    numbers = indices[0]
+    dropped = indices[1]
+    ones = reals[0]
+    slopes = reals[1]
     for point in range(low, high):
-        order, product, stride = points.order[point], 1.0, 1
+        order = points.order[point]
+        product = 1.0
+        stride = 1
         for step in range(order):
             product *= eigenvalues[points.pairs[point, step]]
         count = list_subsets(points, point, interface, saddle, numbers, dropped, ones, slopes)
@@ -121,11 +127,13 @@ def _store(
         leaves_line = dropped[entry] & line != 0
         if is_top:
             share = saddle.gain[point] if leaves_line else -saddle.noise * saddle.precision[point]
-            upper, lower = ones[entry] * saddle.precision[point], slopes[entry] * share
+            upper = ones[entry] * saddle.precision[point]
+            lower = slopes[entry] * share
         elif leaves_line:
             continue
         else:
-            upper, lower = 0.0, -slopes[entry]
+            upper = 0.0
+            lower = -slopes[entry]
         sparse.numbers[slot, stored] = numbers[entry]
         sparse.upper[slot, stored], sparse.lower[slot, stored] = upper, lower
         stored += 1
@@ -135,7 +143,8 @@ def _store(
 @inlined
 def _pair(sparse: _Sparse, left: int, right: int, inverse: Inverse) -> float:
     """left' inverse right. Each of the two vectors lies within one block."""
-    block, total = inverse.block[sparse.numbers[left, 0]], 0.0
+    block = inverse.block[sparse.numbers[left, 0]]
+    total = 0.0
     is_coupled = (block >= 0) & (block == inverse.block[sparse.numbers[right, 0]])
     for i in range(sparse.counts[left] * is_coupled):
         row = sparse.numbers[left, i]

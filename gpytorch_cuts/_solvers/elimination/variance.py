@@ -27,6 +27,8 @@ from .solver import Elimination
 
 #: Points whose weights are passed down to the interface together.
 _TILE = 32
+#: A leak below this share of the base matrix is rounding.
+_NEGLIGIBLE_LEAK = 1e-11
 
 
 class Split(NamedTuple):
@@ -64,7 +66,7 @@ def split(grid: Elimination, cross: Tensor, own: Tensor, rounding: Tensor) -> Sp
 def is_centred(grid: Elimination, parts: Split) -> bool:
     """Whether the rests are independent of the grid, as `variance_on_cuts` needs."""
     scale = torch.from_numpy(grid.modes.matrices).abs().amax((1, 2))
-    return bool((parts.leak.abs() <= 1e-11 * scale).all())
+    return bool((parts.leak.abs() <= _NEGLIGIBLE_LEAK * scale).all())
 
 
 def variance_anywhere(grid: Elimination, cross: Tensor, parts: Split, prior: Tensor) -> Tensor:
