@@ -1,4 +1,4 @@
-"""One objective and gradient: accuracy, growth, and the exact solver against GPyTorch's own"""
+"""One objective and gradient: accuracy, growth, the product kernel, variances, and GPyTorch's own solvers"""
 
 import warnings
 from collections.abc import Iterator
@@ -6,13 +6,21 @@ from pathlib import Path
 from unittest import mock
 
 import gpytorch
+import numpy as np
 import torch
 from torch import Tensor
 
-from gpytorch_cuts import CutsAdditiveKernel, CutsLinearOperator, IncompleteGrid, paper_settings, solver_info
+from gpytorch_cuts import (
+    CutsAdditiveKernel,
+    CutsLinearOperator,
+    CutsProductKernel,
+    IncompleteGrid,
+    paper_settings,
+    solver_info,
+)
 
 from . import surfaces
-from .report import isolated, peak_gigabytes, section, timed
+from .report import fastest, isolated, peak_gigabytes, section, timed
 
 NOISE = 1e-3
 #: Above this many points CG is timed over these few steps and scaled up.
@@ -22,19 +30,26 @@ FULL_CG_POINTS, FEW_STEPS = 100_000, (15, 45)
 class Model(gpytorch.models.ExactGP):
     """A textbook model of standardised data at the paper's starting hyperparameters: butadiene if D = 24."""
 
-    def __init__(self, modes: int, solver: str, skew: float = 0.0) -> None:
+    def __init__(self, modes: int, solver: str, skew: float = 0.0, family: str = "additive", extra: int = 0) -> None:
         is_real = modes == 24 and not skew
         data = (
             surfaces.molecule("butadiene")
             if is_real
             else surfaces.sampled(surfaces.oscillators(modes), modes, skew=skew)
         ).data
-        super().__init__(
-            data.train_x, (data.y - data.y.mean()) / data.y.std(), gpytorch.likelihoods.GaussianLikelihood()
-        )
-        self.kernel = CutsAdditiveKernel(data.grid, solver=solver)
+        x, y = data.train_x, (data.y - data.y.mean()) / data.y.std()
+        if extra:  # their values do not bear on the cost
+            x, y = torch.cat([x, anywhere(data.grid, extra)]), torch.cat([y, y[:extra]])
+        super().__init__(x, y, gpytorch.likelihoods.GaussianLikelihood())
+        self.grid = data.grid
+        if family == "product":
+            self.kernel = CutsProductKernel(data.grid, solver=solver)
+            self.kernel.lengthscale = data.grid.slots.amax(1).float()
+        else:
+            self.kernel = CutsAdditiveKernel(data.grid, solver=solver, remainder=extra > 0).double()
+            self.kernel.order_variances = [1e-4, 0.125, 0.25, 0.5]
         self.double()
-        self.kernel.order_variances, self.likelihood.noise = [1e-4, 0.125, 0.25, 0.5], NOISE
+        self.likelihood.noise = NOISE
 
     def forward(self, x: Tensor) -> gpytorch.distributions.MultivariateNormal:
         return gpytorch.distributions.MultivariateNormal(x.new_zeros(len(x)), self.kernel(x))
@@ -43,6 +58,19 @@ class Model(gpytorch.models.ExactGP):
         self.kernel.raw_lengthscale.data *= 1 + 1e-9  # or the last factorisation would be reused
         mll = gpytorch.mlls.ExactMarginalLogLikelihood(self.likelihood, self)
         mll(self(*self.train_inputs), self.train_targets).backward()
+
+
+def anywhere(grid: IncompleteGrid, count: int, seed: int = 0) -> Tensor:
+    """Uniform points in the grid's box."""
+    low, high = grid.slots.amin(1), grid.slots.amax(1)
+    generator = torch.Generator().manual_seed(seed)
+    return low + (high - low) * torch.rand(count, grid.num_modes, dtype=torch.float64, generator=generator)
+
+
+def on_cuts(grid: IncompleteGrid, count: int) -> Tensor:
+    """Points between the nodes, on cuts drawn in proportion to their size."""
+    is_displaced = grid.points_at(np.random.default_rng(0).integers(len(grid), size=count)) != grid.reference
+    return torch.where(is_displaced, anywhere(grid, count, 1), grid.reference)
 
 
 def agreement(skew: float) -> list[str]:
@@ -64,6 +92,39 @@ def agreement(skew: float) -> list[str]:
     )
     errors = [f"{(ours - theirs).abs().max() / theirs.abs().max():.0e}" for ours, theirs in pairs]
     return ["no" if skew else "yes", f"{len(x):,}", *errors]
+
+
+def product_agreement(skew: float, extra: int) -> list[str]:
+    """The same model with CutsProductKernel and with RBFKernel under dense Cholesky."""
+    ours, theirs = (Model(4, "auto", skew, "product", extra) for _ in range(2))
+    theirs.kernel = gpytorch.kernels.RBFKernel(ard_num_dims=4).double()
+    theirs.kernel.load_state_dict({"raw_lengthscale": ours.kernel.raw_lengthscale}, strict=False)
+    test = torch.cat([anywhere(ours.grid, 100, 2), on_cuts(ours.grid, 100)])
+
+    def results(model: Model) -> tuple[Tensor, ...]:
+        mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
+        value = mll(model(*model.train_inputs), model.train_targets)
+        gradients = torch.autograd.grad(value, list(model.parameters()))
+        with torch.no_grad():
+            posterior = model.eval()(test)
+            return value.detach(), torch.cat([part.flatten() for part in gradients]), posterior.mean, posterior.variance
+
+    actual = results(ours)
+    with gpytorch.settings.fast_computations(False, False, False):
+        expected = results(theirs)
+    errors = [f"{(a - b).abs().max() / b.abs().max():.0e}" for a, b in zip(actual, expected, strict=True)]
+    return ["no" if skew else "yes", f"{len(ours.grid):,}", str(extra), *errors]
+
+
+def prediction(modes: int, family: str, extra: int) -> list[str]:
+    model = Model(modes, "auto", 0.0, family, extra)
+    model.step()
+    row = [family, f"{len(model.grid):,}", str(extra), f"{timed(model.step)[1]:.2f}"]
+    model.eval()
+    with torch.no_grad():
+        for x in on_cuts(model.grid, 10_000), anywhere(model.grid, 256, 2):
+            row.append(f"{1e6 * fastest(lambda x=x: model(x).variance) / len(x):,.0f}")
+    return [*row, f"{peak_gigabytes():.1f}"]
 
 
 def exact(modes: int, solver: str = "auto", skew: float = 0.0) -> tuple[int, float, float, str]:
@@ -128,6 +189,22 @@ def sections(out: Path, quick: bool) -> Iterator[str]:
         f"The largest relative difference at a noise of {NOISE}.",
         ["symmetric", "N", "solve", "log-determinant", "gradient"],
         map(agreement, (0.0, 0.1)),
+    )
+    yield section(
+        "The product kernel against RBFKernel",
+        f"The largest relative difference from dense Cholesky at a noise of {NOISE}.",
+        ["symmetric", "N", "off-grid points", "likelihood", "gradient", "means", "variances"],
+        [product_agreement(0.0, 0), product_agreement(0.1, 20)],
+    )
+    yield section(
+        "Both kernels, with off-grid points",
+        "A stock ExactGP on one thread: CPU-seconds for an objective and gradient, and µs per mean with its variance.",
+        ["kernel", "N", "off-grid points", "objective", "µs on the cuts", "µs anywhere", "peak GB"],
+        [
+            isolated(prediction, 4 if quick else 24, family, extra)
+            for family in ("additive", "product")
+            for extra in ((20,) if quick else (0, 20, 100))
+        ],
     )
     cases = [(modes, "auto", 0.0) for modes in ([6] if quick else [12, 24, 36])]
     cases += [(modes, "iterative", 0.1) for modes in ([6] if quick else [12, 24, 36, 48])]

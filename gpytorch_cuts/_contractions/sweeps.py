@@ -9,7 +9,6 @@ modes of a point one position at a time turns the sum over subsets into `level` 
 the intermediate *stages*, so the top points are visited once.
 """
 
-
 import numpy as np
 import torch
 from torch import Tensor
