@@ -4,6 +4,7 @@ The BoTorch model is in `gpytorch_cuts.botorch` and the plots are in `gpytorch_c
 """
 
 from ._data.data import IncompleteGridData
+from ._design.design import AdaptiveDesign
 from ._errors import ConvergenceWarning, FallbackWarning
 from ._gpytorch.additive import CutsAdditiveKernel
 from ._gpytorch.diagnosis import solver_info
@@ -21,6 +22,7 @@ from ._recognition.recognition import NotAGridError
 from ._solvers.system import SolverInfo
 
 __all__ = [
+    "AdaptiveDesign",
     "ConvergenceWarning",
     "CutsAdditiveKernel",
     "CutsExactGP",

@@ -1,5 +1,7 @@
 """A textbook ExactGP, and its dense twin."""
 
+import types
+
 import gpytorch
 import torch
 
@@ -82,33 +84,40 @@ def perturbed(model, calibration=0.6, seed=None):
 def dense_twin(model, cuts=None):
     """A CutsGP's kernel in the user's units, from its documented formula; with `cuts`, those terms alone."""
     kernel, grid, points = model.covar_module, model.data.grid, model.data.grid.points()
+    is_anchored = not grid.layout.is_cut_grid or (model.recipe == "default" and kernel.is_noise_free)
+    centre_on = grid.reference[None] if is_anchored else points
+
+    def envelope(a, b, d):
+        base, reach = kernel.base_kernel, (points[:, d] - grid.reference[d]).abs().max()
+        left, right = ((side - grid.reference[d]) / (reach or 1.0) for side in (a[:, None], b[None]))
+        u, v = (torch.asinh(base.warp[d] * side) / torch.asinh(base.warp[d]) for side in (left, right))
+        growth = sum(torch.where(side.abs() <= 1, side**2, 1 + torch.tanh(side**2 - 1)) for side in (left, right))
+        shape = (1 + (u - v) ** 2 / (16 * base.lengthscale[d] ** 2)) ** -8
+        return base.amplitude[d] * torch.exp(base.growth[d] * growth) * shape
 
     def factor(d, a, b):
         if model.recipe == "paper":
-            return dense.mode_kernel(
-                a, b, kernel.lengthscale[0, d] * points[:, d].std(correction=0).clamp_min(1e-9), points[:, d]
-            )
-        base, reach = kernel.base_kernel, (points[:, d] - grid.reference[d]).abs().max().clamp_min(1e-9)
-
-        def envelope(left, right, _):
-            left, right = ((side - grid.reference[d]) / reach for side in (left[:, None], right[None]))
-            u, v = (torch.asinh(base.warp[d] * side) / torch.asinh(base.warp[d]) for side in (left, right))
-            growth = sum(torch.where(side.abs() <= 1, side**2, 1 + torch.tanh(side**2 - 1)) for side in (left, right))
-            shape = (1 + (u - v) ** 2 / (16 * base.lengthscale[d] ** 2)) ** -8
-            shape = shape + 1e-13 / (1 + (100 * (left - right)) ** 2)
-            return base.amplitude[d] * torch.exp(base.growth[d] * growth) * shape
-
-        value, nodes = dense.mode_kernel(a, b, None, points[:, d], envelope), grid.nodes[d]
-        if kernel.calibration == 1:
+            lengthscale = kernel.lengthscale[0, d] * points[:, d].std(correction=0).clamp_min(1e-9)
+            return dense.mode_kernel(a, b, lengthscale, centre_on[:, d])
+        value, nodes = dense.mode_kernel(a, b, d, centre_on[:, d], envelope), grid.nodes[d]
+        if kernel.calibration == 1 or kernel.is_noise_free:
             return value
-        left, among, right = (dense.mode_kernel(side, nodes, None, points[:, d], envelope) for side in (a, nodes, b))
+        left, among, right = (dense.mode_kernel(side, nodes, d, centre_on[:, d], envelope) for side in (a, nodes, b))
         known = left @ torch.linalg.pinv(among, rtol=1e-13, hermitian=True) @ right.T
         return known + kernel.calibration**2 * (value - known)
 
-    variances = kernel.order_variances[[len(cut) for cut in grid.cuts]] * model.data.train_y.var(correction=0)
+    unit = model.data.train_y.var(correction=0)
+    variances = kernel.order_variances[[len(cut) for cut in grid.cuts]] * unit
     if model.recipe == "default":
         variances = variances * torch.exp(15 * torch.tanh(kernel.raw_cut_factors / 15))
+        variances = variances * (kernel.calibration**2 if kernel.is_noise_free else 1.0)
     variances = variances * torch.tensor([cuts is None or cut in cuts for cut in grid.cuts])
-    return lambda a, b: dense.additive(
-        [factor(d, a[:, d], b[:, d]) for d in range(grid.num_modes)], grid.cuts, variances
-    )
+
+    def twin(a, b):
+        total = dense.additive([factor(d, a[:, d], b[:, d]) for d in range(grid.num_modes)], grid.cuts, variances)
+        if model.recipe == "paper" or not (cuts is None or "remainder" in cuts):
+            return total
+        sizes = types.SimpleNamespace(variances=kernel.remainder_variances * unit, decay=kernel.remainder_decay)
+        return total + dense.remainder(grid, a, b, range(grid.num_modes), sizes, envelope)
+
+    return twin

@@ -4,6 +4,7 @@ Each point hangs from the one that is left when its last displaced mode is reset
 multiplication and addition per coefficient.
 """
 
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,11 +12,14 @@ import torch
 from torch import Tensor
 
 from .._compilation import compiled_loop
+from .._grid.family import CutFamily
+from .._grid.layout import Layout
 from .._grid.sparse_layout import AnyLayout
 from .._threads import run_split, thread_count
 from .autograd import slices
 from .compiled import simd
 from .compiled.simd import LANES
+from .cut_sums import term_sum
 from .lines import cut_modes, point_slots
 
 #: Four packs of points are summed at once, which hides the latency of the additions.
@@ -23,6 +27,8 @@ _TILE = 4 * LANES
 #: Fewer points than this are quicker one by one.
 _LEAST_TILE = 4
 _TORCH_ENTRIES = 1 << 22
+#: Below this many terms in all, torch is done before a compiled series is set up.
+_LEAST_COMPILED = 100_000
 
 
 class Branches(NamedTuple):
@@ -71,17 +77,46 @@ class Series:
         return torch.from_numpy(values), torch.from_numpy(gradient)
 
 
+def transposed_series(layout: AnyLayout, basis: Tensor, weights: Tensor) -> Tensor:
+    """N: for each grid point, the weighted sum of its basis function over the m points of `basis`."""
+    branches, children = layout.plan(_build_branches)
+    sums = np.zeros(len(children))
+    _accumulate(branches, sums, basis.detach().contiguous().numpy(), weights.detach().contiguous().numpy())
+    result = torch.full((layout.num_points,), float(weights.sum()), dtype=torch.float64)
+    result.numpy()[children] = sums
+    return result
+
+
+def sum_of_terms(family: CutFamily, variances: Tensor, factors: Tensor) -> Tensor:
+    """`term_sum`, compiled where many points share fixed variances."""
+    is_fixed = variances[0].numel() == 1 and not (variances.requires_grad and torch.is_grad_enabled())
+    if not (is_fixed and factors.is_cpu and len(family) * factors[0].numel() > _LEAST_COMPILED):
+        return term_sum(family, variances, factors)
+    basis = factors.flatten(1).T[..., None].expand(-1, -1, 2)
+    return Series(_one_point_per_cut(family), variances.flatten()).at(basis).view(factors.shape[1:])
+
+
+@lru_cache(maxsize=4)
+def _one_point_per_cut(family: CutFamily) -> Layout:
+    return Layout.of(family, (1,) * family.num_modes)
+
+
+def basis_products(layout: AnyLayout, basis: Tensor, positions: np.ndarray) -> Tensor:
+    """m x len(positions): the basis functions of some grid points, in torch operations."""
+    modes = layout.plan(cut_modes)[layout.cut_of(positions)].astype(np.int64)
+    index = torch.from_numpy(modes * layout.width + layout.plan(point_slots)[positions])
+    table = torch.cat([torch.ones_like(basis[..., :1]), basis[..., 1:]], -1).flatten(1).T.contiguous()
+    products = table[index[:, 0]]
+    for column in index.T[1:]:
+        products = products * table[column]
+    return products.T
+
+
 def series_in_torch(layout: AnyLayout, coefficients: Tensor, basis: Tensor) -> Tensor:
     """`Series.at` in torch operations: the reference, and the route of higher derivatives."""
-    modes, slots = layout.plan(cut_modes), layout.plan(point_slots)
-    table = torch.cat([torch.ones_like(basis[..., :1]), basis[..., 1:]], -1).flatten(1)
     total = basis.new_zeros(len(basis))
     for chunk in slices(layout.num_points, _TORCH_ENTRIES // max(len(basis), 1)):
-        index = modes[layout.cut_of(np.arange(chunk.start, chunk.stop))].astype(np.int64) * layout.width + slots[chunk]
-        terms = coefficients[chunk]
-        for column in torch.from_numpy(index).T:
-            terms = terms * table[:, column]
-        total = total + terms.sum(1)
+        total = total + basis_products(layout, basis, np.arange(chunk.start, chunk.stop)) @ coefficients[chunk]
     return total
 
 
@@ -224,3 +259,24 @@ def _one_by_one(
         if len(gradient):
             for pair in range(len(table)):
                 gradient[point, pair // steps, pair % steps + 1] = slopes[pair]
+
+
+@compiled_loop
+def _accumulate(tree: Branches, children: np.ndarray, basis: np.ndarray, weights: np.ndarray) -> None:
+    num_modes, steps = basis.shape[1], basis.shape[2] - 1
+    table, products = np.empty(num_modes * steps), np.ones(num_modes + 1)
+    for point in range(len(basis)):
+        for pair in range(len(table)):
+            table[pair] = basis[point, pair // steps, pair % steps + 1]
+        products[0] = weights[point]
+        child = np.uint64(0)
+        for branch in range(len(tree.depth)):
+            depth = tree.depth[branch]
+            if depth:
+                products[depth] = products[depth - 1] * table[tree.pair[branch]]
+            product = products[depth]
+            for run in range(tree.bounds[branch], tree.bounds[branch + 1]):
+                at, length = np.uint64(tree.run_pairs[run]), np.uint64(tree.run_lengths[run])
+                for step in range(length):
+                    children[child + step] += product * table[at + step]
+                child += length

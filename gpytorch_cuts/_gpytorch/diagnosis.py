@@ -36,8 +36,7 @@ def solver_info(subject: ExactGP | LinearOperator) -> SolverInfo:
     with plain_tensors():
         if isinstance(subject, LinearOperator):
             return _of_operator(subject.evaluate_kernel())
-        own = getattr(subject, "training_covariance", None) or getattr(subject, "_training_covariance", None)
-        return _of_operator(own()) if own else _of_model(subject)
+        return subject.solver_info() if hasattr(subject, "solver_info") else _of_model(subject)
 
 
 def _of_model(model: ExactGP) -> SolverInfo:

@@ -1,17 +1,13 @@
 """The default base kernel: rational quadratic on a warped axis, inside an envelope."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from gpytorch.constraints import Interval
 from gpytorch.kernels import Kernel
 from torch import Tensor
-
-#: At long length scales the smooth part's small eigenvalues are rounding error, and a fit would chase them. A faint
-#: narrow peak holds them above it.
-_ROUGH_SHARE = 1e-13
-_ROUGH_WIDTH = 0.01
 
 
 class EnvelopeKernel(Kernel):
@@ -23,8 +19,7 @@ class EnvelopeKernel(Kernel):
 
     Inputs are ``... x n x 1``, with the reference at 0 and the outermost node at distance 1. Up to that distance
     :math:`s(x) = x^2`; beyond it :math:`s(x) = 1 + \tanh(x^2 - 1)`, so the variance levels off. The kernel is mirror
-    symmetric, :math:`k(-x, -x') = k(x, x')`, and is evaluated in the dtype of its inputs. A narrow peak of relative
-    height 1e-13 is added, which keeps its matrices positive definite in float64.
+    symmetric, :math:`k(-x, -x') = k(x, x')`, and is evaluated in the dtype of its inputs.
 
     Four parameters are learned, each of shape ``batch_shape x 1 x 1``:
 
@@ -104,21 +99,27 @@ class EnvelopeKernel(Kernel):
                 f"EnvelopeKernel is one-dimensional: expected inputs of shape ... x n x 1; got {tuple(x1.shape)} and "
                 f"{tuple(x2.shape)}. Pick a column with active_dims, or use batch_shape=[D] on D x n x 1 inputs."
             )
-        (position1, scale1), (position2, scale2) = self._features(x1), self._features(x2)
-        if not diag:
-            x2, position2, scale2 = x2.mT, position2.mT, scale2.mT
-        # Plain subtraction: covar_dist expands the square, which loses the digits that a low-noise solve needs.
-        squared = (position1 - position2).square()
-        smooth = torch.exp(-self.alpha * torch.log1p(squared / (2 * self.alpha)))
-        rough = _ROUGH_SHARE / (1 + ((x1 - x2) / _ROUGH_WIDTH).square())
-        covariance = scale1 * scale2 * (smooth + rough)
-        return covariance.squeeze(-1) if diag else covariance
+        return self.bound(x1.dtype)(x1[..., 0], x2[..., 0], diag)
 
-    def _features(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Each input's warped position in length scales, and its prior standard deviation."""
+    def bound(self, dtype: torch.dtype = torch.float64) -> Callable[[Tensor, Tensor, bool], Tensor]:
+        """The kernel at its current parameters, as a plain function of ... x n and ... x m coordinates and `diag`."""
         amplitude, lengthscale, growth, warp = (
-            value.to(x.dtype) for value in (self.amplitude, self.lengthscale, self.growth, self.warp)
+            value[..., 0].to(dtype) for value in (self.amplitude, self.lengthscale, self.growth, self.warp)
         )
-        square = x.square()
-        capped = torch.where(square <= 1, square, 1 + torch.tanh(square - 1))
-        return torch.asinh(warp * x) / (torch.asinh(warp) * lengthscale), amplitude.sqrt() * torch.exp(growth * capped)
+        alpha, deviation = self.alpha, amplitude.sqrt()
+        stretch = 1 / (torch.asinh(warp) * lengthscale * math.sqrt(2 * alpha))
+
+        def features(x: Tensor) -> tuple[Tensor, Tensor]:
+            """Each input's warped position, and its prior standard deviation."""
+            square = x.square()
+            capped = torch.where(square <= 1, square, 1 + torch.tanh(square - 1))
+            return torch.asinh(warp * x) * stretch, deviation * torch.exp(growth * capped)
+
+        def values(x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
+            left, right = features(x1), features(x2)
+            if not diag:
+                left, right = (left[0][..., None], left[1][..., None]), (right[0][..., None, :], right[1][..., None, :])
+            # Plain subtraction: covar_dist expands the square, which loses the digits that a low-noise solve needs.
+            return left[1] * right[1] * torch.exp(-alpha * torch.log1p((left[0] - right[0]).square()))
+
+        return values

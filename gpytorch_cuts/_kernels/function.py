@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from .._contractions.autograd import in_pieces, slices
-from .._contractions.cut_sums import order_sum, term_sum
+from .._contractions.cut_sums import order_sum
+from .._contractions.series import sum_of_terms
 from .._grid.family import CutFamily
 from .._grid.grid import IncompleteGrid
 from .._grid.sparse_layout import AnyLayout
@@ -62,7 +63,11 @@ class KernelFunction:
             a, b = (side.reshape(*side.shape[:-2], *[1] * len(batch_shape), *side.shape[-2:]) for side in (a, b))
             values = self.modes(a, b, paired)
             tail = values.shape[-2 if paired else -3 :]
-            return values.expand(*own, *batch_shape, *tail).reshape(*own, -1, *tail).select(len(own), number)
+            return (
+                values.expand(*own, *batch_shape, *tail)
+                .reshape(*own, batch_shape.numel(), *tail)
+                .select(len(own), number)
+            )
 
         return replace(self, modes=modes, order_variances=variances, remainder=remainder)
 
@@ -201,6 +206,13 @@ class KernelFunction:
         right = right / torch.where(variance > 0, variance, 1.0)
         return values - ((left * right)[..., 0] if paired else left * right.mT)
 
+    def anchored_map(self, matrices: Tensor) -> Callable[[Tensor], Tensor]:
+        """The function of m x D points that gives `cross` times D x width x width matrices, in few operations."""
+        assert self.kind == "anchored"
+        identity = torch.eye(self.layout.width, dtype=torch.float64).expand_as(matrices)
+        whole = self._centred_to_nodes(identity) @ matrices.mT
+        return lambda x: (self._to_nodes(x.T) @ whole).transpose(0, 1)
+
     def remainder_between(self, x1: Tensor, x2: Tensor, paired: bool = False) -> Tensor | float:
         """... x n (x m unless paired): the remainder's share of the kernel; 0.0 if there is none."""
         if self.remainder is None:
@@ -222,10 +234,14 @@ class KernelFunction:
         factors = factors.expand(*shape, *factors.shape[-tail - 1 :]).movedim(-tail - 1, 0)
         variances = variances.expand(*shape, -1).movedim(-1, 0)[(..., *[None] * tail)]
         if self.terms:
-            return term_sum(self.terms[0], variances, factors)
+            return sum_of_terms(self.terms[0], variances, factors)
         if self.grid is not None and len(self.layout.family.active) < len(factors):
             factors = factors[self.layout.family.active]
         return order_sum(variances, factors)
+
+    def combined(self, factors: Tensor) -> Tensor:
+        """The sum of the terms of an unbatched kernel, with the D x ... `factors` in place of its base kernels."""
+        return self._combine(factors, factors.dim() - 1)
 
     def _depth(self, num_modes: int) -> int:
         """Numbers held per pair of points while the terms are summed."""

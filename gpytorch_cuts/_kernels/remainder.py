@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._contractions.cut_sums import term_sum
+from .._contractions.series import sum_of_terms
 from .._grid.family import CutFamily
 
 #: How far, as natural logarithms, off-grid points may move the size and the decay from their predicted values.
@@ -47,10 +47,11 @@ class Remainder:
         return cls(variances, decay).corrected(raw)
 
     def corrected(self, raw: Tensor) -> "Remainder":
-        """With the size and the decay multiplied by about exp(raw[..., 0]) and exp(raw[..., 1])."""
+        """With the size, at the order above the cut level, and the decay multiplied by about exp(raw)."""
         size = (_SIZE_RANGE * torch.tanh(raw[..., :1] / _SIZE_RANGE)).exp()
         decay = (_DECAY_RANGE * torch.tanh(raw[..., 1] / _DECAY_RANGE)).exp()
-        return Remainder(self.variances * size, self.decay * decay)
+        orders = torch.arange(1 - self.variances.shape[-1], 1, device=decay.device)
+        return Remainder(self.variances * size * decay[..., None] ** orders, self.decay * decay)
 
     def member(self, number: int, scale: Tensor | float) -> "Remainder":
         """One member of the batch, times `scale`."""
@@ -77,7 +78,8 @@ class Remainder:
         for order in lacking:
             total = total + variances[order] * sums[order]
         is_lacking = torch.isin(torch.from_numpy(family.orders), torch.tensor(lacking, dtype=torch.long))
-        return total - term_sum(family, variances[family.orders] * is_lacking.view(-1, *[1] * decay.dim()), factors)
+        own = variances[family.orders] * is_lacking.view(-1, *[1] * decay.dim())
+        return total - sum_of_terms(family, own, factors)
 
 
 def _lacking_orders(family: CutFamily) -> list[int]:

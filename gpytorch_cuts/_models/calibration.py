@@ -10,9 +10,11 @@ import torch
 from torch import Tensor
 
 from .._contractions.cut_sums import sums_over_supercuts
+from .._contractions.lines import sweep
 from .._contractions.product import increment_matrices
 from .._contractions.sweeps import to_increments
 from .._kernels.function import KernelFunction
+from .regression import Regression
 
 _NORMAL_95 = 1.96
 _LEAST_RESIDUALS = 100
@@ -22,8 +24,26 @@ _HYPERPARAMETERS_PER_MODE = 4
 _LEAST_FACTOR = 1 / 3
 
 
-def calibrate(function: KernelFunction, values: Tensor, noise: float) -> float:
-    """The factor on standard deviations for 95% intervals to hold the left-out increments, wider if cuts are few."""
+def calibrate(regression: Regression) -> float:
+    """The factor on the standard deviation of what the grid leaves open, for 95% intervals to hold left-out values."""
+    function = regression.kernel.uncalibrated()
+    if function.layout.is_cut_grid:
+        rounding = regression.kernel.rounding * regression.kernel.output_scale**2 * regression.is_noise_free
+        return _on_cut_grid(function, regression.data.y, float(regression.likelihood.noise.mean() + rounding))
+    return _on_sparse_grid(regression, function) if regression.is_noise_free else 1.0
+
+
+def _on_sparse_grid(regression: Regression, function: KernelFunction) -> float:
+    """The coefficient of a point that no other lies above is its residual from all the others."""
+    layout, (_, covariance, coefficients) = function.layout, regression.interpolate(function)
+    steps = torch.from_numpy(np.eye(layout.width) + np.eye(layout.width, k=-1))
+    above = sweep(layout, steps.expand(layout.num_modes, -1, -1), torch.ones_like(coefficients), transpose=True)
+    ratios = (coefficients[:, 0].abs() / covariance.variances.sqrt())[above[:, 0] == 1]
+    return max(float(ratios.quantile(0.95)) / _NORMAL_95, _LEAST_FACTOR) if len(ratios) >= _LEAST_RESIDUALS else 1.0
+
+
+def _on_cut_grid(function: KernelFunction, values: Tensor, noise: float) -> float:
+    """From leaving out each node of each cut, and wider if cuts are few."""
     layout, family = function.layout, function.layout.family
     increments, matrices = to_increments(layout, values[:, None])[:, 0], increment_matrices(function.base)
     variances = sums_over_supercuts(family, function.variances, matrices[:, 0, 0])

@@ -3,7 +3,7 @@
 import time
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,8 +14,8 @@ from torch import Tensor
 from torch.nn.utils import parameters_to_vector
 from tqdm import tqdm
 
-from .._errors import ConvergenceWarning
-from .._solvers.system import SolverInfo
+from .._errors import ConvergenceWarning, held_complaints
+from .._solvers.solver import SolverInfo
 
 #: The objective to maximise, the standard error of that value, and the solver behind it.
 Objective = Callable[[], tuple[Tensor, float, SolverInfo]]
@@ -41,6 +41,9 @@ class FitResult:
         residual: the relative residual of the solve.
         history: the objective at each evaluation.
         seconds: wall time.
+        model: "noise-free" if the data was found or said to have no noise, and is interpolated by the triangular
+            solver; else "noisy".
+        outputs: with several outputs, the result for each. The other fields are then their totals or their worst.
     """
 
     converged: bool
@@ -54,6 +57,8 @@ class FitResult:
     residual: float
     seconds: float
     history: tuple[float, ...] = field(repr=False)
+    model: str = "noisy"
+    outputs: tuple["FitResult", ...] = field(default=(), repr=False)
 
 
 @dataclass(frozen=True)
@@ -63,14 +68,16 @@ class _Point:
     gradient: np.ndarray
     error: float
     info: SolverInfo
-    complaints: list[warnings.WarningMessage]
+    complaints: list[str]
 
 
 class Search:
     """Evaluates an objective at flat parameter vectors and remembers the best."""
 
     def __init__(self, objective: Objective, parameters: list[Tensor], bar: tqdm | None = None) -> None:
-        self._objective, self._parameters, self._bar = objective, parameters, bar
+        self._objective = objective
+        self._parameters = parameters
+        self._bar = bar
         self.start = parameters_to_vector(parameters).detach().double().numpy().copy()
         self.best: _Point | None = None
         self.history: list[float] = []
@@ -91,8 +98,7 @@ class Search:
         self.move_to(position)
         try:
             # A trial point that is then rejected need not trouble the user; the best one's warnings are repeated.
-            with warnings.catch_warnings(record=True) as complaints, torch.enable_grad():
-                warnings.simplefilter("always", ConvergenceWarning)
+            with held_complaints() as complaints, torch.enable_grad():
                 value, error, info = self._objective()
                 gradient = parameters_to_vector(torch.autograd.grad(value, self._parameters, materialize_grads=True))
             if not (value.isfinite() and gradient.isfinite().all()):
@@ -121,47 +127,66 @@ def fit(
     learning_rate: float = 0.1,
     progress: bool = True,
 ) -> FitResult:
-    """Leave the parameters at the best values seen, also when interrupted.
+    """`optimise` with a progress line and its warnings. `prepare` may move the start, and gives the stages."""
+    check_options(optimizer, max_steps, tolerance, parameters)
+    with progress_line(progress) as bar:
+        began = time.perf_counter()
+        stages = prepare() if optimizer == "lbfgs" and max_steps else None
+        result, complaints = optimise(Search(objective, parameters, bar), stages, max_steps, tolerance, learning_rate)
+    report(complaints)
+    return replace(result, seconds=time.perf_counter() - began)
 
-    `prepare` may move them to a better start, and returns a basis for each stage of L-BFGS.
-    """
+
+def check_options(optimizer: str, max_steps: int, tolerance: float, parameters: list[Tensor]) -> None:
     if optimizer not in OPTIMIZERS:
         raise ValueError(f"optimizer must be one of {OPTIMIZERS}; got {optimizer!r}.")
     if max_steps < 0 or not tolerance >= 0:
         raise ValueError(f"max_steps and tolerance must not be negative; got {max_steps} and {tolerance}.")
     if not parameters:
         raise ValueError("Every hyperparameter has requires_grad=False, so there is nothing to fit.")
+
+
+def progress_line(shown: bool) -> tqdm:
+    return tqdm(desc="Fitting", unit=" evaluations", disable=not shown)
+
+
+def report(complaints: list[str]) -> None:
+    for complaint in complaints:
+        warnings.warn(complaint, ConvergenceWarning, stacklevel=3)
+
+
+def optimise(
+    search: Search, stages: list[Basis] | None, max_steps: int, tolerance: float, learning_rate: float
+) -> tuple[FitResult, list[str]]:
+    """L-BFGS along each basis in `stages`, or Adam without them. Also returns what to warn of.
+
+    The parameters are left at the best values seen, also when interrupted.
+    """
     began = time.perf_counter()
-    with tqdm(desc="Fitting", unit=" evaluations", disable=not progress) as bar:
-        stages = prepare() if optimizer == "lbfgs" and max_steps else None
-        search = Search(objective, parameters, bar)
-        try:
-            if stages is None:
-                converged, message = _adam(search, max_steps, tolerance, learning_rate)
-            else:
-                converged, message = lbfgs(search, stages, max_steps, tolerance)
-        finally:
-            search.settle()
+    try:
+        if stages is None:
+            converged, message = _adam(search, max_steps, tolerance, learning_rate)
+        else:
+            converged, message = lbfgs(search, stages, max_steps, tolerance)
+    finally:
+        search.settle()
     best = search.best
     assert best is not None
-    for complaint in best.complaints:
-        warnings.warn(complaint.message, stacklevel=3)
-    if not converged:
-        advice = "Calling fit again goes on from its best point."
-        warnings.warn(f"The fit did not converge: {message}. {advice}", ConvergenceWarning, stacklevel=3)
-    return FitResult(
-        converged,
-        message,
-        search.steps,
-        len(search.history),
-        best.value,
-        float(np.linalg.norm(best.gradient)),
-        best.info.name,
-        best.info.logdet_error,
-        best.info.residual,
-        time.perf_counter() - began,
-        tuple(search.history),
+    result = FitResult(
+        converged=converged,
+        message=message,
+        steps=search.steps,
+        evaluations=len(search.history),
+        objective=best.value,
+        gradient_norm=float(np.linalg.norm(best.gradient)),
+        solver=best.info.name,
+        logdet_error=best.info.logdet_error,
+        residual=best.info.residual,
+        seconds=time.perf_counter() - began,
+        history=tuple(search.history),
     )
+    unconverged = f"The fit did not converge: {message}. Calling fit again goes on from its best point."
+    return result, best.complaints if converged else [*best.complaints, unconverged]
 
 
 class _Converged(Exception):

@@ -1,39 +1,32 @@
 """The ready-made exact GP."""
 
-import copy
-import dataclasses
-import math
 import os
+import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
-from gpytorch.distributions import MultivariateNormal
+from gpytorch import settings
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.means import ConstantMean
-from gpytorch.models import GP, ExactGP
-from torch import Tensor
+from gpytorch.models import GP
+from torch import Tensor, nn
 
-from .._arrays import as_points
-from .._contractions.autograd import in_pieces, slices
 from .._data.data import IncompleteGridData
-from .._gpytorch.likelihood import StructuredNormal, log_likelihood
-from .._gpytorch.model import UncopiedTrainingInputs
-from .._gpytorch.operators.noisy import NoisyCutsOperator
-from .._grid.grid import IncompleteGrid
-from .._grid.packing import pack_grid, unpack_grid
-from .._memory import require_memory
-from .._posterior.grid import GridPosterior
-from .._solvers.problem import Rows
-from .._solvers.system import SolverInfo
-from . import calibration, fitting, recipes, storage, terms
+from .._gpytorch.likelihood import StructuredNormal
+from .._gpytorch.model import CutsExactGP
+from .._solvers.solver import SolverInfo
+from . import model_file, prediction, recipes, storage, terms
 from .fitting import FitResult
+from .outputs import for_each_output, joined_results
+from .procedure import FitOptions, fit_regression
+from .regression import AnyPosterior, Regression
+from .remainder_fit import fit_remainder
 from .sensitivity import SobolIndices, sobol_indices
-from .warm_start import warm_start
-
-_CHUNK_ENTRIES = 1 << 23
 
 
-class CutsGP(UncopiedTrainingInputs, ExactGP):
+class CutsGP(CutsExactGP):
     """An exact additive GP for data on an incomplete grid. It takes and returns the data's own units, in float64.
 
     Args:
@@ -42,7 +35,9 @@ class CutsGP(UncopiedTrainingInputs, ExactGP):
         noise: a known noise variance in the units of y squared: one number, or one per value in the grid's order.
             Defaults to the data's own; without that it is learned, or fixed by the paper's recipe.
         max_order: the highest order of interaction. Defaults to the grid's cut level.
-        solver: "auto", "direct" or "iterative", as in `CutsAdditiveKernel`.
+        solver: "auto", "direct" or "iterative", as in `CutsAdditiveKernel`. Only "auto" takes data as noise-free.
+
+    With k outputs it holds k independent models in `outputs`, and what it returns has a last axis of k.
     """
 
     def __init__(
@@ -64,18 +59,40 @@ class CutsGP(UncopiedTrainingInputs, ExactGP):
         if solver == "gpytorch":
             raise ValueError('CutsGP uses the structured solver. For solver="gpytorch", use the kernel in an ExactGP.')
         data = data if noise is None else data.with_noise(noise)
-        y = data.train_y
-        is_constant = y.min() == y.max()
-        spread = 1.0 if is_constant else float(y.std(correction=0))
-        super().__init__(None, None, recipes.build_likelihood(recipe, data.train_noise, spread))
-        self.data, self.recipe, self.train_targets = data, recipe, y
-        self.covar_module = recipes.build_kernel(recipe, data.grid, spread, max_order=max_order, solver=solver)
-        self.mean_module = ConstantMean().double().requires_grad_(False)
-        self.mean_module.constant = y[0] if is_constant else y.mean()
+        super().__init__(None, None, GaussianLikelihood())
+        self._data = data
+        self.recipe = recipe
         #: The outcome of the latest `fit`, or None.
         self.fit_result: FitResult | None = None
-        self._rows = Rows(data.grid.layout, data.grid.mirror, data.positions)
-        self._posterior_cache: tuple[Tensor, GridPosterior] | None = None
+        self._posterior_cache: tuple[list[bytes], AnyPosterior] | None = None
+        self._regression_cache: Regression | None = None
+        #: With several outputs, the model of each; else None.
+        self.outputs: nn.ModuleList | None = None
+        if data.num_outputs > 1:
+            parts = (data.output(number) for number in range(data.num_outputs))
+            self.outputs = nn.ModuleList(CutsGP(part, recipe, max_order=max_order, solver=solver) for part in parts)
+            del self.likelihood
+            return
+
+        y = data.train_y
+        is_constant = y.min() == y.max()
+        deviation = 1.0 if is_constant else float(y.std(correction=0))
+        self.likelihood = recipes.build_likelihood(recipe, data.train_noise, deviation)
+        self.covar_module = recipes.build_kernel(recipe, data.grid, deviation, max_order=max_order, solver=solver)
+        self.mean_module = ConstantMean().double().requires_grad_(False)
+        self.mean_module.constant = y[0] if is_constant else y.mean()
+        if recipe == "paper" and (count := int(terms.off_the_cuts(data.grid, data.extra_x).sum())):
+            warnings.warn(
+                f"{count:,} rows lie off the grid's cuts, where the paper's recipe has no term. It will explain them "
+                "as noise or by distorting the cuts. Use the default recipe, or leave them out.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+
+    @property
+    def data(self) -> IncompleteGridData:
+        """The observations that the model was made with."""
+        return self._data
 
     def fit(
         self,
@@ -87,7 +104,9 @@ class CutsGP(UncopiedTrainingInputs, ExactGP):
         calibrate: bool = True,
         progress: bool = True,
     ) -> FitResult:
-        """Maximise the marginal likelihood. If interrupted, the model keeps the best hyperparameters so far.
+        """Maximise the marginal likelihood, without noise if the data has none.
+
+        If interrupted, the model keeps the best hyperparameters so far.
 
         Args:
             optimizer: "lbfgs", or "adam" as in the paper.
@@ -97,25 +116,20 @@ class CutsGP(UncopiedTrainingInputs, ExactGP):
             calibrate: whether the default recipe then scales its error bars between the nodes by cross-validation.
             progress: whether to show a progress line.
         """
+        options = FitOptions(optimizer, max_steps, tolerance, learning_rate, calibrate, progress)
+        # The posterior would otherwise keep its factorisation alive beside the fit's.
+        self._posterior_cache = None
         self.train()
-        parameters = [parameter for parameter in self.parameters() if parameter.requires_grad]
         try:
-            self.fit_result = fitting.fit(
-                self._objective,
-                parameters,
-                lambda: warm_start(self, parameters, move=self.fit_result is None),
-                optimizer,
-                max_steps,
-                tolerance,
-                learning_rate,
-                progress,
-            )
+            if self.outputs is None:
+                self.fit_result = fit_regression(self._regression(), self.fit_result, options)
+            else:
+                self.fit_result = joined_results([output.fit(**vars(options)) for output in self.outputs])
         finally:
             self.eval()
-        if isinstance(self.covar_module, recipes.AdaptiveKernel):
-            self._calibrate(calibrate)
         return self.fit_result
 
+    @for_each_output
     def predict(self, x: Any, return_variance: bool = False) -> Any:
         """The posterior mean, or the mean and variance, of the noise-free function.
 
@@ -124,138 +138,119 @@ class CutsGP(UncopiedTrainingInputs, ExactGP):
                 respect to points that require gradients.
             return_variance: whether to return (mean, variance).
         """
-        return self._predict(self._posterior(), x, return_variance, self.mean_module.constant.detach())
+        return prediction.predict(self._posterior(), x, return_variance, self.mean_module.constant.item())
 
-    def predict_term(self, cut: Iterable[int], x: Any, return_variance: bool = False) -> Any:
-        """As `predict`, for the kernel's term of one cut. The means of all terms, () included, sum to the whole.
+    @for_each_output
+    def predict_term(self, cut: Iterable[int] | str, x: Any, return_variance: bool = False) -> Any:
+        """As `predict`, for the kernel's term of one cut, or for "remainder": all interactions that are no cuts.
 
-        `x` has D columns, or one per mode of the cut in the cut's order.
+        The means of all terms, () and the remainder included, sum to the whole; the remainder's is zero unless there
+        are points off the cuts. `x` has D columns, or one per mode of the cut in the cut's order.
         """
-        cut = tuple(cut)
+        cut = cut if isinstance(cut, str) else tuple(cut)
         posterior = terms.one_term(self._posterior(), cut)
-        offset = self.mean_module.constant.detach() * (not cut)
-        return self._predict(posterior, terms.full_points(self.data.grid, cut, x), return_variance, offset)
+        x = x if isinstance(cut, str) else terms.full_points(self.data.grid, cut, x)
+        return prediction.predict(posterior, x, return_variance, self.mean_module.constant.item() * (not cut))
 
+    @for_each_output
     def increments(self, nodes: Any = None) -> dict[tuple[int, ...], Tensor]:
         """The n-mode terms of the posterior mean: {cut: tensor with one axis per mode}; () is the reference's value.
+
+        There is one for each cut of the grid. The remainder is zero on those cuts, so it is in none of them.
 
         Args:
             nodes: one sequence of coordinates per mode, with or without the reference, at which the terms vanish.
                 Defaults to the training nodes.
         """
         with torch.no_grad():
-            increments = terms.increments(self._posterior().mean, nodes)
+            increments = terms.increments(self._posterior(), nodes)
             increments[()] = increments[()] + self.mean_module.constant
         return increments
 
+    @for_each_output
     def sobol_indices(self, measure: Sequence[Any] | None = None) -> SobolIndices:
         """{cut: share of the posterior mean's variance}, with `.first_order` and `.total` per mode.
+
+        The remainder's part of the mean is left out, and its size given as `.remainder`. Several outputs give a list.
 
         Args:
             measure: the modes are independent and by default uniform between their outermost nodes. To change that,
                 give each mode None or (points, weights), a discrete measure such as a quadrature rule.
         """
         with torch.no_grad():
-            return sobol_indices(self._posterior().mean, measure)
+            return sobol_indices(terms.steady_form(self._posterior()), measure)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write grid, data, recipe and hyperparameters to one file, atomically."""
-        data, kernel = self.data, self.covar_module
+        kernel = (self if self.outputs is None else self.outputs[0]).covar_module
         header = {
             "recipe": self.recipe,
             "max_order": kernel.max_order,
             "solver": kernel.solver,
             "frozen": [name for name, parameter in self.named_parameters() if not parameter.requires_grad],
-            "fit_result": self.fit_result and dataclasses.asdict(self.fit_result),
+            "fit_result": model_file.pack_result(self.fit_result),
         }
-        arrays = dict(zip(("slots", "sizes", "cuts"), pack_grid(data.grid), strict=True))
-        arrays |= {"nodes": torch.cat(data.grid.nodes), "y": data.train_y, "extra_x": data.extra_x}
-        arrays |= {"positions": torch.from_numpy(data.positions)}
-        arrays |= {} if data.train_noise is None else {"noise": data.train_noise}
-        arrays |= {f"state/{name}": value for name, value in self.state_dict().items()}
-        storage.write(path, header, {name: value.detach().cpu().numpy() for name, value in arrays.items()})
+        storage.write(path, header, model_file.pack(self.data, self.state_dict()))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "CutsGP":
         """Read a file written by `save`. No code in it is executed."""
         header, stored = storage.read(path)
         try:
-            arrays = {name: torch.from_numpy(value) for name, value in stored.items()}
-            grid = unpack_grid(arrays["slots"], arrays["sizes"], arrays["cuts"])
-            grid._nodes = arrays["nodes"].split((arrays["sizes"] + 1).tolist())
-            rows = (arrays["positions"], arrays["y"], arrays["extra_x"], arrays.get("noise"))
-            data = IncompleteGridData.from_rows(grid, *rows)
+            data, state = model_file.unpack(stored)
             model = cls(data, header["recipe"], max_order=header["max_order"], solver=header["solver"])
-            model.load_state_dict({name[6:]: value for name, value in arrays.items() if name.startswith("state/")})
+            model.load_state_dict(state)
             for name, parameter in model.named_parameters():
                 parameter.requires_grad_(name not in header["frozen"])
-            if result := header["fit_result"]:
-                model.fit_result = FitResult(**{**result, "history": tuple(result["history"])})
-        except (KeyError, IndexError, TypeError, ValueError, RuntimeError) as error:
+            if header["fit_result"]:
+                model.fit_result = model_file.unpack_result(header["fit_result"])
+                for output, result in zip(model.outputs or (), model.fit_result.outputs, strict=True):
+                    output.fit_result = result
+        except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError, RuntimeError) as error:
             raise storage.unreadable(path, error) from error
+        # Version 1 had no remainder. It changes no mean unless there are off-grid points.
+        if header["version"] == 1 and model.recipe == "default" and not data.num_extra:
+            fit_remainder(model._regression())
         return model.eval()
 
     def forward(self, x: Tensor) -> MultivariateNormal:
         return StructuredNormal(self.mean_module(x), self.covar_module(x))
 
-    def _training_covariance(self) -> NoisyCutsOperator:
-        noise = self.likelihood.noise_covar(shape=self.train_targets.shape)
-        return self.covar_module.operator(self._rows, self.data.extra_x) + noise
+    def __call__(self, *args: Any, **kwargs: Any) -> MultivariateNormal:
+        if self.outputs is not None:
+            parts = [output(*args, **kwargs) for output in self.outputs]
+            return MultitaskMultivariateNormal.from_independent_mvns(parts)
+        is_attached = settings.detach_test_caches.off() and torch.is_grad_enabled()
+        if self.training or settings.prior_mode.on():
+            return super().__call__(*args, **kwargs)
+        if not is_attached:
+            return prediction.joint(self._posterior(), self.mean_module.constant.item(), *args)
+        if self._regression().is_noise_free:
+            raise NotImplementedError(
+                "A noise-free model's predictions have gradients for the points only. For the hyperparameters', give "
+                "it a noise: CutsGP(data, noise=...)."
+            )
+        return super().__call__(*args, **kwargs)
 
-    @torch.no_grad()
-    def _calibrate(self, wanted: bool) -> None:
-        kernel, factor = self.covar_module, 1.0
-        # Off-grid observations have already shown the likelihood what happens between the nodes.
-        if wanted and not self.data.num_extra:
-            factor = calibration.calibrate(kernel.function(), self.data.y, float(self.likelihood.noise.mean()))
-        kernel.calibration.fill_(factor)
+    def solver_info(self) -> SolverInfo:
+        """What `gpytorch_cuts.solver_info` reports: of several outputs, the least exact."""
+        infos = [model._regression().solver_info() for model in self.outputs or [self]]
+        return next((info for info in infos if info.name != "direct"), infos[0])
 
-    def _log_priors(self) -> Tensor:
-        priors = sum(prior.log_prob(closure(module)).sum() for _, module, prior, closure, _ in self.named_priors())
-        return priors - self.covar_module.penalty() / len(self.train_targets)
+    def _regression(self) -> Regression:
+        """It is kept for the sake of its factorisations, which are keyed on the parameters' values."""
+        modules, kept = (self.covar_module, self.likelihood, self.mean_module), self._regression_cache
+        if kept is None or (kept.kernel, kept.likelihood, kept.mean) != modules:
+            self._regression_cache = kept = Regression(self.data, *modules, len(self.data))
+        return kept
 
-    def _objective(self) -> tuple[Tensor, float, SolverInfo]:
-        # The posterior would otherwise keep the previous factorisation alive beside the new one.
-        self._posterior_cache = None
-        covariance, count = self._training_covariance(), len(self.train_targets)
-        likelihood = log_likelihood(covariance, self.train_targets - self.mean_module.constant) / count
-        info = covariance.system().info()
-        standardised = likelihood + math.log(self.covar_module.output_scale)
-        return standardised + self._log_priors(), info.logdet_error / (2 * count), info
-
-    @torch.no_grad()
-    def _posterior(self) -> GridPosterior:
+    def _posterior(self) -> AnyPosterior:
         """The posterior at the current hyperparameters, however they were set."""
-        state = torch.cat([value.flatten().double() for value in (*self.state_dict().values(), self.likelihood.noise)])
-        cached = self._posterior_cache
-        if cached is None or not torch.equal(cached[0], state):
+        state, cached = _state_of(self), self._posterior_cache
+        if cached is None or cached[0] != state:
             self._posterior_cache = cached = None
-            system, residuals = self._training_covariance().system(), self.train_targets - self.mean_module.constant
-            # A copy, so that a posterior in use does not change under later edits to the kernel.
-            function = copy.deepcopy(self.covar_module).requires_grad_(False).function()
-            cached = state, GridPosterior(function, system, residuals, self.data.extra_x)
-        self._posterior_cache = cached
+            self._posterior_cache = cached = state, self._regression().posterior()
         return cached[1]
-
-    def _predict(self, posterior: GridPosterior, x: Any, return_variance: bool, offset: Tensor) -> Any:
-        grid, mean = self.data.grid, None
-        if isinstance(x, IncompleteGrid):
-            if x.num_modes != grid.num_modes:
-                raise ValueError(f"Expected a grid of {grid.num_modes} modes, as in training; got {x}.")
-            require_memory(32.0 * x.layout.num_points, f"Predicting on {x}", "Use fewer nodes or cuts.")
-            count, rows, wants_gradient = len(x), lambda chunk: x.points(chunk.start, chunk.stop), False
-        else:
-            points = as_points(x, grid.num_modes)
-            count, rows, wants_gradient = len(points), points.__getitem__, points.requires_grad
-        chunks = slices(count, _CHUNK_ENTRIES // grid.num_modes)
-        with torch.set_grad_enabled(wants_gradient and torch.is_grad_enabled()):
-            if isinstance(x, IncompleteGrid) and torch.equal(x.reference, grid.reference):
-                mean = posterior.mean.on_grid(x)
-            else:
-                mean = in_pieces(lambda chunk: posterior.mean_at(rows(chunk)), chunks)
-            if not return_variance:
-                return mean[:, 0] + offset
-            return mean[:, 0] + offset, in_pieces(lambda chunk: posterior.variance(rows(chunk)), chunks).clamp_min(0)
 
     # ExactGP's own machinery wants the N x D inputs. They are made only if it is used.
 
@@ -267,6 +262,15 @@ class CutsGP(UncopiedTrainingInputs, ExactGP):
 
     @train_inputs.setter
     def train_inputs(self, value: Any) -> None:
+        if value is not None:
+            self.set_train_data()
+
+    @property
+    def train_targets(self) -> Tensor:
+        return self.data.train_y
+
+    @train_targets.setter
+    def train_targets(self, value: Any) -> None:
         if value is not None:
             self.set_train_data()
 
@@ -284,4 +288,14 @@ class CutsGP(UncopiedTrainingInputs, ExactGP):
         return GP._apply(self, fn)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_posterior_cache": None, "_train_inputs": None, "prediction_strategy": None}
+        caches = "_posterior_cache", "_regression_cache", "_train_inputs", "prediction_strategy"
+        return {**self.__dict__, **dict.fromkeys(caches)}
+
+
+def _state_of(module: nn.Module) -> list[bytes]:
+    """The values of all parameters and buffers, and of any fixed noise. Far quicker than `state_dict`."""
+    tensors = [*module._parameters.values(), *module._buffers.values(), module.__dict__.get("noise")]
+    state = [tensor.detach().numpy().tobytes() for tensor in tensors if tensor is not None]
+    for child in module._modules.values():
+        state += [] if child is None else _state_of(child)
+    return state

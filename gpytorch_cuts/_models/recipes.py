@@ -14,16 +14,25 @@ from gpytorch.priors import GammaPrior, NormalPrior
 from torch import Tensor, nn
 
 from .._gpytorch.additive import CutsAdditiveKernel, falling_variances, mean_spacing
+from .._gpytorch.placement import Placement
 from .._grid.grid import IncompleteGrid
 from .._kernels.constraints import LogInterval
 from .._kernels.envelope import EnvelopeKernel
-from .._kernels.function import KernelFunction
+from .._kernels.function import KernelFunction, Modes
+from .._kernels.remainder import Remainder
 
 RECIPES = ("default", "paper")
 #: The least noise, as a share of the data's variance. Below it float64 cannot tell noise from rounding.
 NOISE_FLOOR = 1e-10
 _PAPER_NOISE = 1e-3
 _CUT_FACTOR_WIDTH = 3.0
+#: A cut's variance stays within this many natural logarithms of its order's, so that an empty cut's has a floor.
+_CUT_FACTOR_RANGE = 15.0
+#: At long length scales a base matrix's small eigenvalues are rounding error, and a fit would chase them.
+_NUGGET = 1e-13
+_STARTING_NOISE = 1e-6
+#: A raw noise whose exponential is exactly zero in float64.
+_RAW_ZERO = -1000.0
 
 
 class StandardisingKernel(CutsAdditiveKernel):
@@ -46,6 +55,10 @@ class StandardisingKernel(CutsAdditiveKernel):
         function = super().function(nodes)
         return replace(function, order_variances=function.order_variances * self.output_scale**2)
 
+    def uncalibrated(self, nodes: Tensor | None = None) -> KernelFunction:
+        """The kernel whose likelihood on the grid a fit maximises."""
+        return self.function(nodes)
+
     def penalty(self) -> Tensor:
         """What is taken off the log likelihood, beside any GPyTorch priors."""
         return self.output_scale.new_zeros(())
@@ -62,13 +75,53 @@ class AdaptiveKernel(StandardisingKernel):
         )
         self.order_variances = falling_variances(self.max_order)
         self.raw_cut_factors = nn.Parameter(torch.zeros(len(grid.layout.family), dtype=torch.float64))
-        self.register_buffer("calibration", torch.ones((), dtype=torch.float64))
         self._starts = [parameter.detach().clone() for parameter in base.parameters()]
+        # These are set by a fit, and are no parameters of the likelihood on the grid.
+        self.register_buffer("calibration", torch.ones((), dtype=torch.float64))
+        self.register_buffer("is_noise_free", torch.tensor(False))
+        self.register_buffer("rounding", torch.zeros((), dtype=torch.float64))
+        with torch.no_grad():
+            guess = super().function().with_remainder(torch.zeros(2), grid.num_modes).remainder
+        assert guess is not None
+        self.register_buffer("remainder_variances", guess.variances / output_scale**2)
+        self.register_buffer("remainder_decay", guess.decay)
 
     def function(self, nodes: Tensor | None = None) -> KernelFunction:
+        """With `calibration`, a factor on the deviation of what the grid leaves open, and the remainder."""
+        function, calibration = self.uncalibrated(nodes), float(self.calibration)
+        remainder = Remainder(self.remainder_variances * self.output_scale**2, self.remainder_decay)
+        if function.kind == "anchored" and self.is_noise_free:
+            # The mean of noise-free data does not depend on the kernel's scale.
+            return replace(function, order_variances=function.order_variances * calibration**2, remainder=remainder)
+        return replace(function, calibration=calibration, remainder=remainder)
+
+    def uncalibrated(self, nodes: Tensor | None = None) -> KernelFunction:
         function = super().function(nodes)
-        terms = function.layout.family, (15 * torch.tanh(self.raw_cut_factors / 15)).exp()
-        return replace(function, terms=terms, calibration=float(self.calibration))
+        factors = (_CUT_FACTOR_RANGE * torch.tanh(self.raw_cut_factors / _CUT_FACTOR_RANGE)).exp()
+        return replace(
+            function,
+            modes=self._bound_modes(),
+            terms=(function.layout.family, factors),
+            anchor=bool(self.is_noise_free),
+            nugget=_NUGGET,
+        )
+
+    def check_training_rows(self, placement: Placement) -> None:
+        """The remainder has a term for every row."""
+
+    def _bound_modes(self) -> Modes:
+        """`mode_values` with the parameters' constraints applied once, which is most of a single prediction's time."""
+        if type(self.base_kernel) is not EnvelopeKernel:
+            return self.mode_values
+        values, shift, scale = self.base_kernel.bound(), self.input_shift[:, None], self.input_scale[:, None]
+        return lambda a, b, paired: values((a - shift) / scale, (b - shift) / scale, paired)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        # A state from before the remainder has none, and is of a model with noise.
+        for name in ("is_noise_free", "rounding", "remainder_variances", "remainder_decay"):
+            if prefix + "calibration" in state_dict:
+                state_dict.setdefault(prefix + name, torch.zeros_like(getattr(self, name)))
+        super()._load_from_state_dict(state_dict, prefix, *args)
 
     def penalty(self) -> Tensor:
         """Minus the log density of weak normal priors on the raw parameters, which keep small fits steady."""
@@ -116,16 +169,31 @@ def _set_log_lengthscale(kernel: CutsAdditiveKernel, value: Tensor) -> None:
 def build_likelihood(recipe: str, known: Tensor | None, output_scale: float) -> Any:
     """Known noise is held fixed, and so is the paper's. Otherwise it is learned."""
     unit = output_scale**2
-    if known is not None and known.min() < known.max():
+    if known is not None and known.max() > max(known.min(), NOISE_FLOOR * unit):
         likelihood = FixedNoiseGaussianLikelihood(torch.ones_like(known))
         # Set afterwards: the constructor rounds noise up to 1e-6, whatever the units.
         likelihood.noise = known.clamp_min(NOISE_FLOOR * unit)
         return likelihood
     if known is None and recipe != "paper":
         likelihood = GaussianLikelihood(noise_constraint=LogInterval(NOISE_FLOOR, 10.0, unit)).double()
-        likelihood.noise = torch.tensor(1e-6 * unit, dtype=torch.float64)
+        likelihood.noise = torch.tensor(_STARTING_NOISE * unit, dtype=torch.float64)
         return likelihood
     likelihood = GaussianLikelihood(noise_constraint=Positive(torch.exp, torch.log)).double()
     fixed = _PAPER_NOISE * unit if known is None else max(float(known[0]), NOISE_FLOOR * unit)
     likelihood.noise = torch.tensor(fixed, dtype=torch.float64)
     return likelihood.requires_grad_(False)
+
+
+def remove_noise(likelihood: GaussianLikelihood) -> None:
+    """Make the noise exactly zero. Like any parameter and bound, that is kept in the state."""
+    likelihood.noise_covar.raw_noise_constraint.lower_bound.zero_()
+    likelihood.raw_noise.data.fill_(_RAW_ZERO)
+
+
+def restore_noise_floor(likelihood: Any, output_scale: float) -> None:
+    """Undo `remove_noise`, keeping any noise that was set since."""
+    constraint = getattr(likelihood.noise_covar, "raw_noise_constraint", None)
+    if isinstance(constraint, LogInterval) and constraint.lower_bound == 0:
+        noise = likelihood.noise.detach()
+        constraint.lower_bound.fill_(NOISE_FLOOR * output_scale**2)
+        likelihood.noise = noise if noise > 2 * constraint.lower_bound else noise + _STARTING_NOISE * output_scale**2

@@ -2,16 +2,18 @@
 
 import math
 from itertools import compress
-from typing import Any
 
 import numpy as np
 import scipy.sparse
 import torch
 from torch import Tensor
+from tqdm import tqdm
 
 from .._solvers.composite import CompositeLikelihood
-from .._solvers.system import SolverInfo
+from .._solvers.solver import SolverInfo
 from .fitting import Basis, Objective, Search, lbfgs
+from .recipes import AdaptiveKernel
+from .regression import Regression
 
 #: On smaller grids the exact objective is cheap, and the stand-in's optimum is a poorer guide.
 LEAST_POINTS = 10_000
@@ -20,23 +22,30 @@ _HESSIAN_POINTS = 5e7
 #: Flatter directions are treated as this curved, so that the first steps along them stay modest.
 _LEAST_CURVATURE = 3e-3
 _IMPUTATIONS = 3
+#: The objective's curvature in a cut's log variance is half the cut's share of the points, so that this times the root
+#: of the inverse share is about half a Newton step.
+_CUT_FACTOR_STEP = 0.7
+#: The noise may have to travel across ten orders of magnitude.
+_NOISE_STEP = 4.0
 _INFO = SolverInfo("composite", "the cuts taken as independent")
 
 
-def warm_start(model: Any, parameters: list[Tensor], move: bool) -> list[Basis]:
-    """Move a `CutsGP`'s parameters, if `move`, and return stages whose steps change the objective about equally."""
-    steps = [_steps(model, parameter) for parameter in parameters]
-    basis = scipy.sparse.diags_array(np.concatenate(steps))
-    stages = _growth_last(model, parameters, basis) if move else [basis]
-    if len(model.data.grid) < LEAST_POINTS:
-        return stages
-    values = model.data.y
+def warm_start(regression: Regression, parameters: list[Tensor], move: bool, bar: tqdm) -> list[Basis]:
+    """Move the parameters, if `move`, and return stages whose steps change the objective about equally."""
+    grid, noise = regression.data.grid, dict(regression.likelihood.named_parameters()).get("noise_covar.raw_noise")
+    stages = first_stages(regression, parameters, noise)
+    basis = stages[-1]
+    if len(grid) < LEAST_POINTS or not grid.layout.is_cut_grid:
+        return stages if move else [basis]
+    bar.set_description("Fitting a stand-in likelihood")
+    values = regression.grid_residuals()
     missing = values.isnan()
     for _ in range(_IMPUTATIONS if move and missing.any() else 1):
         if missing.any():
-            values[missing] = model.predict(model.data.grid)[missing]
+            with torch.no_grad():
+                values[missing] = regression.posterior().mean.on_grid(grid)[missing, 0]
         if move:
-            search = Search(_objective(model, values), parameters)
+            search = Search(_objective(regression, values), parameters, bar)
             try:
                 lbfgs(search, stages, max_steps=400, tolerance=3e-4)
             finally:
@@ -44,30 +53,40 @@ def warm_start(model: Any, parameters: list[Tensor], move: bool) -> list[Basis]:
             stages = [basis]
 
     # The cuts' factors are too many for a Hessian, and nearly independent of each other.
-    is_shared = [parameter is not getattr(model.covar_module, "raw_cut_factors", None) for parameter in parameters]
-    shared, places = list(compress(parameters, is_shared)), np.repeat(is_shared, list(map(len, steps)))
+    is_shared = [not _is_cut_factors(regression, parameter) for parameter in parameters]
+    shared = list(compress(parameters, is_shared))
+    places = np.repeat(is_shared, [parameter.numel() for parameter in parameters])
     if not shared:
         return [basis]
-    root = _inverse_hessian_root(Search(_objective(model, values, _HESSIAN_POINTS / places.sum()), shared))
+    bar.set_description("Taking the stand-in's curvature")
+    root = _inverse_hessian_root(Search(_objective(regression, values, _HESSIAN_POINTS / places.sum()), shared, bar))
     if root is None:
         return [basis]
     blocks = scipy.sparse.block_diag([root, scipy.sparse.diags_array(basis.diagonal()[~places])], "csr")
     return [blocks[np.argsort(np.argsort(~places, kind="stable"))]]
 
 
-def _growth_last(model: Any, parameters: list[Tensor], basis: Basis) -> list[Basis]:
-    """Where most cuts are empty, a negative growth is the quickest way to quieten them, and a fit stays stuck there."""
-    growth = getattr(model.covar_module.base_kernel, "raw_growth", None)
+def first_stages(regression: Regression, parameters: list[Tensor], noise: Tensor | None) -> list[Basis]:
+    """Diagonal steps, first with the growth held.
+
+    Where most cuts are empty, a negative growth is the quickest way to quieten them, and a fit stays stuck there.
+    """
+    steps = [_steps(regression, parameter) * (_NOISE_STEP if parameter is noise else 1.0) for parameter in parameters]
+    basis = scipy.sparse.diags_array(np.concatenate(steps))
+    growth = regression.kernel.base_kernel.raw_growth if isinstance(regression.kernel, AdaptiveKernel) else None
     is_free = np.concatenate([np.full(parameter.numel(), parameter is not growth) for parameter in parameters])
     return [basis.tocsc()[:, is_free], basis] if is_free.any() and not is_free.all() else [basis]
 
 
-def _steps(model: Any, parameter: Tensor) -> np.ndarray:
-    if parameter is getattr(model.covar_module, "raw_cut_factors", None):
-        layout = model.data.grid.layout
-        return 0.7 * np.sqrt(layout.num_points / np.diff(layout.offsets))
-    # The noise may have to travel across ten orders of magnitude.
-    return np.full(parameter.numel(), 4.0 if parameter is getattr(model.likelihood, "raw_noise", None) else 1.0)
+def _is_cut_factors(regression: Regression, parameter: Tensor) -> bool:
+    return isinstance(regression.kernel, AdaptiveKernel) and parameter is regression.kernel.raw_cut_factors
+
+
+def _steps(regression: Regression, parameter: Tensor) -> np.ndarray:
+    layout = regression.data.grid.layout
+    if _is_cut_factors(regression, parameter):
+        return _CUT_FACTOR_STEP * np.sqrt(layout.num_points / np.diff(layout.offsets))
+    return np.ones(parameter.numel())
 
 
 def _inverse_hessian_root(search: Search, step: float = 1e-2) -> np.ndarray | None:
@@ -83,13 +102,13 @@ def _inverse_hessian_root(search: Search, step: float = 1e-2) -> np.ndarray | No
     return directions / np.sqrt(np.abs(curvatures).clip(_LEAST_CURVATURE))
 
 
-def _objective(model: Any, values: Tensor, most_points: float = math.inf) -> Objective:
-    kernel = model.covar_module
-    likelihood = CompositeLikelihood(kernel.grid.layout, values - model.mean_module.constant.detach(), most_points)
+def _objective(regression: Regression, residuals: Tensor, most_points: float = math.inf) -> Objective:
+    layout = regression.data.grid.layout
+    assert layout.is_cut_grid
+    likelihood = CompositeLikelihood(layout, residuals, most_points)
 
     def objective() -> tuple[Tensor, float, SolverInfo]:
-        function, noise = kernel.function(), torch.mean(model.likelihood.noise)
-        value = likelihood(function.base, function.variances, noise) + math.log(kernel.output_scale)
-        return value + model._log_priors(), 0.0, _INFO
+        function, noise = regression.kernel.uncalibrated(), torch.mean(regression.likelihood.noise)
+        return regression.standardised(likelihood(function.base, function.variances, noise)), 0.0, _INFO
 
     return objective

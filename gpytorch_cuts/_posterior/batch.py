@@ -1,12 +1,13 @@
 """Batches of posteriors, and posteriors given a few more observations."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from .grid import GridPosterior
+from .noise_free import NoiseFreePosterior
 
 
 class Posterior(Protocol):
@@ -22,7 +23,7 @@ class Posterior(Protocol):
 class BatchPosterior:
     """A batch of `GridPosterior`s behind the `Posterior` protocol."""
 
-    def __init__(self, members: list[GridPosterior], batch_shape: torch.Size) -> None:
+    def __init__(self, members: Sequence[GridPosterior | NoiseFreePosterior], batch_shape: torch.Size) -> None:
         self.members = members
         self.batch_shape = batch_shape
 

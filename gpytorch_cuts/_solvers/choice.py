@@ -9,12 +9,18 @@ from .cut_solver import EliminationSolver
 from .general.dense import MOST_DENSE_POINTS, DenseSolver
 from .general.iterative import IterativeSolver
 from .solver import Solver
+from .triangular.solver import TriangularSolver
 
 
 def choose_solver(kind: Kind, layout: AnyLayout, noise: Tensor, method: str) -> type[Solver]:
     """The solver for a kernel on a layout, with a noise per grid point that is infinite where the point is missing."""
     if noise.min() == 0:
-        raise NotPSDError("This solve needs positive noise; got 0. Add a small noise, as in op.add_jitter(1e-8).")
+        if kind != "additive" and not noise[noise.isfinite()].any():
+            return TriangularSolver
+        raise NotPSDError(
+            "A noise of 0 is solved only for an anchored or a product kernel, and only if every point has it. Add a "
+            "small noise, as in op.add_jitter(1e-8)."
+        )
     if not layout.is_cut_grid:
         is_small = layout.num_points <= MOST_DENSE_POINTS
         return DenseSolver if method == "direct" or (method == "auto" and is_small) else IterativeSolver

@@ -36,12 +36,13 @@ def test_each_terms_posterior(name, extra, recipe):
     x, residual = model.data.train_x, model.data.train_y - model.mean_module.constant
     inverse = torch.linalg.inv(dense_twin(model)(x, x) + model.likelihood.noise * dense.eye(len(x)))
     total = model.predict_term((), test)
-    for cut in GRIDS[name].cuts[1:]:
+    for cut in GRIDS[name].cuts[1:] + ["remainder"] * bool(extra):
         term, (mean, variance) = dense_twin(model, [cut]), model.predict_term(cut, test, return_variance=True)
         cross = term(test, x)
         dense.assert_close(mean, cross @ inverse @ residual, 1e-6)
         dense.assert_close(variance, (term(test, test) - cross @ inverse @ cross.T).diag(), 1e-6)
-        dense.assert_close(model.predict_term(cut[::-1], test[:, cut[::-1]]), mean)
+        if cut != "remainder":
+            dense.assert_close(model.predict_term(cut[::-1], test[:, cut[::-1]]), mean)
         total += mean
     dense.assert_close(total, model.predict(test))
     with pytest.raises(ValueError, match="not one of them"):
@@ -80,7 +81,8 @@ def test_sobol_indices_equal_a_brute_force_anova(name, extra):
     model, grid = model_on(name, extra), GRIDS[name]
     points, weights = torch.rand(2, grid.num_modes, 3, dtype=torch.float64)
     indices, weights = model.sobol_indices(list(zip(points, weights, strict=True))), weights / weights.sum(1, True)
-    values = model.predict(torch.cartesian_prod(*points)).view([3] * grid.num_modes)
+    x = torch.cartesian_prod(*points)
+    values = (model.predict(x) - model.predict_term("remainder", x)).view([3] * grid.num_modes)
 
     def average(table, mode):
         return (table.movedim(mode, -1) @ weights[mode]).unsqueeze(mode)

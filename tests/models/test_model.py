@@ -14,6 +14,7 @@ from benchmarks import surfaces
 from gpytorch_cuts import ConvergenceWarning, CutsGP, IncompleteGrid, IncompleteGridData, solver_info
 from gpytorch_cuts._contractions import expansion
 from gpytorch_cuts._models import warm_start
+from gpytorch_cuts._models.regression import Regression
 from gpytorch_cuts._solvers.composite import CompositeLikelihood
 from gpytorch_cuts._solvers.corrections import uneven
 
@@ -67,7 +68,7 @@ def test_the_papers_objective():
     priors = (math.log(0.1) - 0.1 * variances).sum()
     priors += (-((lengthscales.log() - 2**0.5 - math.log(6) / 2) ** 2) / 6 - math.log(6 * math.pi) / 2).sum()
     expected = dense.log_likelihood(matrix, y) / len(y) + priors
-    assert_same_with_gradients(model._objective()[0], expected, model.parameters(), 1e-8)
+    assert_same_with_gradients(model._regression().objective()[0], expected, model.parameters(), 1e-8)
 
 
 def test_the_default_objective_and_the_stock_likelihood():
@@ -78,7 +79,7 @@ def test_the_default_objective_and_the_stock_likelihood():
     stock = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)(model(x), data.train_y)
     assert_same_with_gradients(stock, expected, model.parameters(), 1e-8)
     expected = expected + data.train_y.std(correction=0).log() - model.covar_module.penalty() / len(x)
-    assert_same_with_gradients(model._objective()[0], expected, model.parameters(), 1e-8)
+    assert_same_with_gradients(model._regression().objective()[0], expected, model.parameters(), 1e-8)
 
 
 @pytest.mark.parametrize("name", ["level 3", "ragged", "own cuts", "constant mode"])
@@ -105,7 +106,7 @@ def test_predictions_on_a_finer_grid(grid, level):
 def test_a_grid_never_becomes_a_matrix_of_points(monkeypatch):
     data, fine, calls = data_on(GRIDS["level 2"]), IncompleteGrid([np.linspace(-1, 1, 9)] * 5, cut_level=2), []
     expected, original = 3 * dense.surface(fine.points()) - 7, expansion.Expansion.on_grid
-    monkeypatch.setattr(IncompleteGrid, "_points_at", None)
+    monkeypatch.setattr(IncompleteGrid, "points_at", None)
     monkeypatch.setattr(expansion.Expansion, "on_grid", lambda *args: calls.append(1) or original(*args))
     dense.assert_close(fit(data).predict(fine), expected, 1e-2)
     assert calls
@@ -140,29 +141,30 @@ def test_an_unconverged_fit_says_so(optimizer):
     assert not result.converged and result.steps == 2
 
 
-def test_an_interrupted_fit_keeps_its_best(monkeypatch):
-    model, seen = CutsGP(data_on(GRIDS["level 2"])), []
-    original = model._objective
+@pytest.mark.parametrize("noise", [0.0, 0.01])
+def test_an_interrupted_fit_keeps_its_best(noise, monkeypatch):
+    model, seen, original = CutsGP(data_on(GRIDS["level 2"]), noise=noise), [], Regression.standardised
 
-    def objective():
-        if len(seen) == 6:
+    def standardised(regression, value):
+        seen.append((original(regression, value), model.covar_module.raw_cut_factors.detach().clone()))
+        if len(seen) == 7:
             raise KeyboardInterrupt
-        seen.append(original())
-        return seen[-1]
+        return seen[-1][0]
 
-    monkeypatch.setattr(model, "_objective", objective)
+    monkeypatch.setattr(Regression, "standardised", standardised)
     with pytest.raises(KeyboardInterrupt):
         model.fit(progress=False)
-    assert original()[0] == max(value for value, _, _ in seen) > seen[0][0]
+    best, factors = max(seen[:6], key=lambda pair: pair[0])
+    assert best > seen[0][0] and torch.equal(model.covar_module.raw_cut_factors, factors)
     assert not model.training and model.predict(torch.zeros(5)).isfinite().all()
 
 
 @pytest.mark.parametrize("missing", [0, 20])
 def test_warm_start_saves_evaluations(missing, monkeypatch):
     y = surfaces.oscillators(5)(MEDIUM.points()).index_fill(0, torch.randperm(len(MEDIUM))[:missing], torch.nan)
-    cold = fit(IncompleteGridData(MEDIUM, y)).fit_result
+    cold = fit(IncompleteGridData(MEDIUM, y), solver="direct").fit_result
     monkeypatch.setattr(warm_start, "LEAST_POINTS", 0)
-    warm = fit(IncompleteGridData(MEDIUM, y)).fit_result
+    warm = fit(IncompleteGridData(MEDIUM, y), solver="direct").fit_result
     assert warm.evaluations < cold.evaluations and warm.objective > cold.objective - 0.02
 
 
@@ -224,7 +226,7 @@ def test_units_and_forms_of_input_do_not_matter(form, recipe):
     mean, variance = model.predict((test + 0.7) * SCALES, True)
     dense.assert_close((mean + 114.2) * 1e3, clean.predict(test), 1e-4)
     dense.assert_close(variance * 1e6, clean.predict(test, True)[1], 1e-3)
-    assert model._training_covariance().system().grid.blocks.sizes.max() == 33
+    assert model._regression().covariance().system().solver.elimination.blocks.sizes.max() == 33
 
 
 @pytest.mark.parametrize("name", ["one mode", "complete", "constant mode", "ragged", "corner reference"])

@@ -1,0 +1,44 @@
+"""What a saved `CutsGP` holds: its data, its options and its state, as a header and named arrays."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._data.data import IncompleteGridData
+from .._grid.packing import pack_grid, unpack_grid
+from .fitting import FitResult
+
+_STATE = "state/"
+#: A grid may be mostly missing, but not so that a small file could claim one that exhausts the memory.
+_MOST_POINTS_PER_ROW = 1000
+_LEAST_POINTS = 1_000_000
+
+
+def pack(data: IncompleteGridData, state: dict[str, Tensor]) -> dict[str, np.ndarray]:
+    arrays = dict(zip(("slots", "sizes", "cuts"), pack_grid(data.grid), strict=True))
+    arrays |= {"nodes": torch.cat(data.grid.nodes), "y": data.train_y, "extra_x": data.extra_x}
+    arrays |= {"positions": torch.from_numpy(data.positions)}
+    noise = data.train_noise
+    arrays |= {} if noise is None else {"noise": noise}
+    arrays |= {_STATE + name: value for name, value in state.items()}
+    return {name: value.detach().cpu().numpy() for name, value in arrays.items()}
+
+
+def unpack(stored: dict[str, np.ndarray]) -> tuple[IncompleteGridData, dict[str, Tensor]]:
+    arrays = {name: torch.from_numpy(value) for name, value in stored.items()}
+    most = max(_MOST_POINTS_PER_ROW * len(arrays["y"]), _LEAST_POINTS)
+    grid = unpack_grid(arrays["slots"], arrays["sizes"], arrays["cuts"], nodes=arrays["nodes"], max_points=most)
+    data = IncompleteGridData.from_rows(grid, arrays["positions"], arrays["y"], arrays["extra_x"], arrays.get("noise"))
+    return data, {name.removeprefix(_STATE): value for name, value in arrays.items() if name.startswith(_STATE)}
+
+
+def pack_result(result: FitResult | None) -> dict[str, Any] | None:
+    return result and dataclasses.asdict(result)
+
+
+def unpack_result(fields: dict[str, Any]) -> FitResult:
+    outputs = tuple(map(unpack_result, fields.get("outputs", ())))
+    return FitResult(**{**fields, "history": tuple(fields["history"]), "outputs": outputs})

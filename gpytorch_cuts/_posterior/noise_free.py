@@ -1,0 +1,155 @@
+"""The posterior given noise-free values on a grid, and a few values off it.
+
+The grid fixes the Newton coefficients, so what stays *open* is the kernel less their share, plus what the missing
+values leave uncertain. The extra points are conditioned on through that covariance. Nothing takes a solve.
+"""
+
+import copy
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+import torch
+from linear_operator.utils.errors import NotPSDError
+from torch import Tensor
+
+from .._contractions.autograd import in_pieces, linear, plain_tensors, slices
+from .._contractions.cross import column_blocks
+from .._contractions.series import Series, basis_products, transposed_series
+from .._kernels.function import KernelFunction
+from .._solvers.triangular.covariance import NewtonCovariance
+from .newton import NewtonMean
+
+#: The share of an extra point's prior variance that stands for the rounding in what the grid leaves open there.
+EXTRA_JITTER = 1e-12
+#: Numbers held at once for the pairs of points in one block.
+_PAIR_ENTRIES = 1 << 20
+
+
+class NoiseFreePosterior:
+    """One zero-mean posterior. Its results are differentiable with respect to the points alone."""
+
+    @plain_tensors()
+    def __init__(
+        self,
+        function: KernelFunction,
+        covariance: NewtonCovariance,
+        coefficients: Tensor,
+        extra_x: Tensor,
+        extra_y: Tensor,
+    ) -> None:
+        self.function = function
+        self.newton = covariance
+        self.extra_x = extra_x
+        #: The mean given the grid alone.
+        self.grid_mean = self.mean = NewtonMean(function, coefficients, extra_x[:0], extra_y[:0])
+        self._whole = self
+        if not len(extra_x):
+            return
+        among = self._open(extra_x[None], extra_x[None], self)[0]
+        jitter = EXTRA_JITTER * function.paired(extra_x, extra_x) + covariance.rounding
+        self.extra_factor, failed = torch.linalg.cholesky_ex(among + jitter.diag())
+        if failed:
+            raise NotPSDError("The covariance of the off-grid points is singular in float64. Give the data a noise.")
+        weights = torch.cholesky_solve(extra_y[:, None] - self.grid_mean.at_points(extra_x), self.extra_factor)[:, 0]
+        sums = transposed_series(function.layout, self.mean.basis(extra_x), weights)
+        coefficients = coefficients.flatten() - self._prior_variances() * sums + self._uncertainty(sums[:, None])[:, 0]
+        self.mean = NewtonMean(function, coefficients, extra_x, weights)
+
+    def restricted(self, function: KernelFunction) -> "NoiseFreePosterior":
+        """The posterior of the part of the kernel that `function` keeps, each term whole or not at all."""
+        part = copy.copy(self)
+        part.function = function
+        part.__dict__.pop("_known", None)
+        coefficients = self.mean.coefficients * (part._prior_variances() > 0)
+        part.mean = NewtonMean(function, coefficients, self.extra_x, self.mean.extra_weights)
+        return part
+
+    def mean_at(self, x: Tensor) -> Tensor:
+        return self.mean.at_points(x)
+
+    def variance(self, x: Tensor) -> Tensor:
+        return self.covariance(x[:, None], x[:, None], same=True)[:, 0, 0]
+
+    def covariance(self, x1: Tensor, x2: Tensor, same: bool = False) -> Tensor:
+        """B x q1 x q2, for B x q x D points."""
+        same = same or x1 is x2
+
+        def block(rows: slice, left: Tensor, right: Tensor) -> Tensor:
+            left = left[rows]
+            right = left if same else right[rows]
+            covariance = self._open(left, right, self)
+            if not len(self.extra_x):
+                return covariance
+            loadings = self._loadings(left)
+            return covariance - loadings @ (loadings if same else self._loadings(right)).mT
+
+        per_member = x1.shape[1] * (x2.shape[1] + len(self.extra_x)) * x1.shape[2] * self.function.layout.width
+        return in_pieces(block, slices(len(x1), max(_PAIR_ENTRIES // max(per_member, 1), 1)), 0, [x1, x2])
+
+    def _prior_variances(self) -> Tensor:
+        """N: the variance of each Newton coefficient under `function`."""
+        return self.function.variances.repeat_interleave(torch.from_numpy(np.diff(self.function.layout.offsets)))
+
+    @cached_property
+    @plain_tensors()
+    def _known(self) -> Series:
+        return Series(self.function.layout, self._prior_variances())
+
+    def _loadings(self, x: Tensor) -> Tensor:
+        """B x q x extra points: the whitened open covariance with the extra points."""
+        cross = self._open(x.flatten(0, 1)[None], self.extra_x[None], self._whole)[0]
+        whitened = torch.linalg.solve_triangular(self.extra_factor.T, cross, upper=True, left=False)
+        return whitened.unflatten(0, x.shape[:2])
+
+    def _open(self, x1: Tensor, x2: Tensor, other: "NoiseFreePosterior") -> Tensor:
+        """B x q1 x q2: the covariance given the grid, between this part at x1 and the `other`, or the whole, at x2."""
+        left = self.mean.basis(x1.flatten(0, 1)).unflatten(0, x1.shape[:2])
+        right = left if x1 is x2 else self.mean.basis(x2.flatten(0, 1)).unflatten(0, x2.shape[:2])
+
+        def known(rows: slice, left: Tensor, right: Tensor) -> Tensor:
+            if self.function.layout.is_cut_grid:
+                return self.function.combined(torch.einsum("bidj,bkdj->dbik", left[:, rows], right))
+            products = left[:, rows, None] * right[:, None]
+            return self._known.at(products.flatten(0, 2)).view(products.shape[:3])
+
+        rows = slices(x1.shape[1], _PAIR_ENTRIES // max(right.numel(), 1))
+        if x1.shape[1] == x2.shape[1] == 1:
+            points = x1[:, 0]
+            prior = self.function.paired(points, points if x1 is x2 else x2[:, 0])[:, None, None]
+        else:
+            prior = self.function.dense(x1, x2)
+        covariance = prior - in_pieces(known, rows, 1, [left, right])
+        if self.newton.gaps is None:
+            return covariance
+        cardinal = self._cardinal(left)
+        solved = cardinal if x1 is x2 and other is self else other._cardinal(right)
+        assert self.newton.gap_system is not None
+        solve = _on_tensors(self.newton.gap_system.solve)
+        return covariance + cardinal @ linear(solve, solve, solved.flatten(0, 1).T).T.view(solved.shape).mT
+
+    def _cardinal(self, basis: Tensor) -> Tensor:
+        """B x q x missing points: how the mean depends on each missing value, in the scale of the gaps' system."""
+        gaps, system, layout = self.newton.gaps, self.newton.gap_system, self.function.layout
+        assert gaps is not None and system is not None
+        scale = system.deviations * (self.function.variances > 0).numpy()[layout.cut_of(gaps.affected), None]
+        forward = _on_tensors(lambda products: system.whitened.T @ (scale * products))
+        transpose = _on_tensors(lambda values: scale * (system.whitened @ values))
+
+        def block(rows: slice, points: Tensor) -> Tensor:
+            return linear(forward, transpose, basis_products(layout, points[rows], gaps.affected).T).T
+
+        points = basis.flatten(0, 1)
+        blocks = column_blocks(len(gaps.affected), len(points))
+        return in_pieces(block, blocks, 0, [points]).unflatten(0, basis.shape[:2])
+
+    def _uncertainty(self, vectors: Tensor) -> Tensor:
+        """The Newton coefficients' posterior covariance, given the grid alone, times N x k vectors."""
+        gaps, system, result = self.newton.gaps, self.newton.gap_system, torch.zeros_like(vectors)
+        if gaps is not None and system is not None:
+            result.numpy()[gaps.affected] = system.uncertain_parts(vectors.numpy()[gaps.affected] * system.deviations)
+        return result
+
+
+def _on_tensors(function: Callable[[np.ndarray], np.ndarray]) -> Callable[[Tensor], Tensor]:
+    return lambda vectors: torch.from_numpy(np.ascontiguousarray(function(vectors.numpy())))
