@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._contractions.autograd import in_pieces, plain_tensors
 from .._contractions.cross import column_blocks
+from .._solvers.corrections.border import Border
 from .._solvers.cut_solver import EliminationSolver
 from .._solvers.elimination.variance import (
     Split,
@@ -30,6 +31,11 @@ class EliminationPosterior(GridPosterior):
         assert isinstance(self.system.solver, EliminationSolver)
         return self.system.solver
 
+    @property
+    def _border(self) -> Border:
+        assert isinstance(self.system.border, Border)
+        return self.system.border
+
     def kernel_sum(self, weights: Weights) -> KernelSum:
         return KernelSum(self.function, weights, self.extra_x)
 
@@ -51,7 +57,7 @@ class EliminationPosterior(GridPosterior):
     @property
     def _responses(self) -> tuple[Tensor, Tensor]:
         """Weights on the grid: a column for each missing or unevenly noisy point, and one for each extra point."""
-        return self._solver.uneven.columns, self.system.border.response
+        return self._solver.uneven.columns, self._border.response
 
     @property
     def _rank(self) -> int:
@@ -76,7 +82,7 @@ class EliminationPosterior(GridPosterior):
         added = self._solver.uneven.restored(influences) if influences.numel() else 0.0
         if not through_grid.numel():
             return added
-        return added - self.system.border.explained(self.function.dense(x, self.extra_x) - through_grid)
+        return added - self._border.explained(self.function.dense(x, self.extra_x) - through_grid)
 
     def _anywhere(self, x: Tensor) -> Tensor:
         function, grid = self.function, self._solver.elimination

@@ -5,9 +5,11 @@ from torch import Tensor
 
 from .._contractions.matrix import Kind
 from .._grid.sparse_layout import AnyLayout
+from .corrections.border import Border
 from .cut_solver import EliminationSolver
 from .general.dense import MOST_DENSE_POINTS, DenseSolver
 from .general.iterative import IterativeSolver
+from .general.joint import JointIteration
 from .solver import Solver
 from .triangular.solver import TriangularSolver
 
@@ -25,3 +27,10 @@ def choose_solver(kind: Kind, layout: AnyLayout, noise: Tensor, method: str) -> 
         is_small = layout.num_points <= MOST_DENSE_POINTS
         return DenseSolver if method == "direct" or (method == "auto" and is_small) else IterativeSolver
     return EliminationSolver
+
+
+def border_of(solver: Solver, cross: Tensor, covariance: Tensor) -> Border | JointIteration:
+    """The solver with extra points, whose `covariance` includes their noise."""
+    if isinstance(solver, IterativeSolver):
+        return solver.with_extra(cross, covariance)
+    return Border(solver, cross, covariance)

@@ -86,7 +86,7 @@ def rademacher(size: int, count: int, seed: int = 0) -> Tensor:
 
 
 def estimate_with(multiply: Callable[[Tensor], Tensor], probes: Tensor, size: int) -> Estimate:
-    """The same on a space of `size` dimensions, from probes in it whose squared norms are `size`."""
+    """The same on a space of `size` dimensions, from probes in it whose squared norms average `size`."""
     run = minres(multiply, probes, PROBE_TOLERANCE)
     samples = torch.stack([_log_quadrature(*column) for column in zip(run.diagonal.T, run.off_diagonal.T, strict=True)])
     error = size * samples.std() / len(samples) ** 0.5

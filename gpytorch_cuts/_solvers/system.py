@@ -1,6 +1,5 @@
 """Kernel plus noise for the rows of a data set: the one entry point to the solvers."""
 
-from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -12,8 +11,7 @@ from .._contractions.autograd import plain_tensors
 from .._contractions.choice import grid_matrix
 from .._contractions.cross import column_blocks
 from .._contractions.matrix import Kind
-from .choice import choose_solver
-from .corrections.border import Border
+from .choice import border_of, choose_solver
 from .problem import Matrices, Rows, Weights, weight_gradient
 from .solver import SolverInfo
 
@@ -68,12 +66,12 @@ class System:
         self.solver = chosen(matrix, self._grid_noise, method, rows.mirror)
         #: The kernel on the grid, in whose increments the weights are.
         self.matrix = self.solver.matrix
-        self.border = Border(self.solver, matrices.cross, matrices.extra + noise[rows.extra].diag())
+        self.border = border_of(self.solver, matrices.cross, matrices.extra + noise[rows.extra].diag())
 
     @cached_property
     @plain_tensors()
     def logdet(self) -> float:
-        logdet = self.solver.logdet + self.border.logdet
+        logdet = self.border.logdet
         if self._has_repeats:
             averaged = torch.cat([self._grid_noise[self.rows.repeats > 0], self.noise[self.rows.extra]])
             logdet += float(self.noise.log().sum() - averaged.log().sum())
@@ -81,9 +79,7 @@ class System:
 
     @plain_tensors()
     def info(self) -> SolverInfo:
-        info = self.solver.info()
-        count = len(self.rows.extra)
-        return replace(info, detail=f"{info.detail}; {count:,} extra points bordered on") if count else info
+        return self.border.info()
 
     @plain_tensors()
     def solve_increments(self, increments: Tensor, extra: Tensor) -> Weights:
@@ -121,17 +117,14 @@ class System:
 
         Without `per_row` the noise's gradient is right only along the noise itself, which suffices for one number.
         """
-        with_diagonal = per_row and bool(self._grid_noise.min() > 0)
-        by_base, by_variance, diagonal = self.solver.logdet_gradient(with_diagonal)
-        total, added_diagonal = self.border.logdet_gradient(with_diagonal)
-        total = total._replace(base=total.base + by_base, variances=total.variances + by_variance)
+        total, diagonal = self.border.logdet_gradient(per_row and bool(self._grid_noise.min() > 0))
         if self.noise.min() == 0:
-            on_grid = torch.zeros_like(self._grid_noise) if diagonal is None else diagonal + added_diagonal
+            on_grid = torch.zeros_like(self._grid_noise) if diagonal is None else diagonal
             return total, self.rows.distribute(on_grid, total.extra.diagonal())
         by_noise = torch.zeros_like(self.noise)
         if diagonal is not None:
             share = self._share[:, 0]
-            averaged = self.rows.distribute(diagonal + added_diagonal, total.extra.diagonal())
+            averaged = self.rows.distribute(diagonal, total.extra.diagonal())
             by_noise = (1 - share) / self.noise + share.square() * averaged
         # Scaling kernel and noise together adds one log of the factor per row.
         along_kernel = total.variances @ self.matrices.variances + (total.extra * self.matrices.extra).sum()

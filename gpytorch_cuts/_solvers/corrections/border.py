@@ -1,5 +1,7 @@
 """Points off the grid, added exactly through a Schur complement."""
 
+from dataclasses import replace
+
 import torch
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
@@ -7,7 +9,7 @@ from torch import Tensor
 from ..._contractions.cross import column_blocks
 from ..._memory import require_memory
 from ..problem import Matrices, Weights
-from ..solver import Solver
+from ..solver import Solver, SolverInfo
 
 
 class Border:
@@ -36,7 +38,14 @@ class Border:
             raise NotPSDError(
                 "The covariance of the off-grid points is singular in float64 at this noise. Raise the noise."
             )
-        self.logdet = 2 * float(self._factor.diagonal().log().sum())
+
+    @property
+    def logdet(self) -> float:
+        return self._grid.logdet + 2 * float(self._factor.diagonal().log().sum())
+
+    def info(self) -> SolverInfo:
+        info, count = self._grid.info(), len(self._cross)
+        return replace(info, detail=f"{info.detail}; {count:,} extra points bordered on") if count else info
 
     def solve(self, increments: Tensor, extra: Tensor) -> tuple[Weights, Tensor]:
         """The weights, and each column's y' C^-1 y."""
@@ -52,12 +61,12 @@ class Border:
         """The variance that the extra points take off at m points, from their m x extra covariances given the grid."""
         return torch.linalg.solve_triangular(self._factor, covariances.T, upper=False).square().sum(0)
 
-    def logdet_gradient(self, with_diagonal: bool) -> tuple[Matrices, Tensor]:
-        """What the extra points add to the gradient, and to the grid's diag(C^-1)."""
+    def logdet_gradient(self, with_diagonal: bool) -> tuple[Matrices, Tensor | None]:
+        """The gradient and, if asked for, the grid's diag(C^-1)."""
         matrix = self._grid.matrix
         inverse = torch.cholesky_inverse(self._factor)
-        total = Matrices(*map(torch.zeros_like, (matrix.base, matrix.variances, self._cross)), inverse)
-        diagonal = inverse.new_zeros(matrix.layout.num_points if with_diagonal else 0)
+        by_base, by_variance, diagonal = self._grid.logdet_gradient(with_diagonal)
+        total = Matrices(by_base.clone(), by_variance.clone(), torch.zeros_like(self._cross), inverse)
         for block in self._blocks:
             left = self.response @ inverse[:, block]
             right = self.response[:, block]
@@ -65,6 +74,6 @@ class Border:
             total.cross[block], through_cross = matrix.column_gradient(self._cross[block], -2 * left)
             total.base.add_(by_base)
             total.variances.add_(by_variance + through_cross)
-            if with_diagonal:
-                diagonal += (matrix.to_point_weights(left) * matrix.to_point_weights(right)).sum(1)
+            if diagonal is not None:
+                diagonal = diagonal + (matrix.to_point_weights(left) * matrix.to_point_weights(right)).sum(1)
         return total, diagonal

@@ -10,8 +10,8 @@ from torch import Tensor
 from ..._contractions.general.increments import writable_copy
 from ..._contractions.general.matrix import GeneralMatrix
 from ..._memory import require_memory
-from ..solver import SolverInfo
-from .checked import CheckedSolver
+from ..solver import Solver, SolverInfo
+from .observed import Observed, relative_size
 
 #: Up to this many points, a likelihood and its gradient take under a second, which exactness is worth.
 MOST_DENSE_POINTS = 2000
@@ -21,8 +21,10 @@ _COPIES = 4
 _CHECKED_COLUMNS = 4
 
 
-class DenseSolver(CheckedSolver):
+class DenseSolver(Solver):
     """Exact, in O(N^3) time and O(N^2) memory."""
+
+    matrix: GeneralMatrix
 
     def __init__(self, matrix: GeneralMatrix, noise: Tensor, method: str, mirror: np.ndarray) -> None:
         super().__init__(matrix, noise, method, mirror)
@@ -31,11 +33,12 @@ class DenseSolver(CheckedSolver):
             f"The direct solver on a general grid of {len(noise):,} points",
             'Use solver="auto" or "iterative".',
         )
+        self._observed = Observed(matrix, noise)
         covariance = self._both_sides(matrix.dense_increments(), transpose=False)
         # A missing point keeps its place, as an independent one of unit variance.
-        missing = (~self._observed).nonzero()[:, 0]
+        missing = noise.isinf().nonzero()[:, 0]
         covariance.index_fill_(0, missing, 0.0).index_fill_(1, missing, 0.0)
-        covariance.diagonal().add_(noise.masked_fill(~self._observed, 1.0))
+        covariance.diagonal().add_(noise.index_fill(0, missing, 1.0))
         self._factor, failed = torch.linalg.cholesky_ex(covariance.T)
         if failed:
             raise NotPSDError(
@@ -49,11 +52,12 @@ class DenseSolver(CheckedSolver):
         return apply_(apply_(symmetric, transpose).T.contiguous(), transpose)
 
     def solve(self, increments: Tensor) -> tuple[Tensor, Tensor]:
-        values = self._values(increments)
+        values = self._observed.values(increments)
         whitened = torch.linalg.solve_triangular(self._factor, values, upper=False)
         solution = writable_copy(torch.linalg.solve_triangular(self._factor.T, whitened, upper=True))
-        checked = slice(_CHECKED_COLUMNS)
-        self._report(self._residuals(values[:, checked], solution[:, checked])[1])
+        checked = values[:, :_CHECKED_COLUMNS]
+        residuals = checked - self._observed.multiply(solution[:, :_CHECKED_COLUMNS])
+        self._observed.report(relative_size(residuals, checked))
         return self.matrix.increment_map.apply_(solution, transpose=True), whitened.square().sum(0)
 
     @cached_property
@@ -62,10 +66,10 @@ class DenseSolver(CheckedSolver):
 
     def logdet_gradient(self, with_diagonal: bool) -> tuple[Tensor, Tensor, Tensor | None]:
         inverse = torch.cholesky_inverse(self._factor).T.contiguous()
-        diagonal = inverse.diagonal().mul_(self._observed).clone()
+        diagonal = inverse.diagonal().mul_(self._observed.mask[:, 0]).clone()
         by_base, by_variance = self.matrix.dense_gradient(self._both_sides(inverse, transpose=True))
         return by_base, by_variance, diagonal if with_diagonal else None
 
     def info(self) -> SolverInfo:
-        detail = f"dense Cholesky factor of {int(self._observed.sum()):,} points of a general grid"
-        return SolverInfo("direct", detail, 0.0, self._residual)
+        detail = f"dense Cholesky factor of {self._observed.count:,} points of a general grid"
+        return SolverInfo("direct", detail, 0.0, self._observed.residual)

@@ -76,12 +76,14 @@ class Preconditioner:
         #: log |P|.
         self.logdet = 2 * float(self._factor.diagonal().log().sum() - np.log(pivots).sum())
 
-    def whiten(self, values: Tensor) -> Tensor:
-        """G values, with zeros under them. Rows of missing points are ignored."""
-        return self._whitening.add_product(values, values.new_zeros(self._length + len(self.core), values.shape[1]))
+    def pairs(self, values: Tensor) -> Tensor:
+        """The pairs of P^-1 values. Rows of missing points are ignored."""
+        whitened = self._whitening.add_product(values, values.new_zeros(self._length + len(self.core), values.shape[1]))
+        # At low noise the projection takes off nearly everything, and a second one the rounding of the first.
+        return self.project_(self.project_(whitened))
 
     def weights(self, pairs: Tensor) -> Tensor:
-        """G'w, the transpose of `whiten`."""
+        """G'w."""
         return self._whitening.add_product(pairs, pairs.new_zeros(self._length, pairs.shape[1]), transpose=True)
 
     def excess(self, pairs: Tensor) -> Tensor:
