@@ -10,6 +10,7 @@ from torch import Tensor
 from .._contractions.lines import sweep
 from .._grid.sparse_layout import AnyLayout
 from .._kernels.function import KernelFunction
+from .._posterior.general import GeneralSum
 from .._posterior.kernel_sum import ColumnSum, KernelSum
 from .._posterior.newton import NewtonMean
 
@@ -29,6 +30,9 @@ class SeriesForm(NamedTuple):
         function = mean.function
         if isinstance(mean, NewtonMean):
             return cls(function, function.layout, mean.coefficients, mean.basis, mean.extra_x, mean.extra_weights)
+        if isinstance(mean, GeneralSum):
+            coefficients = mean.series.coefficients
+            return cls(function, function.layout, coefficients, function.cross, mean.extra_x, mean.weights.extra[:, 0])
         assert isinstance(mean, KernelSum)
         expansion = mean.increments[0]
         series = expansion.series()

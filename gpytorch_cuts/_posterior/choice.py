@@ -3,18 +3,22 @@
 from torch import Tensor
 
 from .._contractions.choice import grid_matrix
+from .._contractions.general.matrix import GeneralMatrix
 from .._contractions.matrix import GridMatrix
 from .._kernels.function import KernelFunction
 from .._solvers.cut_solver import EliminationSolver
 from .._solvers.problem import Weights
 from .._solvers.system import System
 from .elimination import EliminationPosterior
+from .general import GeneralPosterior, GeneralSum
 from .grid import GridPosterior
 from .kernel_sum import ColumnSum, KernelSum
 
 
 def posterior_of(function: KernelFunction, system: System, residuals: Tensor, extra_x: Tensor) -> GridPosterior:
     """The posterior with the quickest routes that the system's solver allows."""
+    if isinstance(system.matrix, GeneralMatrix):
+        return GeneralPosterior(function, system, residuals, extra_x)
     chosen = EliminationPosterior if isinstance(system.solver, EliminationSolver) else GridPosterior
     return chosen(function, system, residuals, extra_x)
 
@@ -27,5 +31,5 @@ def matrix_of(function: KernelFunction) -> GridMatrix:
 def kernel_sum_of(function: KernelFunction, weights: Weights, extra_x: Tensor) -> ColumnSum:
     """The sum of kernel columns with weights on the increments of `matrix_of(function)`."""
     if not function.layout.is_cut_grid:
-        return ColumnSum(function, matrix_of(function), weights, extra_x)
+        return GeneralSum(function, weights, extra_x)
     return KernelSum(function, weights, extra_x)

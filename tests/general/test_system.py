@@ -4,6 +4,7 @@ import pytest
 import scipy.linalg
 import torch
 
+from gpytorch_cuts._posterior.general import GeneralPosterior
 from gpytorch_cuts._solvers.general import iterative, joint
 
 from .. import dense
@@ -70,6 +71,7 @@ def test_estimates_are_unbiased(kind, monkeypatch):
 def test_posterior(kind, solver):
     problem = imperfect(kind)
     posterior, x = problem.posterior(solver), mixed_points(GRID, 4).requires_grad_()
+    assert isinstance(posterior, GeneralPosterior)
     mean, covariance = problem.dense_posterior(x)
     weights = torch.rand_like(covariance)
     assert_same_with_gradients(posterior.mean_at(x)[:, 0], mean, [x], 1e-8)

@@ -15,8 +15,9 @@ from ..cross import BLOCK_ENTRIES, column_blocks
 from ..cut_sums import products_outside, sums_over_supercuts, term_sum
 from ..matrix import GridMatrix
 from ..product import base_gradient
+from ..series import Series
 from .increments import IncrementMap, build_resets, writable_copy
-from .terms import TermMatrix, little_terms, lower_root, own_terms
+from .terms import TermMatrix, Terms, little_terms, lower_root, own_terms
 
 #: A base matrix within this share of a positive semi-definite one differs from it by rounding alone.
 _ROUNDING = 1e-13
@@ -201,8 +202,32 @@ class GeneralMatrix(GridMatrix):
         return in_pieces(piece, slices(len(rows), BLOCK_ENTRIES // depth), 0, (self.base, self.variances))
 
 
-class AnchoredMatrix(GeneralMatrix):
+class TermSumMatrix(GeneralMatrix):
+    """An additive kernel: each cut's term depends on that cut's modes alone."""
+
+    @property
+    @abstractmethod
+    def terms(self) -> Terms:
+        """The points of each cut's block."""
+
+    @abstractmethod
+    def series_basis(self, cross: Tensor) -> Tensor:
+        """The basis of `series` at m points."""
+
+    def series(self, weights: Tensor) -> Series:
+        """`cross_product` for one fixed column of weights."""
+        return Series(self.terms.layout, self.variances[self.terms.cuts] * weights[self.terms.sites])
+
+
+class AnchoredMatrix(TermSumMatrix):
     """Increments of different cuts are independent."""
+
+    @property
+    def terms(self) -> Terms:
+        return self.layout.plan(own_terms)
+
+    def series_basis(self, cross: Tensor) -> Tensor:
+        return cross
 
     def cut_scales(self, at_reference: Tensor) -> Tensor:
         return self.variances[:, None]
@@ -247,8 +272,16 @@ class GeneralProductMatrix(GeneralMatrix):
         return pairs.new_zeros(self.base.shape[:2].numel()).index_add_(0, nodes, pairs).view(self.base.shape[:2])
 
 
-class UncentredMatrix(GeneralMatrix):
+class UncentredMatrix(TermSumMatrix):
     """The additive kernel for any base matrices. A cut's block covers its subsets too, so the blocks overlap."""
+
+    @property
+    def terms(self) -> Terms:
+        return self.layout.plan(little_terms)
+
+    def series_basis(self, cross: Tensor) -> Tensor:
+        first = cross[..., :1]
+        return torch.cat([torch.zeros_like(first), first, cross[..., 1:] - first], -1)
 
     def cut_scales(self, at_reference: Tensor) -> Tensor:
         return sums_over_supercuts(self.layout.family, self.variances[:, None], at_reference)
@@ -266,11 +299,11 @@ class UncentredMatrix(GeneralMatrix):
         size = torch.linalg.matrix_norm(self.base.to(matrices))
         is_kernel = (torch.linalg.matrix_norm(root @ root.mT - matrices) <= _ROUNDING * size).all()
         variances = self.variances.detach().to(matrices)
-        return TermMatrix(self.layout.plan(little_terms), matrices, variances, root if is_kernel else None)
+        return TermMatrix(self.terms, matrices, variances, root if is_kernel else None)
 
     @property
     def _sites(self) -> Tensor:
-        return torch.from_numpy(self._blocks.terms.sites)
+        return torch.from_numpy(self.terms.sites)
 
     def increment_product(self, weights: Tensor) -> Tensor:
         product = torch.zeros_like(weights)
