@@ -22,7 +22,6 @@ from .fitting import FitResult
 from .outputs import for_each_output, joined_results
 from .procedure import FitOptions, fit_regression
 from .regression import AnyPosterior, Regression
-from .remainder_fit import fit_remainder
 from .sensitivity import SobolIndices, sobol_indices
 
 
@@ -208,9 +207,6 @@ class CutsGP(CutsExactGP):
                     output.fit_result = result
         except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError, RuntimeError) as error:
             raise storage.unreadable(path, error) from error
-        # Version 1 had no remainder. It changes no mean unless there are off-grid points.
-        if header["version"] == 1 and model.recipe == "default" and not data.num_extra:
-            fit_remainder(model._regression())
         return model.eval()
 
     def forward(self, x: Tensor) -> MultivariateNormal:

@@ -152,4 +152,4 @@ class NoiseFreePosterior:
 
 
 def _on_tensors(function: Callable[[np.ndarray], np.ndarray]) -> Callable[[Tensor], Tensor]:
-    return lambda vectors: torch.from_numpy(np.ascontiguousarray(function(vectors.numpy())))
+    return lambda vectors: torch.from_numpy(function(vectors.numpy()).copy())

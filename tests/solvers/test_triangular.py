@@ -1,0 +1,106 @@
+"""The noise-free solver against dense algebra, on cut grids and sparse ones."""
+
+import math
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from linear_operator.utils.errors import NotPSDError
+
+from gpytorch_cuts import CutsProductKernel, solver_info
+from gpytorch_cuts._solvers.triangular import covariance
+from gpytorch_cuts._solvers.triangular.likelihood import NoiseFreeLikelihood
+
+from .. import dense
+from ..cases import GRIDS, SPARSE_GRIDS, grids, sparse_grids
+from ..twins import assert_same_with_gradients
+
+ALL = GRIDS | SPARSE_GRIDS
+SMALL = {name: grid for name, grid in ALL.items() if len(grid) < 900}
+
+
+def problem(grid, missing):
+    """Well-conditioned anchored matrices, a variance per cut, the dense kernel, and values with gaps."""
+    layout, slots = grid.layout, dense.slots_of(grid)
+    raw = torch.randn(grid.num_modes, layout.width, layout.width, dtype=torch.float64, requires_grad=True)
+    is_free = (torch.arange(layout.width) > 0) & (torch.arange(layout.width) <= torch.tensor(layout.sizes)[:, None])
+    base = (raw @ raw.mT / layout.width + dense.eye(layout.width)) * is_free[:, None] * is_free[..., None]
+    variances = (0.5 + torch.rand(len(grid.cuts), dtype=torch.float64)).requires_grad_()
+    factors = [one[column][:, column] for one, column in zip(base, slots.T, strict=True)]
+    values = torch.randn(len(grid), dtype=torch.float64)
+    values[torch.randperm(len(grid))[: min(missing, len(grid) - 1)]] = torch.nan
+    return [raw, variances], base, dense.additive(factors, grid.cuts, variances), values
+
+
+def check_likelihood(grid, missing):
+    parameters, base, matrix, values = problem(grid, missing)
+    seen, likelihood = ~values.isnan(), NoiseFreeLikelihood(grid.layout, values)
+    actual = likelihood(base, parameters[1], torch.zeros((), dtype=torch.float64))
+    expected = dense.log_likelihood(matrix[seen][:, seen], values[seen]) / seen.sum()
+    assert_same_with_gradients(actual, expected, parameters, 1e-9)
+    factorised = likelihood.covariance(base, parameters[1], 0.0)
+    assert likelihood.residual(factorised, factorised.coefficients(likelihood.increments)) < 1e-12
+
+
+@pytest.mark.parametrize("grid", SMALL.values(), ids=SMALL)
+@pytest.mark.parametrize("missing", [0, 7])
+def test_likelihood_and_gradient(grid, missing):
+    check_likelihood(grid, missing)
+
+
+@given(grids(max_modes=4) | sparse_grids(), st.integers(0, 5))
+def test_any_grid(grid, missing):
+    check_likelihood(grid, missing)
+
+
+def test_rounding_is_the_noise_that_each_coefficient_would_have():
+    grid = GRIDS["ragged"]
+    parameters, base, matrix, values = problem(grid, 0)
+    rounding = torch.tensor(0.03, dtype=torch.float64, requires_grad=True)
+    # The grid's order is one in which the dense Cholesky factor is B W^(1/2).
+    prior = parameters[1].repeat_interleave(torch.tensor(grid.layout.offsets).diff())
+    basis = torch.linalg.cholesky(matrix) / prior.sqrt()
+    noisy = basis * (prior + rounding * torch.linalg.inv(basis).square().sum(1)) @ basis.T
+    actual = NoiseFreeLikelihood(grid.layout, values)(base, parameters[1], rounding)
+    assert_same_with_gradients(actual, dense.log_likelihood(noisy, values) / len(grid), [*parameters, rounding], 1e-9)
+
+
+def test_the_estimated_gradient_for_many_gaps_is_close(monkeypatch):
+    grid = GRIDS["level 3"]
+    parameters, base, matrix, values = problem(grid, 10)
+    monkeypatch.setattr(covariance, "_EXACT_ENTRIES", 0)
+    seen, likelihood = ~values.isnan(), NoiseFreeLikelihood(grid.layout, values)
+    assert not likelihood.covariance(base, parameters[1], 0.0).has_exact_gradient
+    actual = likelihood(base, parameters[1], torch.zeros((), dtype=torch.float64))
+    expected = dense.log_likelihood(matrix[seen][:, seen], values[seen]) / seen.sum()
+    dense.assert_close(actual, expected, 1e-10)
+    assert_same_with_gradients(actual, expected, parameters, 5e-3)
+
+
+def test_threads_change_nothing(monkeypatch):
+    grid = GRIDS["level 3"]
+    monkeypatch.setattr(covariance, "thread_count", lambda work: 3)
+    check_likelihood(grid, 3)
+
+
+@pytest.mark.parametrize("name", ["level 2", "own cuts", *list(SMALL)[-2:]])
+def test_the_product_kernel_without_noise(name):
+    x, kernel = ALL[name].points(), CutsProductKernel(ALL[name]).double()
+    kernel.lengthscale = 0.6 * min(
+        float(nodes.sort().values.diff().min()) for nodes in ALL[name].nodes if len(nodes) > 1
+    )
+    operator, y = kernel(x).evaluate_kernel().add_jitter(0.0), dense.surface(x)
+    assert "triangular" in solver_info(operator).detail
+    matrix = torch.exp(-0.5 * ((x[:, None] - x) / kernel.lengthscale).square().sum(-1))
+    quadratic, logdet = operator.inv_quad_logdet(y[:, None], logdet=True)
+    actual = -0.5 * (quadratic + logdet + len(y) * math.log(2 * math.pi))
+    assert_same_with_gradients(actual, dense.log_likelihood(matrix, y), kernel.parameters(), 1e-8)
+    dense.assert_close(operator.solve(y), torch.linalg.solve(matrix, y))
+
+
+def test_a_singular_base_matrix_is_named():
+    grid = GRIDS["level 2"]
+    parameters, base, _, values = problem(grid, 0)
+    with pytest.raises(NotPSDError, match=r"modes \[3\]"):
+        NoiseFreeLikelihood(grid.layout, values).covariance(base.index_fill(0, torch.tensor(3), 0.0), parameters[1], 0)
