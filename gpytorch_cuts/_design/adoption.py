@@ -14,7 +14,7 @@ _MOST_NODES = 17
 
 def axes_of_data(ledger: Ledger, measure: list[Distribution], x: np.ndarray, keeps_reference: bool) -> list[Axis]:
     """Axes that start with the nodes of `x`. There are none unless it is a grid, and not the ledger's own."""
-    is_own = ledger.locate(x)[1] >= 0
+    is_own = ledger.find_unused(x) >= 0
     is_own[ledger.on_nodes(x)[0]] = True
     if 2 * np.count_nonzero(is_own) >= len(x):
         return []

@@ -23,7 +23,7 @@ from .._sampling.engine import Evaluation
 from .adoption import axes_of_data
 from .axis import Axis, axes_of_measure
 from .interpolant import Interpolant
-from .ledger import FREE, MAX_PROBES, PENDING, TOLD, Ledger
+from .ledger import FREE, PENDING, TOLD, Ledger
 from .measure import checked_measure
 from .schedule import Schedule
 
@@ -162,7 +162,8 @@ class AdaptiveDesign:
     def error(self) -> float:
         """The estimated RMSE under the measure, in the units of y. Infinite until a few random points are told."""
         if self._error_at != self._ledger.tellings:
-            self._error = Interpolant(self._ledger).probe_error
+            probes, interpolant = self._schedule.planner.probes, Interpolant(self._ledger)
+            self._error = probes.error(interpolant, probes.residuals(interpolant))
             self._error_at = self._ledger.tellings
         return self._error
 
@@ -240,8 +241,8 @@ class AdaptiveDesign:
     def _is_within(self, tolerance: float | None) -> bool:
         if tolerance is None or not self.error <= tolerance:
             return False
-        self._schedule.require_probes(_PROBES_TO_STOP)
-        return np.count_nonzero(self._ledger.loose.observed[:MAX_PROBES]) >= _PROBES_TO_STOP
+        self._schedule.least_probes = _PROBES_TO_STOP
+        return len(self._schedule.planner.probes.observed) >= _PROBES_TO_STOP
 
     def _require_start(self, budget: int) -> None:
         needed = self._schedule.planner.unasked_start()

@@ -54,6 +54,16 @@ class Lattice:
         modes = np.argsort(indices == 0, axis=1, kind="stable")[:, :order]
         return self._add(modes.T, np.take_along_axis(indices, modes, 1).T)
 
+    def add_raised(self, parents: np.ndarray, raised: np.ndarray) -> np.ndarray:
+        """As `add`, for the points one node above the rows `parents` in the modes `raised`. The last node stays."""
+        rows = self._rows_of(self._keys[parents] + self._steps[raised])
+        absent = np.flatnonzero(rows < 0)
+        parents, raised = parents[absent], raised[absent]
+        is_raised = self.modes[:, parents] == raised
+        slots = np.vstack([self.slots[:, parents] + is_raised, ~is_raised.any(0)])
+        rows[absent] = self._add(np.vstack([self.modes[:, parents], raised]), slots.clip(max=WIDTH - 1))
+        return rows
+
     def add_children(self, rows: np.ndarray, supports: np.ndarray) -> None:
         """Add the points one node above `rows` whose other predecessors are all in the mask `supports`."""
         supports = np.append(supports, False)
@@ -64,12 +74,12 @@ class Lattice:
                 found = self._rows_of(self._keys[parents] + self._steps[raised] - self._steps[modes[parents]])
                 stands = supports[np.where(found < len(supports), found, -1)] | (modes[parents] == self.num_modes)
                 parents, raised = parents[stands], raised[stands]
-            self._add_raised(parents, raised)
+            self.add_raised(parents, raised)
 
     def add_refinements(self, rows: np.ndarray) -> None:
         """Add the points one node above `rows` in the modes that those displace, and all below them."""
         places, columns = np.nonzero(self.slots[:, rows])
-        self._add_raised(rows[columns], self.modes[places, rows[columns]])
+        self.add_raised(rows[columns], self.modes[places, rows[columns]])
 
     def closure(self, rows: np.ndarray) -> np.ndarray:
         """`rows` and all below them, rising."""
@@ -92,15 +102,6 @@ class Lattice:
         places = np.empty(len(keys), np.int64)
         places[order] = np.searchsorted(self._sorted_keys, keys[order]).clip(max=len(self) - 1)
         return np.where(self._sorted_keys[places] == keys, self._sorted_rows[places], -1)
-
-    def _add_raised(self, parents: np.ndarray, raised: np.ndarray) -> None:
-        absent = self._rows_of(self._keys[parents] + self._steps[raised]) < 0
-        parents, raised = parents[absent], raised[absent]
-        is_raised = self.modes[:, parents] == raised
-        modes = np.vstack([self.modes[:, parents], raised])
-        slots = np.vstack([self.slots[:, parents] + is_raised, ~is_raised.any(0)])
-        exists = (slots < WIDTH).all(0)
-        self._add(modes[:, exists], slots[:, exists])
 
     def _add(self, modes: np.ndarray, slots: np.ndarray) -> np.ndarray:
         """As `add`, for points by their modes in any order; a place whose slot is 0 is unused."""

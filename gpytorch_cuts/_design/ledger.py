@@ -16,11 +16,13 @@ from .axis import WIDTH, Axis
 from .lattice import Lattice
 from .measure import SCORES
 
-FREE, PENDING, TOLD = 0, 1, 2
-#: Random points of the measure. This many fix an RMSE to about a tenth, even with heavy tails.
-MAX_PROBES = 300
-#: The probes of the first plan. With fewer, an error estimate is a guess.
-LEAST_PROBES = 8
+#: A queued point is a loose one that is to be handed out next.
+FREE, QUEUED, PENDING, TOLD = range(4)
+#: The random points of the measure that probes are picked from. It reaches about as far into the tails as a user's
+#: own test would, and being fixed, it lets a new design recognise an old one's probes.
+POOL = 4096
+#: This many probes fix an RMSE to about a tenth. Searches may take as many points again.
+MOST_PROBES = 400
 # How far a told coordinate may be from a known one, in scales of its mode: if its point is pending, if it has few
 # enough digits for rounding to explain the distance, and otherwise.
 _PENDING_TOLERANCE = 2e-2
@@ -60,7 +62,7 @@ class Entries:
 class Ledger:
     """The points of a design: the rows of `lattice`, with entries `gridded`, and of `loose_x`, with entries `loose`.
 
-    The first `MAX_PROBES` loose points are the probes. A told point that is on the nodes but far above the lattice
+    The first `POOL` loose points are the pool. A told point that is on the nodes but far above the lattice
     stays loose until the lattice comes near.
     """
 
@@ -74,7 +76,7 @@ class Ledger:
         self.loose = Entries()
         self.loose_x = np.zeros((0, len(axes)))
         # The second number keeps the probes apart from test points that a user draws with the same seed.
-        scores = ndtri(np.random.default_rng([seed, MAX_PROBES]).random((len(axes), MAX_PROBES)))
+        scores = ndtri(np.random.default_rng([seed, POOL]).random((len(axes), POOL)))
         self.add_loose(np.stack([np.interp(z, SCORES, axis.table) for z, axis in zip(scores, axes, strict=True)], 1))
         #: How many rows have been told, repeats included: the clock by which anything derived from them ages.
         self.tellings = 0
@@ -105,22 +107,20 @@ class Ledger:
         return np.arange(len(self.loose_x) - len(x), len(self.loose_x))
 
     def locate(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each point's row in the lattice and among the loose points. At least one of the two is -1."""
+        """Each point's row in the lattice, or else among the loose points that are in use. Otherwise it is -1."""
         indices, misses = self._nearest_nodes(x)
         rows, loose_rows = self.lattice.find(indices), np.full(len(x), -1)
         rows[~self._agree(x, misses, (rows >= 0) & (self.gridded.status[rows] == PENDING))] = -1
         doubtful = np.flatnonzero((rows < 0) | misses.any(1))
         if len(doubtful):
-            # The bound spares the tree an exhaustive search in many dimensions.
-            tree = KDTree(self.loose_x / self.scales)
-            found = tree.query(x[doubtful] / self.scales, p=np.inf, distance_upper_bound=2 * _PENDING_TOLERANCE)[1]
-            doubtful, found = doubtful[found < tree.n], found[found < tree.n]
-            loose_misses = np.abs(x[doubtful] - self.loose_x[found])
-            wins = self._agree(x[doubtful], loose_misses, self.loose.status[found] == PENDING)
-            wins &= (rows[doubtful] < 0) | (loose_misses.sum(1) < misses[doubtful].sum(1))
-            loose_rows[doubtful[wins]] = found[wins]
-            rows[doubtful[wins]] = -1
-        return rows, loose_rows
+            found = self._find_loose(x[doubtful], np.flatnonzero(self.loose.status != FREE))
+            is_nearer = np.abs(x[doubtful] - self.loose_x[found]).sum(1) < misses[doubtful].sum(1)
+            loose_rows[doubtful] = np.where((rows[doubtful] < 0) | is_nearer, found, -1)
+        return np.where(loose_rows < 0, rows, -1), loose_rows
+
+    def find_unused(self, x: np.ndarray) -> np.ndarray:
+        """Each point's row among the loose points that are free, or -1."""
+        return self._find_loose(x, np.flatnonzero(self.loose.status == FREE))
 
     def on_nodes(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Which points have a node in every mode, and the node numbers of those."""
@@ -134,9 +134,7 @@ class Ledger:
         if len(strangers):
             rows[strangers] = self._admit(x[strangers])
             strangers = strangers[rows[strangers] < 0]
-            distinct, inverse = np.unique(x[strangers], axis=0, return_inverse=True)
-            self._require_room(len(distinct))
-            loose_rows[strangers] = self.add_loose(distinct)[inverse]
+            loose_rows[strangers] = self._take_in(x[strangers])
         self.gridded.tell(rows[rows >= 0], y[rows >= 0])
         self.loose.tell(loose_rows[rows < 0], y[rows < 0])
         self.tellings += len(x)
@@ -149,7 +147,7 @@ class Ledger:
     def settle(self) -> None:
         """Take note of the lattice's growth, and move into it the loose points that it has come near."""
         self.gridded.grow_to(len(self.lattice))
-        told = MAX_PROBES + np.flatnonzero(self.loose.status[MAX_PROBES:] == TOLD)
+        told = POOL + np.flatnonzero(self.loose.status[POOL:] == TOLD)
         rows = self._admit(self.loose_x[told])
         moved, rows = told[rows >= 0], rows[rows >= 0]
         is_news = ~self.gridded.observed[rows]
@@ -176,7 +174,7 @@ class Ledger:
     def data(self, with_probes: bool = True) -> IncompleteGridData:
         grid, rows = self.grid()
         extra = self.loose.observed
-        extra[:MAX_PROBES] &= with_probes
+        extra[:POOL] &= with_probes
         positions = np.append(np.arange(len(rows)), np.full(np.count_nonzero(extra), -1))
         values = np.append(self.gridded.values[rows], self.loose.values[extra])
         return IncompleteGridData.from_rows(grid, positions, values, self.loose_x[extra])
@@ -188,6 +186,15 @@ class Ledger:
             rows, modes = np.nonzero(x[part] != self.nodes[:, 0])
             indices[part[rows], modes] = np.abs(x[part[rows], modes, None] - self.nodes[modes]).argmin(1)
         return indices, np.abs(x - self.nodes[np.arange(len(self.nodes)), indices])
+
+    def _find_loose(self, x: np.ndarray, among: np.ndarray) -> np.ndarray:
+        if not len(x) or not len(among):
+            return np.full(len(x), -1)
+        tree = KDTree(self.loose_x[among] / self.scales, balanced_tree=False)
+        # The bound spares the tree an exhaustive search in many dimensions.
+        found = tree.query(x / self.scales, p=np.inf, distance_upper_bound=2 * _PENDING_TOLERANCE)[1]
+        rows = np.append(among, -1)[found]
+        return np.where(self._agree(x, np.abs(x - self.loose_x[rows]), self.loose.status[rows] == PENDING), rows, -1)
 
     def _agree(self, x: np.ndarray, misses: np.ndarray, is_pending: np.ndarray) -> np.ndarray:
         """Whether each point is the one that it misses by `misses`."""
@@ -212,8 +219,21 @@ class Ledger:
             rows[places[level]] = self.add_gridded(indices[level])
         return rows
 
+    def _take_in(self, x: np.ndarray) -> np.ndarray:
+        """Loose rows for points that are new to the ledger: from the pool, if an earlier design asked for them."""
+        distinct, inverse = np.unique(x, axis=0, return_inverse=True)
+        rows = self.find_unused(distinct)
+        is_new = np.ones(len(rows), bool)
+        is_new[np.unique(rows, return_index=True)[1]] = False
+        is_new |= rows < 0
+        self._require_room(np.count_nonzero(is_new))
+        # In one or two dimensions a point of the user's own may pass for one of the pool, so it must not be moved.
+        self.loose_x[rows[~is_new]] = distinct[~is_new]
+        rows[is_new] = self.add_loose(distinct[is_new])
+        return rows[inverse]
+
     def _require_room(self, count: int) -> None:
-        room = MAX_EXTRA_POINTS - len(self.loose_x)
+        room = max(MAX_EXTRA_POINTS - 2 * MOST_PROBES - (len(self.loose_x) - POOL), 0)
         if count > room:
             raise ValueError(
                 f"{count:,} of the points are off the design's nodes, and there is room for {room:,} such points, so "

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .ledger import FREE, MAX_PROBES, PENDING, TOLD, Ledger
+from .ledger import FREE, PENDING, QUEUED, TOLD, Ledger
 from .planner import GROWTH, Planner
 
 
@@ -12,6 +12,7 @@ class Schedule:
     """The queue of one design.
 
     Attributes:
+        least_probes: how many probes the next plan is to reach, whatever the size of the design.
         size: the points in the latest plan.
         plans: how many plans have been made.
         history: the polynomial's error at the probes, by the number of points told.
@@ -21,7 +22,7 @@ class Schedule:
         self._ledger = ledger
         self.planner = Planner(ledger)
         self._rows = np.zeros(0, int)
-        self._probes = 0
+        self.least_probes = 0
         self._planned_at = 0
         self.size = 0
         self.plans = 0
@@ -35,13 +36,12 @@ class Schedule:
         is_stale = ledger.tellings > (1 + GROWTH) * self._planned_at + self.size
         if is_stale or not (len(self._rows) or len(self._loose_rows())):
             assessment = self.planner.assess()
-            self._rows, probes = self.planner.plan(assessment)
-            self.require_probes(probes)
+            self._rows = self.planner.plan(assessment, self.least_probes)
             self._planned_at = ledger.tellings
             self.size = len(self._rows) + len(self._loose_rows())
             self.plans += 1
-            if math.isfinite(assessment.interpolant.probe_error):
-                self.history[ledger.count(TOLD)] = assessment.interpolant.probe_error
+            if math.isfinite(assessment.probe_error):
+                self.history[ledger.count(TOLD)] = assessment.probe_error
 
     def take(self, count: int) -> np.ndarray:
         """Up to `count` points of the plan, now pending. After `refill`, none means that the nodes are used up."""
@@ -54,15 +54,8 @@ class Schedule:
         ledger.loose.status[loose] = PENDING
         return np.concatenate([ledger.points(rows), ledger.loose_x[loose]])
 
-    def require_probes(self, count: int) -> None:
-        self._probes = max(self._probes, count)
-
     def drop_plan(self) -> None:
         self._rows = self._rows[:0]
 
     def _loose_rows(self) -> np.ndarray:
-        """The probes that are due, with one more for each that failed, and the points of a search."""
-        loose = self._ledger.loose
-        is_wanted = loose.status == FREE
-        is_wanted[self._probes + np.count_nonzero(loose.failed[:MAX_PROBES]) : MAX_PROBES] = False
-        return np.flatnonzero(is_wanted)
+        return np.flatnonzero(self._ledger.loose.status == QUEUED)

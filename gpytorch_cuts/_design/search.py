@@ -23,11 +23,9 @@ _WIDTHS = (2, 3, 5, 9)
 _AFFORDABLE = 256
 
 
-def search(ledger: Ledger, interpolant: Interpolant) -> tuple[np.ndarray, np.ndarray]:
+def search(ledger: Ledger, interpolant: Interpolant, point: np.ndarray, error: float) -> tuple[np.ndarray, np.ndarray]:
     """The coordinates that the search needs next, and the node numbers that it has found. Either may have no rows."""
     nothing = np.zeros((0, len(ledger.axes)))
-    worst = np.abs(interpolant.residuals).argmax()
-    point, error = ledger.loose_x[interpolant.probes[worst]], interpolant.residuals[worst]
     reference = ledger.nodes[:, 0]
     while (modes := np.flatnonzero(point != reference)).size > 1:
         groups = np.array_split(modes, min(len(modes), _GROUPS))

@@ -1,0 +1,81 @@
+"""The random points that measure a design's error.
+
+The error of a good model sits in a few corners and tails, which a hundred plain samples mostly miss: their RMSE was
+under half the true one in a quarter of trials. So some are aimed at where the error is expected, and weigh less.
+"""
+
+import numpy as np
+
+from .interpolant import Interpolant
+from .ledger import FREE, MOST_PROBES, POOL, QUEUED, TOLD, Ledger
+
+#: The probes of the first plan. With fewer than half of them, an error estimate is a guess.
+LEAST_PROBES = 8
+# CutsGP sets its error bars by the probes, so most of them stay plain samples of the measure.
+_AIMED_SHARE = 0.4
+# Every point keeps a little chance of being aimed at, even where no error is expected.
+_EVEN_SHARE = 0.01
+# Plain probes are the pool's first points, in order.
+_PLAIN = MOST_PROBES
+# The root of a mean of heavy-tailed squares is typically this much too small.
+_BIAS = 1.1
+
+
+def probes_for(size: int) -> int:
+    """The probes that go with `size` points of the grid: 4% of 2,000, and under 1% from 30,000."""
+    return int(np.clip(min(size / 4, 20 + 1.5 * np.sqrt(size)), LEAST_PROBES, MOST_PROBES))
+
+
+class Probes:
+    """Picks probes from the ledger's pool, and weighs their errors by how likely each was to be picked."""
+
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger = ledger
+        #: How many times each point of the pool could expect to have been aimed at.
+        self._exposure = np.zeros(POOL)
+
+    @property
+    def observed(self) -> np.ndarray:
+        """The loose rows of the probes that have a value."""
+        return np.flatnonzero(self._ledger.loose.observed[:POOL])
+
+    def queue(self, count: int, interpolant: Interpolant) -> None:
+        """Queue as many as bring the design to `count` probes, not counting any that failed."""
+        loose = self._ledger.loose
+        is_free = loose.status[:POOL] == FREE
+        counts = ~is_free & ~loose.failed[:POOL]
+        aimed = int(_AIMED_SHARE * count) if count > LEAST_PROBES else 0
+        lacking = count - aimed - np.count_nonzero(counts[:_PLAIN])
+        loose.status[np.flatnonzero(is_free[:_PLAIN])[: max(lacking, 0)]] = QUEUED
+        # Failed ones count here: where f has no value, it has no error to measure.
+        lacking = aimed - np.count_nonzero(~is_free[_PLAIN:])
+        if lacking > 0 and np.count_nonzero(interpolant.is_observed) > len(self._ledger.axes):
+            chances = self._chances(interpolant)
+            self._exposure += max(aimed - self._exposure.sum(), 0) * chances
+            rows = _PLAIN + np.flatnonzero(is_free[_PLAIN:])
+            generator = np.random.default_rng(count)
+            loose.status[generator.choice(rows, lacking, replace=False, p=chances[rows] / chances[rows].sum())] = QUEUED
+
+    def residuals(self, interpolant: Interpolant) -> np.ndarray:
+        """The observed probes' values less the polynomial's."""
+        return self._ledger.loose.values[self.observed] - interpolant.at(self._ledger.loose_x[self.observed])
+
+    def error(self, interpolant: Interpolant, residuals: np.ndarray) -> float:
+        """The RMSE under the measure, from residuals at the observed probes. Infinite while there are too few."""
+        if 2 * len(residuals) < LEAST_PROBES:
+            return np.inf
+        return _BIAS * float(np.sqrt(np.average(residuals**2, weights=self._weights(interpolant))))
+
+    def _weights(self, interpolant: Interpolant) -> np.ndarray:
+        """One over each observed probe's chance of being among those told."""
+        is_told = self._ledger.loose.status[:POOL] == TOLD
+        aimed = np.count_nonzero(is_told[_PLAIN:])
+        exposure = self._exposure
+        if aimed > exposure.sum() + 0.5:  # an earlier design picked these, presumably much as this one would
+            exposure = exposure + (aimed - exposure.sum()) * self._chances(interpolant)
+        chances = np.count_nonzero(is_told[:_PLAIN]) / POOL + aimed * exposure / (exposure.sum() or 1.0)
+        return 1 / np.minimum(chances[self.observed], 1.0)
+
+    def _chances(self, interpolant: Interpolant) -> np.ndarray:
+        shape = interpolant.error_shape(self._ledger.loose_x[:POOL]) + _EVEN_SHARE
+        return shape / shape.sum()
