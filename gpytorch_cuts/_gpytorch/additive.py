@@ -14,7 +14,8 @@ from gpytorch.priors import Prior
 from torch import Tensor, nn
 
 from .._grid.family import CutFamily
-from .._grid.grid import NODE_TOLERANCE, IncompleteGrid
+from .._grid.grid import IncompleteGrid
+from .._grid.location import displaced_modes
 from .._kernels.function import KernelFunction
 from .kernel import GridKernel
 from .operators.cuts import check_order
@@ -119,7 +120,8 @@ class CutsAdditiveKernel(GridKernel):
 
     def function(self, nodes: Tensor | None = None) -> KernelFunction:
         grid = self._grids.current
-        variances = self.order_variances.double()
+        # Samples loaded from Pyro give the kernel a batch dimension that parameters without a prior lack.
+        variances = self.order_variances.double().expand(*self.batch_shape, -1)
         if grid is not None:
             nodes = grid.slots.to(variances.device) if nodes is None else nodes
             variances = variances[..., : grid.cut_level + 1]
@@ -143,7 +145,7 @@ class CutsAdditiveKernel(GridKernel):
     def check_training_rows(self, placement: Placement) -> None:
         if self.remainder or not len(placement.rows.extra):
             return
-        count = self._count_unexplained(placement.grid, placement.x[placement.rows.extra].cpu().double())
+        count = self._count_unexplained(placement.grid, placement.x[placement.rows.extra].cpu())
         if count:
             warnings.warn(
                 f"{count:,} training rows displace a set of modes for which the kernel has no term. Unless the "
@@ -154,9 +156,7 @@ class CutsAdditiveKernel(GridKernel):
 
     def _count_unexplained(self, grid: IncompleteGrid, x: Tensor) -> int:
         """How many of the points displace a set of modes that is no term."""
-        extent = grid.slots.amax(1) - grid.slots.amin(1)
-        tolerance = NODE_TOLERANCE * torch.where(extent > 0, extent, grid.reference.abs())
-        displaced = ((x - grid.reference).abs() > tolerance).numpy()
+        displaced = displaced_modes(grid, x)
         orders = displaced.sum(1)
         terms = self._term_factors(grid)
         explained = 0

@@ -27,6 +27,9 @@ class CutsExactGP(ExactGP):
     predicts without copying the training inputs or changing a setting, and notices edited parameters and targets.
     """
 
+    #: The values that the prediction strategy was made from.
+    _snapshot = Snapshot(())
+
     def __call__(self, *args: Any, **kwargs: Any) -> MultivariateNormal:
         if self.training:
             return _with_structured_density(super().__call__(*args, **kwargs))
@@ -48,21 +51,26 @@ class CutsExactGP(ExactGP):
     @outside_inference()
     def _current_strategy(self, kwargs: dict[str, Any]) -> Any:
         strategy = self.prediction_strategy
-        is_ours = isinstance(strategy, CutsPredictionStrategy) and not strategy.is_conditioned
-        if strategy is None or (is_ours and (wants_attached() or strategy.snapshot.is_stale())):
-            train_inputs = list(self.train_inputs)
-            prior = self._get_train_prior_distribution(train_inputs, **kwargs)
-            strategy = choose_strategy(train_inputs, prior, self.train_targets, self.likelihood, [self])
-            self.prediction_strategy = strategy
+        if strategy is not None and not self._is_outdated(strategy):
+            return strategy
+        train_inputs = list(self.train_inputs)
+        prior = self._get_train_prior_distribution(train_inputs, **kwargs)
+        strategy = choose_strategy(train_inputs, prior, self.train_targets, self.likelihood)
+        self.prediction_strategy = strategy
+        self._snapshot = Snapshot([self])
         return strategy
+
+    def _is_outdated(self, strategy: Any) -> bool:
+        is_exact = isinstance(strategy, CutsPredictionStrategy)
+        if is_exact and strategy.is_conditioned:
+            return False
+        return (is_exact and wants_attached()) or self._snapshot.differs_from([self])
 
     def get_fantasy_model(self, *args: Any, **kwargs: Any) -> ExactGP:
         if self.prediction_strategy is not None:
             self._current_strategy({name: value for name, value in kwargs.items() if name != "noise"})
         model = super().get_fantasy_model(*args, **kwargs)
-        strategy = model.prediction_strategy
-        if isinstance(strategy, CutsPredictionStrategy) and not strategy.is_conditioned:
-            strategy.snapshot = Snapshot([model])
+        model._snapshot = Snapshot([model])
         return model
 
 

@@ -98,7 +98,8 @@ class CutsPredictionStrategy(DefaultPredictionStrategy):
         self._observed = observed_rows(self.train_labels)
         #: Observations that were added to `_base` by `conditioned`: points, residuals and noise.
         self._added: tuple[Tensor, ...] = ()
-        self.snapshot = Snapshot(watched)
+        self._watched = watched
+        self._snapshot = Snapshot(watched)
         with plain_tensors():
             self._base = self._condition(covariance, self.train_labels.double() - prior.loc.double())
         self.posterior: Posterior = self._base
@@ -129,13 +130,18 @@ class CutsPredictionStrategy(DefaultPredictionStrategy):
     ) -> tuple[Tensor, LinearOperator]:
         if wants_attached() and not self.is_conditioned:
             return self._attached_prediction(test_mean, test_test_covar, test_train_covar)
-        if self.snapshot.is_stale():
-            self.__dict__ = choose_strategy(*self._arguments, self.snapshot.modules).__dict__
+        if not self.is_conditioned and self._snapshot.differs_from(self._watched):
+            self.__dict__ = choose_strategy(*self._arguments, self._watched).__dict__
         return self.predict(test_mean, points_of(test_train_covar))
 
     @outside_inference()
     def predict(self, prior_mean: Tensor, x: Tensor) -> tuple[Tensor, LinearOperator]:
         """The posterior at points as the kernel sees them. It has gradients with respect to these two alone."""
+        if torch.jit.is_tracing():
+            raise NotImplementedError(
+                "torch.jit.trace cannot follow the structured solver's compiled loops, and would record these "
+                "predictions as constants. Save the model's state_dict instead."
+            )
         shape = torch.broadcast_shapes(self.posterior.batch_shape, x.shape[:-2], prior_mean.shape[:-1])
         members = member_numbers(self.posterior.batch_shape, shape)
         covariance = PosteriorOperator(x.expand(*shape, -1, -1), members.double(), self.posterior)
@@ -180,7 +186,6 @@ class CutsPredictionStrategy(DefaultPredictionStrategy):
             added = tuple(map(_joined, self._added, added, (-2, -1, -1)))
         new = copy.copy(self)
         new.posterior = ConditionedPosterior(self._base, *added)
-        new.snapshot = Snapshot(())
         new._added = added
         return new
 

@@ -210,7 +210,7 @@ def test_a_sum_of_multitask_kernels_says_that_it_iterates():
 
 @pytest.mark.parametrize("case", ["product", "scattered", "leave one out", "no fast computations"])
 def test_a_dense_fall_back_is_never_silent(case):
-    kernel = RBFKernel() * CutsAdditiveKernel(MEDIUM) if case == "product" else ScaleKernel(CutsProductKernel())
+    kernel = RBFKernel() * CutsAdditiveKernel(MEDIUM, 1) if case == "product" else ScaleKernel(CutsProductKernel())
     model = TextbookGP(torch.randn_like(X) if case == "scattered" else X, Y, kernel)
     mll = gpytorch.mlls.LeaveOneOutPseudoLikelihood if case == "leave one out" else ExactMarginalLogLikelihood
     fast = gpytorch.settings.fast_computations(log_prob=case != "no fast computations")
@@ -304,3 +304,42 @@ def test_gradients_of_predictions_with_respect_to_the_training_data():
     noise = model.likelihood.noise * dense.eye(len(x))
     expected = dense_posterior(lambda a, b: rbf(kernel, a, b), noise, x, y, test)[0]
     assert_same_with_gradients(mean, expected, [x, y], 1e-7)
+
+
+@pytest.mark.parametrize("kernel_class", [CutsAdditiveKernel, CutsProductKernel])
+def test_samples_of_the_hyperparameters_loaded_from_pyro(kernel_class):
+    x, test = SMALL.points(), mixed_points(SMALL, 1)
+    samples = 0.5 + torch.rand(2, 1, 4, dtype=torch.float64)
+
+    def model():
+        kernel = kernel_class(SMALL, lengthscale_prior=gpytorch.priors.GammaPrior(3.0, 6.0))
+        return TextbookGP(x, dense.surface(x), kernel, mean=gpytorch.means.ZeroMean()).eval()
+
+    batch, single = model(), model()
+    batch.pyro_load_from_samples({"covar_module.lengthscale_prior": samples})
+    single.covar_module.lengthscale = samples[1]
+    output, expected = batch(test.expand(2, -1, -1)), single(test)
+    dense.assert_close(output.mean[1], expected.mean)
+    dense.assert_close(output.variance[1], expected.variance)
+
+
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore::DeprecationWarning")
+def test_tracing_is_refused():
+    x = SMALL.points()
+    model = TextbookGP(x, dense.surface(x), CutsProductKernel(SMALL)).requires_grad_(False).eval()
+    model(x[:2])
+    with pytest.raises(NotImplementedError, match="state_dict"):
+        torch.jit.trace(lambda test: model(test).mean, x[:2])
+
+
+def test_inducing_points_and_interpolation():
+    x = SMALL.points()
+    losses = []
+    for kernel in CutsProductKernel(), RBFKernel():
+        likelihood = GaussianLikelihood()
+        sparse = gpytorch.kernels.InducingPointKernel(kernel, x[::9].clone(), likelihood)
+        model = TextbookGP(x, dense.surface(x), sparse, likelihood)
+        losses.append(torch.cat([loss(model)[None], model.eval()(x[:3] + 0.1).variance]))
+    dense.assert_close(*losses, 1e-7)
+    with pytest.raises(ValueError, match="last_dim_is_batch"), warnings.catch_warnings(action="ignore"):
+        gpytorch.kernels.GridInterpolationKernel(CutsProductKernel(), 5, num_dims=4).double()(x).to_dense()

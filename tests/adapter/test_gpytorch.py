@@ -22,7 +22,7 @@ from gpytorch_cuts._posterior import grid as posterior
 
 from .. import dense
 from ..cases import FIVE, GRIDS, every_grid
-from ..twins import LARGE, MEDIUM, TextbookGP, assert_same_with_gradients, mixed_points, randomise, stock_loss, twin
+from ..twins import MEDIUM, TextbookGP, assert_same_with_gradients, mixed_points, randomise, stock_loss, twin
 
 pytestmark = pytest.mark.filterwarnings("error::gpytorch_cuts.FallbackWarning")
 
@@ -54,25 +54,14 @@ def test_every_grid(grid, centre):
 
 def test_large_model_with_everything_at_once():
     """Shuffled, standardised rows among other columns, no grid given, inside ScaleKernel, with a linear mean."""
-    x = (LARGE.points()[torch.randperm(len(LARGE))] - 0.3) * torch.linspace(0.5, 2, 26)
+    grid = IncompleteGrid([FIVE] * 11, cut_level=2)
+    x = (grid.points()[torch.randperm(len(grid))] - 0.3) * torch.linspace(0.5, 2, 11)
     wide = torch.cat([torch.randn(len(x), 1), x], 1)
-    kernel = CutsAdditiveKernel(max_order=2, active_dims=range(1, 27), ard_num_dims=26)
-    model = randomise(TextbookGP(wide, dense.surface(x), ScaleKernel(kernel), mean=gpytorch.means.LinearMean(27)))
+    kernel = CutsAdditiveKernel(max_order=2, active_dims=range(1, 12), ard_num_dims=11)
+    model = randomise(TextbookGP(wide, dense.surface(x), ScaleKernel(kernel), mean=gpytorch.means.LinearMean(12)))
 
-    def function(a, b):
-        # The second-order terms by Newton's identity: 325 dense products would take minutes.
-        rows, tables, columns = [], [], []
-        for d, lengthscale in enumerate(kernel.lengthscale[0]):
-            (left, i), (right, j) = (side[:, d].unique(return_inverse=True) for side in (a, b))
-            tables.append(dense.mode_kernel(left, right, lengthscale, x[:, d]))
-            rows.append(torch.nn.functional.one_hot(i).double())
-            columns.append(torch.nn.functional.one_hot(j).double())
-        table = torch.block_diag(*tables)
-        first, second = (torch.cat(rows, 1) @ table**power @ torch.cat(columns, 1).T for power in (1, 2))
-        variances = kernel.order_variances * model.covar_module.outputscale
-        return variances[0] + variances[1] * first + variances[2] * (first.square() - second) / 2
-
-    check_model(model, function, wide, torch.randn(20, 27, dtype=torch.float64), columns=slice(1, None))
+    function = twin(kernel, x, grid.cuts, scale=model.covar_module.outputscale)
+    check_model(model, function, wide, torch.randn(20, 12, dtype=torch.float64), columns=slice(1, None))
 
 
 def test_given_grid_is_recognised_in_other_units():
