@@ -17,7 +17,7 @@ from .._data.data import IncompleteGridData
 from .._gpytorch.likelihood import StructuredNormal
 from .._gpytorch.model import CutsExactGP
 from .._solvers.solver import SolverInfo
-from . import model_file, prediction, recipes, storage, terms
+from . import left_out, model_file, prediction, recipes, storage, terms
 from .fitting import FitResult
 from .outputs import for_each_output, joined_results
 from .procedure import FitOptions, fit_regression
@@ -178,6 +178,20 @@ class CutsGP(CutsExactGP):
         """
         with torch.no_grad():
             return sobol_indices(terms.steady_form(self._posterior()), measure)
+
+    def leave_one_out(self) -> tuple[Tensor, Tensor]:
+        """Each row's value less its prediction from all other rows, and the standard deviation of that difference.
+
+        Rows are in the order of `data.train_y`, and the hyperparameters stay as they are. With several outputs, a value
+        that is missing gives NaN.
+        """
+        if self.outputs is None:
+            return left_out.leave_one_out(self._regression(), self._posterior())
+        y = self.data.train_y
+        results = torch.full((2, *y.shape), torch.nan, dtype=torch.float64)
+        for number, output in enumerate(self.outputs):
+            results[:, ~y[:, number].isnan(), number] = torch.stack(output.leave_one_out())
+        return results[0], results[1]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write grid, data, recipe and hyperparameters to one file, atomically."""

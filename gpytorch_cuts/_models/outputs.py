@@ -1,7 +1,7 @@
 """Several outputs on one grid are independent models. These join what they return."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import torch
@@ -18,6 +18,8 @@ def for_each_output(method: Method) -> Method:
     def wrapper(model: Any, *args: Any, **kwargs: Any) -> Any:
         if model.outputs is None:
             return method(model, *args, **kwargs)
+        # An iterator would be used up by the first output.
+        args = tuple(tuple(value) if isinstance(value, Iterator) else value for value in args)
         return _joined([method(output, *args, **kwargs) for output in model.outputs])
 
     return cast(Method, wrapper)

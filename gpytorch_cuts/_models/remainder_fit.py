@@ -97,7 +97,7 @@ def _learned(regression: Regression, posterior: AnyPosterior, guess: Remainder) 
     for shape in shapes if is_seen else shapes[:1]:
         matrix = _among(function, shape, x)
         if not is_seen:
-            matrix, unit = torch.zeros_like(matrix), torch.ones(())
+            matrix, unit = torch.zeros_like(matrix), noise.new_ones(())
         else:
             unit = expected.clamp_min(_TINY * prior.mean()) / matrix.diagonal().mean()
         loss, size, scale = _likeliest(surprises, unit * matrix, among, noise, is_scaled)
@@ -131,7 +131,7 @@ def _likeliest(
         return value, np.array([float((slope * part).sum()) for part in parts]) + 2 * logs / (1 + logs**2)
 
     excess = surprises.square().mean() / (remainder + among + noise.diag()).diagonal().mean()
-    needed = surprises.square().mean() / remainder.diagonal().mean() if remainder.any() else torch.ones(())
+    needed = surprises.square().mean() / remainder.diagonal().mean() if remainder.any() else noise.new_ones(())
     start = [float(needed.clamp(1e-30, 1e40).log()), 0.0]
     if is_scaled and not remainder.any():
         start[1] = float(excess.clamp(1e-4, 1e8).log())

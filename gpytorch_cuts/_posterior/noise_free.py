@@ -53,7 +53,7 @@ class NoiseFreePosterior:
             raise NotPSDError("The covariance of the off-grid points is singular in float64. Give the data a noise.")
         weights = torch.cholesky_solve(extra_y[:, None] - self.grid_mean.at_points(extra_x), self.extra_factor)[:, 0]
         sums = transposed_series(function.layout, self.mean.basis(extra_x), weights)
-        coefficients = coefficients.flatten() - self._prior_variances() * sums + self._uncertainty(sums[:, None])[:, 0]
+        coefficients = coefficients.flatten() - self._prior_variances() * sums + self.uncertainty(sums[:, None])[:, 0]
         self.mean = NewtonMean(function, coefficients, extra_x, weights)
 
     def restricted(self, function: KernelFunction) -> "NoiseFreePosterior":
@@ -88,8 +88,9 @@ class NoiseFreePosterior:
         return in_pieces(block, slices(len(x1), max(_PAIR_ENTRIES // max(per_member, 1), 1)), 0, [x1, x2])
 
     def _prior_variances(self) -> Tensor:
-        """N: the variance of each Newton coefficient under `function`."""
-        return self.function.variances.repeat_interleave(torch.from_numpy(np.diff(self.function.layout.offsets)))
+        """N: the variance under `function` of each Newton coefficient that the grid fixes."""
+        counts = torch.from_numpy(np.diff(self.function.layout.offsets))
+        return self.function.variances.repeat_interleave(counts).index_fill_(0, self.newton.dropped, 0.0)
 
     @cached_property
     @plain_tensors()
@@ -108,7 +109,7 @@ class NoiseFreePosterior:
         right = left if x1 is x2 else self.mean.basis(x2.flatten(0, 1)).unflatten(0, x2.shape[:2])
 
         def known(rows: slice, left: Tensor, right: Tensor) -> Tensor:
-            if self.function.layout.is_cut_grid:
+            if self.function.layout.is_cut_grid and not len(self.newton.dropped):
                 return self.function.combined(torch.einsum("bidj,bkdj->dbik", left[:, rows], right))
             products = left[:, rows, None] * right[:, None]
             return self._known.at(products.flatten(0, 2)).view(products.shape[:3])
@@ -120,11 +121,10 @@ class NoiseFreePosterior:
         else:
             prior = self.function.dense(x1, x2)
         covariance = prior - in_pieces(known, rows, 1, [left, right])
-        if self.newton.gaps is None:
+        if self.newton.gap_system is None:
             return covariance
         cardinal = self._cardinal(left)
         solved = cardinal if x1 is x2 and other is self else other._cardinal(right)
-        assert self.newton.gap_system is not None
         solve = _on_tensors(self.newton.gap_system.solve)
         return covariance + cardinal @ linear(solve, solve, solved.flatten(0, 1).T).T.view(solved.shape).mT
 
@@ -143,7 +143,7 @@ class NoiseFreePosterior:
         blocks = column_blocks(len(gaps.affected), len(points))
         return in_pieces(block, blocks, 0, [points]).unflatten(0, basis.shape[:2])
 
-    def _uncertainty(self, vectors: Tensor) -> Tensor:
+    def uncertainty(self, vectors: Tensor) -> Tensor:
         """The Newton coefficients' posterior covariance, given the grid alone, times N x k vectors."""
         gaps, system, result = self.newton.gaps, self.newton.gap_system, torch.zeros_like(vectors)
         if gaps is not None and system is not None:

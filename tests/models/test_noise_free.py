@@ -35,6 +35,16 @@ def test_posterior(grid, missing, extra):
     check_posterior(grid, missing, extra)
 
 
+def test_a_cut_that_is_wholly_missing_keeps_its_prior_and_learns_from_extra_rows():
+    grid = GRIDS["level 2"]
+    x = torch.cat([grid.points(), 0.9 * grid.points()[-3:]])
+    y = dense.surface(x).index_fill(0, torch.tensor([2, *range(len(grid) - 16, len(grid))]), torch.nan)
+    model, test = noise_free(IncompleteGridData.from_points(x, y, grid=grid)), 0.7 * x[-9:]
+    assert "16 missing points left out and 1 filled in" in solver_info(model).detail
+    mean, covariance = dense_posterior(model, test)
+    dense.assert_close(torch.stack(model.predict(test, True)), torch.stack([mean, covariance.diag()]))
+
+
 @settings(max_examples=10)
 @given(grids(max_modes=4, min_modes=2) | sparse_grids().filter(lambda grid: grid.num_modes < 7), st.integers(0, 2))
 def test_any_grid(grid, count):

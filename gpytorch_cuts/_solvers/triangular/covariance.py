@@ -3,8 +3,9 @@
 The *Newton coefficients* c = B^-1 y are independent, so the likelihood is a sum over them.
 """
 
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -54,16 +55,21 @@ class NewtonCovariance:
         self.variances = torch.empty(layout.num_points, dtype=torch.float64)
         self._by_cuts(_point_variances, variances.detach().contiguous().numpy(), rounding, self.variances.numpy())
         self.gap_system = None
-        if gaps is not None:
+        #: The points that have no coefficient, and D x width: how many of the others have each slot.
+        self.dropped = torch.from_numpy(np.zeros(0, np.int64) if gaps is None else gaps.dropped)
+        self._slot_counts = torch.from_numpy(layout.slot_counts - (0.0 if gaps is None else gaps.dropped_slots))
+        # Any positive number will do for them, and this one adds nothing to the log-determinant.
+        self.variances[self.dropped] = 1.0
+        if gaps is not None and len(gaps.positions):
             self.gap_system = GapSystem(gaps, self.factors.from_values.numpy(), self.variances.numpy()[gaps.affected])
 
-    def _by_cuts(self, loop: object, *arguments: object) -> list[np.ndarray]:
+    def _by_cuts(self, loop: Callable[..., Any], *arguments: object) -> list[np.ndarray]:
         """Run a loop over the cuts' points on all threads, and return each thread's result."""
         layout, results = self.layout, {}
         tables = layout.offsets, layout.plan(cut_modes), layout.plan(point_slots), self._gains.numpy()
 
         def task(part: int, low: int, high: int) -> None:
-            results[part] = loop(*tables, *arguments, *np.searchsorted(layout.offsets, (low, high)))  # type: ignore[operator]
+            results[part] = loop(*tables, *arguments, *np.searchsorted(layout.offsets, (low, high)))
 
         run_split(task, 0, layout.num_points, thread_count(layout.num_points))
         return [results[part] for part in sorted(results)]
@@ -74,6 +80,7 @@ class NewtonCovariance:
 
     def filled(self, coefficients: Tensor) -> tuple[Tensor, Tensor]:
         """Overwrite coefficients with the likeliest for the observed values. Also gives the missing ones' change."""
+        coefficients[self.dropped] = 0.0
         if self.gaps is None or self.gap_system is None:
             return coefficients, coefficients[:0]
         table = coefficients.numpy()
@@ -85,7 +92,7 @@ class NewtonCovariance:
         """log |K| over the observed points."""
         pivots = self.factors.lower.diagonal(dim1=1, dim2=2).log()
         whole = sum(part.log().sum() for part in self.variances.split(1 << 20))
-        whole = whole + 2 * (torch.from_numpy(self.layout.slot_counts) * pivots).sum()
+        whole = whole + 2 * (self._slot_counts * pivots).sum()
         return float(whole) + (self.gap_system.logdet if self.gap_system else 0.0)
 
     @property
@@ -95,7 +102,8 @@ class NewtonCovariance:
     def gradient(self, coefficients: Tensor | None = None) -> Gradient:
         """The gradient of log |K|, plus y' K^-1 y if the N x 1 coefficients of y are given."""
         precision = self.variances.reciprocal()[:, None]
-        by_change = -2 * torch.from_numpy(self.layout.slot_counts).double().diag_embed()
+        precision[self.dropped] = 0.0
+        by_change = -2 * self._slot_counts.diag_embed()
         slopes = precision[:, 0].clone() if self.gaps is not None else precision[:, 0]
         # The missing points' log-determinant changes as the quadratic forms of their uncertain parts do.
         for block in [*self._uncertain_parts(), *([] if coefficients is None else [coefficients])]:
@@ -109,20 +117,25 @@ class NewtonCovariance:
         by_change += 2 * by_gain[..., None] * self.factors.noise_covariance
         return Gradient(self.factors.base_gradient(by_change), by_variance, by_rounding)
 
-    def _uncertain_parts(self) -> list[Tensor]:
-        if self.gaps is None or self.gap_system is None:
-            return []
-        if self.has_exact_gradient:
-            parts = self.gap_system.root()
-        else:
-            count = max(1, _PROBE_ENTRIES // self.layout.num_points)
-            signs = np.random.default_rng(0).integers(2, size=(len(self.gaps.affected), count)) * 2.0 - 1
-            parts = self.gap_system.uncertain_parts(signs) / np.sqrt(count)
-        blocks = []
-        for block in column_blocks(self.layout.num_points, parts.shape[1]):
-            blocks.append(torch.zeros(self.layout.num_points, block.stop - block.start, dtype=torch.float64))
-            blocks[-1].numpy()[self.gaps.affected] = parts[:, block]
-        return blocks
+    def uncertain_roots(self) -> Iterator[Tensor]:
+        """Blocks of N x k columns whose outer products sum to the covariance that the missing values leave."""
+        if self.gaps is not None and self.gap_system is not None:
+            for block in column_blocks(self.layout.num_points, len(self.gaps.positions)):
+                yield self._on_all_points(self.gap_system.root(block))
+
+    def _uncertain_parts(self) -> Iterable[Tensor]:
+        """`uncertain_roots`, or a few seeded columns whose outer products have the same expectation."""
+        if self.gaps is None or self.gap_system is None or self.has_exact_gradient:
+            return self.uncertain_roots()
+        count = max(1, _PROBE_ENTRIES // self.layout.num_points)
+        signs = np.random.default_rng(0).integers(2, size=(len(self.gaps.affected), count)) * 2.0 - 1
+        return [self._on_all_points(self.gap_system.uncertain_parts(signs) / np.sqrt(count))]
+
+    def _on_all_points(self, affected: np.ndarray) -> Tensor:
+        assert self.gaps is not None
+        columns = torch.zeros(self.layout.num_points, affected.shape[1], dtype=torch.float64)
+        columns.numpy()[self.gaps.affected] = affected
+        return columns
 
 
 @compiled_loop

@@ -1,7 +1,8 @@
 """Missing values of noise-free data, as unknowns that the Newton coefficients depend on.
 
 A missing value enters only the coefficients of the points above it. So the columns G of B^-1 at the missing points are
-sparse, and so is their posterior precision H = G' W^-1 G.
+sparse, and so is their posterior precision H = G' W^-1 G. A missing point with no observed one above it needs no
+filling: the grid without it is still downward closed.
 """
 
 from typing import NamedTuple
@@ -9,10 +10,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
+import torch
 from linear_operator.utils.errors import NotPSDError
 
 from ..._compilation import compiled_loop
-from ..._contractions.lines import cut_modes, point_slots
+from ..._contractions.lines import cut_modes, point_slots, sweep
 from ..._grid.sparse_layout import AnyLayout
 
 #: Beyond this many pairs of a missing point and a cut, or entries of G, a solver with noise is the quicker one.
@@ -34,8 +36,17 @@ class _Pattern(NamedTuple):
 class Gaps:
     """The missing points of a grid, and which coefficients each one enters."""
 
-    def __init__(self, layout: AnyLayout, positions: np.ndarray) -> None:
-        self.positions = positions
+    def __init__(self, layout: AnyLayout, missing: np.ndarray) -> None:
+        self.missing = missing
+        observed = torch.ones(layout.num_points, 1, dtype=torch.float64).index_fill_(0, torch.from_numpy(missing), 0.0)
+        sums = torch.ones(layout.num_modes, layout.width, layout.width, dtype=torch.float64).tril()
+        is_dropped = (sweep(layout, sums, observed, transpose=True)[:, 0] == 0).numpy()
+        #: The missing points that are left out of the grid, and those that are filled in.
+        self.dropped = np.flatnonzero(is_dropped)
+        self.positions = positions = missing[~is_dropped[missing]]
+        #: D x width: how many of the dropped points have each slot.
+        self.dropped_slots = np.zeros((layout.num_modes, layout.width))
+        np.add.at(self.dropped_slots, layout.displacements(self.dropped), 1.0)
         modes, slots = layout.plan(cut_modes), layout.plan(point_slots)
         too_many = NotPSDError(f"{len(positions):,} missing points are too many to fill in without noise.")
         if len(positions) * len(modes) > _MOST_PAIRS:
@@ -46,11 +57,12 @@ class Gaps:
             raise too_many
         entries = np.empty((count, 2 + slots.shape[1]), np.int64)
         _list_entries(*tables, layout.num_modes, entries)
+        entries = entries[~is_dropped[entries[:, 0]]]
         entries = entries[np.argsort(entries[:, 0], kind="stable")]
         points = entries[:, 0]
         #: The points whose coefficients depend on a missing value.
         self.affected, firsts = np.unique(points, return_index=True)
-        self._structure = entries[:, 1].astype(np.int32), np.append(firsts, count).astype(np.int32)
+        self._structure = entries[:, 1].astype(np.int32), np.append(firsts, len(entries)).astype(np.int32)
         self._pattern = _Pattern(modes[layout.cut_of(points)], slots[points], entries[:, 2:].astype(np.uint16))
 
     def columns(self, from_values: np.ndarray) -> scipy.sparse.csr_array:
@@ -99,9 +111,12 @@ class GapSystem:
         """Standard normal columns turned into draws of the coefficients' error: their covariance is G H^-1 G'."""
         return self.whitened @ self.solve(self.whitened.T @ noise) * self.deviations
 
-    def root(self) -> np.ndarray:
-        """Dense columns whose outer products sum to G H^-1 G'."""
-        return np.linalg.qr(self.whitened.toarray())[0] * self.deviations
+    def root(self, columns: slice) -> np.ndarray:
+        """Some of the dense columns whose outer products sum to G H^-1 G'."""
+        lower, pivots = self._factors.L.tocsr(), self._factors.U.diagonal()
+        units = np.eye(len(pivots), columns.stop - columns.start, -columns.start) / np.sqrt(pivots[columns])
+        mixed = scipy.sparse.linalg.spsolve_triangular(lower.T, units, lower=False, unit_diagonal=True)
+        return self.whitened @ mixed[self._factors.perm_c][::-1] * self.deviations
 
 
 @compiled_loop

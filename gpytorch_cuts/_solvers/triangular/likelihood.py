@@ -44,7 +44,7 @@ class NoiseFreeLikelihood:
         increments = sweep(self.layout, covariance.factors.lower, coefficients).sub_(self.increments)
         errors = sweep(self.layout, _differences(self.layout, 1.0), increments)
         if self.gaps is not None:
-            errors[self.gaps.positions] = 0.0
+            errors[self.gaps.missing] = 0.0
         return float(errors.norm() / self.values.norm().clamp_min(1e-300))
 
     def __call__(self, base: Tensor, variances: Tensor, rounding: Tensor) -> Tensor:

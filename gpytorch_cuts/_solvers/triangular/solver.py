@@ -75,7 +75,9 @@ class TriangularSolver(Solver):
 def describe(covariance: NewtonCovariance, residual: float, num_extra: int = 0) -> SolverInfo:
     parts = [f"no noise, so triangular sweeps over {covariance.layout.num_points:,} points"]
     if covariance.gaps is not None:
-        parts.append(f"{len(covariance.gaps.positions):,} missing points filled in by a sparse factorisation")
+        parts.append(
+            f"{len(covariance.dropped):,} missing points left out and {len(covariance.gaps.positions):,} filled in"
+        )
     if num_extra:
         parts.append(f"{num_extra:,} extra points conditioned on")
     return SolverInfo("direct", "; ".join(parts), 0.0, residual)

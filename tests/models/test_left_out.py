@@ -1,0 +1,33 @@
+"""Left-out residuals against dense algebra."""
+
+import pytest
+import torch
+
+from gpytorch_cuts import CutsGP, IncompleteGridData
+
+from .. import dense
+from ..twins import dense_twin, perturbed
+from .examples import SOME_GRIDS, noise_free, untidy_data
+
+
+@pytest.mark.parametrize("name", ["own cuts", "sparse"])
+@pytest.mark.parametrize(("missing", "extra"), [(0, 0), (9, 3)])
+@pytest.mark.parametrize("kind", ["noise-free", "auto", "iterative"])
+def test_residuals_and_deviations(name, missing, extra, kind):
+    data = untidy_data(SOME_GRIDS[name], missing, extra)
+    model = noise_free(data) if kind == "noise-free" else perturbed(CutsGP(data, solver=kind), calibration=1.0)
+    x, y = data.train_x, data.train_y - model.mean_module.constant
+    matrix = (dense_twin(model)(x, x) + model.likelihood.noise * dense.eye(len(x))).detach()
+    residuals, deviations = model.leave_one_out()
+    for row in 0, 7, len(x) - 4, len(x) - 1:
+        rest = torch.arange(len(x)) != row
+        weights = torch.linalg.solve(matrix[rest][:, rest], matrix[rest, row])
+        assert residuals[row] == pytest.approx(float(y[row] - weights @ y[rest]), rel=1e-6)
+        assert deviations[row] ** 2 == pytest.approx(float(matrix[row, row] - weights @ matrix[rest, row]), rel=1e-6)
+
+
+def test_a_repeated_row_without_noise_is_known():
+    grid = SOME_GRIDS["own cuts"]
+    x = torch.cat([grid.points(), grid.points()[5:6]])
+    residuals, deviations = noise_free(IncompleteGridData.from_points(x, dense.surface(x), grid=grid)).leave_one_out()
+    assert (deviations < 1e-9).nonzero().flatten().tolist() == [5, 6] and not residuals[5:7].any()
