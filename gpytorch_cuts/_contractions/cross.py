@@ -13,7 +13,7 @@ from .autograd import slices
 #: Entries in a block of grid vectors. Larger blocks are returned to the system when freed, and fault in again.
 BLOCK_ENTRIES = 4_000_000
 #: Entries in a block that is to stay in the processor's cache between two operations.
-_CACHED_ENTRIES = 1 << 19
+_CACHED_ENTRIES = 1 << 18
 
 
 def column_blocks(length: int, count: int, at_least: int = 1) -> list[slice]:
@@ -49,11 +49,11 @@ def _places_among_groups(layout: Layout) -> np.ndarray:
 def outer_product(layout: Layout, scales: Tensor, factors: Tensor, weights: Tensor) -> Tensor:
     """m x k: the transpose of `outer_columns` times N x k `weights`, without forming them in full."""
     if weights.shape[1] != 1:
-        total = weights.new_zeros(factors.shape[-1], weights.shape[1])
+        total = weights.new_zeros(weights.shape[1], factors.shape[-1])
         for whole in layout.groups:
             for group in whole.chunks(_CACHED_ENTRIES // max(*total.shape, 1)):
-                total = total.addmm(_outer_block(group, scales, factors).T, _rows_of(layout, group, weights))
-        return total
+                total = total.addmm(_rows_of(layout, group, weights).T, _outer_block(group, scales, factors))
+        return total.T
     total = scales[0] * weights[0, 0]
     for group in layout.groups[1:]:
         block = _rows_of(layout, group, weights).reshape(len(group.cuts), -1, group.shape[-1])

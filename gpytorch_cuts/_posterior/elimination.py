@@ -20,7 +20,8 @@ from .._solvers.elimination.variance import (
 )
 from .._solvers.problem import Weights
 from .grid import GridPosterior
-from .kernel_sum import FEW_POINTS, KernelSum, OnCuts, sort_by_cut
+from .kernel_sum import KernelSum
+from .on_cuts import FEW_POINTS, kernel_by_cut, sort_by_known_cut
 
 
 class EliminationPosterior(GridPosterior):
@@ -82,7 +83,8 @@ class EliminationPosterior(GridPosterior):
         added = self._solver.uneven.restored(influences) if influences.numel() else 0.0
         if not through_grid.numel():
             return added
-        return added - self._border.explained(self.function.dense(x, self.extra_x) - through_grid)
+        prior = kernel_by_cut(self.function, self._solver.elimination.matrix, x, self.extra_x)
+        return added - self._border.explained(prior - through_grid)
 
     def _anywhere(self, x: Tensor) -> Tensor:
         function, grid = self.function, self._solver.elimination
@@ -101,13 +103,9 @@ class EliminationPosterior(GridPosterior):
     def _fill_on_cuts(self, x: Tensor, result: Tensor) -> None:
         function, grid = self.function, self._solver.elimination
         assert function.grid is not None
-        for table, groups in sort_by_cut(function.grid, x, function.grid.cut_level):
-            if not groups:
-                continue
+        for table, groups in sort_by_known_cut(function.grid, x):
             parts = self._split(table, function.cross(table))
-            for group in groups if is_centred(grid, parts) else []:
-                known = grid.layout.family.find(group.modes) >= 0
-                rows, modes, entries = OnCuts(*(column[known] for column in group))
+            for rows, modes, entries in groups if is_centred(grid, parts) else []:
                 chosen = Split(*(part[entries, modes] for part in parts))
                 result[rows] = variance_on_cuts(grid, modes, chosen)
                 for block in column_blocks(self._rank, len(rows)) if self._rank else []:

@@ -1,8 +1,6 @@
 """A weighted sum of kernel columns at new points, by the cheapest route that each point allows."""
 
-from collections.abc import Iterator
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -19,48 +17,11 @@ from .._contractions.series import Series
 from .._grid.grid import IncompleteGrid
 from .._kernels.function import KernelFunction
 from .._solvers.problem import Weights
+from .on_cuts import FEW_POINTS, kernel_by_cut, sort_by_cut
 
-#: Fewer points than this are not worth sorting by cut.
-FEW_POINTS = 32
 _CHUNK = 1 << 17
 #: Points that share one pass over many columns of weights: enough to hide the time of reading those.
 _POINTS_PER_PASS = 256
-
-
-class OnCuts(NamedTuple):
-    """Rows that displace the same number j of modes. Row r has mode modes[r, i] at table[entries[r, i], mode]."""
-
-    rows: Tensor
-    modes: np.ndarray
-    entries: np.ndarray
-
-
-def sort_by_cut(grid: IncompleteGrid, x: Tensor, most: int) -> Iterator[tuple[Tensor, list[OnCuts]]]:
-    """For chunks of rows: a table of the distinct coordinates, and the rows that displace at most `most` modes."""
-    reference = grid.slots[:, 0]
-    tolerance = 1e-14 * (grid.slots.amax(1) - grid.slots.amin(1))
-    for chunk in slices(len(x), _CHUNK):
-        displaced = ((x[chunk] - reference).abs_() > tolerance).numpy()
-        counts = displaced.sum(1)
-        rows, modes = np.nonzero(displaced & (counts <= most)[:, None])
-        values = x[chunk].numpy()[rows, modes]
-        entries = np.empty(len(rows), np.int64)
-        columns = []
-        for group in np.split(
-            np.argsort(modes, kind="stable"), np.cumsum(np.bincount(modes, minlength=len(reference)))[:-1]
-        ):
-            distinct, entries[group] = np.unique(values[group], return_inverse=True)
-            columns.append(distinct)
-        table = reference.repeat(max(1, *map(len, columns)), 1)
-        for mode, column in enumerate(columns):
-            table.numpy()[: len(column), mode] = column
-        groups = []
-        for order in np.unique(counts[counts <= most]):
-            chosen = counts[rows] == order
-            shape = (np.count_nonzero(counts == order), order)
-            numbers = torch.from_numpy(np.flatnonzero(counts == order) + chunk.start)
-            groups.append(OnCuts(numbers, modes[chosen].reshape(shape), entries[chosen].reshape(shape)))
-        yield table, groups
 
 
 class ColumnSum:
@@ -110,7 +71,7 @@ class KernelSum(ColumnSum):
     def expansion(self, anchor: Tensor, column: int = 0) -> Expansion:
         """The grid's share, split by cut about `anchor`."""
         function = self.function
-        return Expansion(function.layout, function.variances.detach(), self.weights.grid[:, column], anchor.detach())
+        return Expansion(self.matrix.layout, function.variances.detach(), self.weights.grid[:, column], anchor.detach())
 
     @cached_property
     @plain_tensors()
@@ -132,6 +93,11 @@ class KernelSum(ColumnSum):
         if not self._is_series:
             return super()._from_grid(cross)
         return self._series.at(torch.nn.functional.pad(self.increments[0].deviations(cross), (1, 0)))[:, None]
+
+    def _from_extra(self, x: Tensor) -> Tensor:
+        if not len(self.extra_x):
+            return super()._from_extra(x)
+        return kernel_by_cut(self.function, self.matrix, x, self.extra_x, self.weights.extra)
 
     def at_points(self, x: Tensor) -> Tensor:
         """m x k. Differentiable, but quicker for points on cuts when gradients are off."""

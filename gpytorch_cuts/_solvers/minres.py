@@ -1,13 +1,12 @@
 """MINRES for many right-hand sides, whose Lanczos coefficients also estimate a log-determinant."""
 
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._errors import ConvergenceWarning
+from .._errors import warn_unconverged
 
 MAX_STEPS = 3000
 NUM_PROBES = 16
@@ -65,11 +64,9 @@ def minres(multiply: Callable[[Tensor], Tensor], rhs: Tensor, tolerance: float) 
         beta = next_beta
     else:
         reached = float((residual.abs() / norms.clamp_min(1e-300)).max())
-        warnings.warn(
+        warn_unconverged(
             f"An iterative solve reached a relative residual of {reached:.1e} in {MAX_STEPS} steps, not "
-            f"{tolerance:.0e}. A larger noise makes the system easier.",
-            ConvergenceWarning,
-            stacklevel=2,
+            f"{tolerance:.0e}. A larger noise makes the system easier."
         )
     return Run(solution, alphas[: step + 1], betas[: step + 1])
 

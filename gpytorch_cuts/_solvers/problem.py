@@ -13,7 +13,7 @@ from .._contractions.autograd import in_pieces, plain_tensors
 from .._contractions.choice import grid_matrix
 from .._contractions.cross import column_blocks
 from .._contractions.matrix import GridMatrix, Kind
-from .._grid.layout import Layout
+from .._grid.sparse_layout import AnyLayout
 
 
 class Matrices(NamedTuple):
@@ -36,7 +36,7 @@ class Rows:
     """Where each row of a data set lies: `positions` in the grid's order, or -1 for an extra point."""
 
     @plain_tensors()
-    def __init__(self, layout: Layout, mirror: np.ndarray, positions: np.ndarray | None = None) -> None:
+    def __init__(self, layout: AnyLayout, mirror: np.ndarray, positions: np.ndarray | None = None) -> None:
         self.layout = layout
         self.mirror = mirror
         self.count = layout.num_points if positions is None else len(positions)

@@ -9,12 +9,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gpytorch_cuts._posterior import elimination
-from gpytorch_cuts._posterior.choice import posterior_of
+from gpytorch_cuts._posterior.choice import matrix_of, posterior_of
+from gpytorch_cuts._posterior.on_cuts import kernel_by_cut
 from gpytorch_cuts._solvers.elimination.solver import Elimination
 
 from .. import dense
 from ..cases import GRIDS, grids
-from ..solvers.problems import Problem
+from ..solvers.problems import Problem, tilted
 from ..twins import assert_same_with_gradients, mixed_points
 
 KINDS = ["centred", "uncentred", "anchored", "product"]
@@ -38,6 +39,16 @@ def test_points_on_cuts_need_only_their_own_cut(kind):
     x = mixed_points(problem.grid)[40:]
     with mock.patch.object(elimination, "variance_anywhere", side_effect=AssertionError("the whole grid was visited")):
         dense.assert_close(variances_without_a_solve(problem.posterior(), x), problem.dense_posterior(x)[1].diagonal())
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_kernel_of_points_on_cuts_is_evaluated_in_their_own_modes(kind):
+    problem = Problem(GRIDS["own cuts"], kind, extra=5, base=tilted)
+    function, x = problem.function(), mixed_points(problem.grid)
+    with torch.no_grad(), mock.patch.object(function, "dense", wraps=function.dense) as everywhere:
+        values = kernel_by_cut(function, matrix_of(function), x, problem.extra_x)
+    dense.assert_close(values, problem.twin(x, problem.extra_x), 1e-13)
+    assert [len(call.args[0]) for call in everywhere.call_args_list] == [40]
 
 
 @pytest.mark.parametrize("name", ["level 2", "own cuts", "constant mode"])

@@ -203,7 +203,7 @@ class PlacedOperator(CutsLinearOperator):
         extras = kept[self._rows.extra]
         cross = cross[..., extras, :, :]
         extra = extra[..., extras, :][..., extras]
-        options = {**self._kwargs, "rows": self._rows.subset(kept), "source": None}
+        options: dict[str, Any] = {**self._kwargs, "rows": self._rows.subset(kept), "source": None}
         return type(self)(base, variances, cross, extra, *others, **options)
 
 
@@ -217,14 +217,11 @@ class MixedOperator(PlacedOperator):
         cross: Tensor,
         extra: Tensor,
         is_product: Tensor,
-        scale: Tensor,
-        rows: Rows,
-        solver: str,
-        source: Any = None,
-        kind: Kind = "additive",
+        *rest: Any,
+        **options: Any,
     ) -> None:
-        super().__init__(base, variances, cross, extra, scale, rows, solver, source, kind)
-        LinearOperator.__init__(self, base, variances, cross, extra, is_product, scale, **self._kwargs)
+        super().__init__(base, variances, cross, extra, *rest, **options)
+        LinearOperator.__init__(self, base, variances, cross, extra, is_product, self.scale, **self._kwargs)
 
     def kind_of(self, index: tuple[int, ...]) -> Kind:
         return "product" if self._args[4][index] else self._kind

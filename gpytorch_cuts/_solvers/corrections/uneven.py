@@ -4,7 +4,6 @@ With G the inverse at constant noise and `excess` the extra noise of the excepti
 system H = diag(1 / excess) + G[exceptions, exceptions]. A few exceptions are factorised; many are iterated on.
 """
 
-import warnings
 from collections.abc import Iterator
 from functools import cached_property
 
@@ -13,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..._contractions.cross import column_blocks
-from ..._errors import ConvergenceWarning
+from ..._errors import warn_unconverged
 from ..elimination.solver import Elimination
 from ..minres import Estimate, estimate_logdet, minres
 from .block_jacobi import BlockJacobi
@@ -114,7 +113,7 @@ class UnevenNoise:
             if has_stalled or not size > _TOLERANCE:
                 if size > _ACCEPTABLE_IMBALANCE:
                     message = f"The solve for missing or unevenly noisy points stalled at a residual of {size:.1e}."
-                    warnings.warn(f"{message} Raise the noise.", ConvergenceWarning, stacklevel=2)
+                    warn_unconverged(f"{message} Raise the noise.")
                 break
             sizes.append(size)
             errors += self._solve_exceptions(imbalance, max(1e-10, 0.1 * _TOLERANCE / size))

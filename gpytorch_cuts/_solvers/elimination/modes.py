@@ -56,8 +56,8 @@ class ModeBases:
 def diagonalise(layout: Layout, base: np.ndarray, background: np.ndarray, mirror: np.ndarray) -> ModeBases:
     """The bases for the `term_base` and `background` of a `CutMatrix`."""
     if not np.isfinite(base).all():
-        modes = np.flatnonzero(~np.isfinite(base).all((1, 2))).tolist()
-        raise NanError(f"The base matrices of modes {modes} hold NaN or infinity. Check the hyperparameters.")
+        broken = np.flatnonzero(~np.isfinite(base).all((1, 2))).tolist()
+        raise NanError(f"The base matrices of modes {broken} hold NaN or infinity. Check the hyperparameters.")
     bases = ModeBases.empty(*base.shape[:2])
     # Modes with the same number of nodes and the same symmetry are one batch.
     for partner, modes in _batches(mirror, layout.sizes + 1):

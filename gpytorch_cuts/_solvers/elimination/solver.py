@@ -5,7 +5,6 @@ gradients need only those, and the weights on points would lose digits to cancel
 """
 
 import math
-import warnings
 from collections.abc import Callable
 from functools import lru_cache
 
@@ -19,7 +18,7 @@ from ..._contractions.cut_sums import sums_over_subcuts, sums_over_supercuts
 from ..._contractions.product import increment_gradient, increment_product
 from ..._contractions.sweeps import down, gather, pass_to_top, rising_stages, transform_cuts, up
 from ..._contractions.tree import Points, build_tree
-from ..._errors import ConvergenceWarning
+from ..._errors import warn_unconverged
 from ..._grid.layout import Layout
 from ..._memory import memory_limit, require_memory
 from .dense_blocks import DenseBlocks
@@ -139,11 +138,9 @@ class Elimination:
             weights = weights + self._solve_rotated(up(tree, -ones, residual), _CORRECTION_TOLERANCE)
         self.residual = least
         if least > ACCEPTABLE_RESIDUAL and torch.isfinite(norms).all():
-            warnings.warn(
+            warn_unconverged(
                 f"A solve stopped at a relative residual of {least:.1e}, not {tolerance:.0e}: a noise of "
-                f"{self.noise:.1e} is too small beside the kernel's variances for float64. Raise the noise.",
-                ConvergenceWarning,
-                stacklevel=2,
+                f"{self.noise:.1e} is too small beside the kernel's variances for float64. Raise the noise."
             )
         return best
 

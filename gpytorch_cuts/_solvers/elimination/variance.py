@@ -135,7 +135,7 @@ def fitted_increments(grid: Elimination, weights: Tensor) -> Tensor:
     """The rotated increments of the sums of kernel columns that have these N x k weights."""
     matrices = torch.from_numpy(grid.modes.matrices)
     increments = weights.new_empty(weights.shape)
-    for block in column_blocks(*weights.shape, at_least=8):
+    for block in column_blocks(len(weights), weights.shape[1], at_least=8):
         rotated = transform_cuts(grid.layout, grid.modes.rotation.mT, weights[:, block])
         increments[:, block] = increment_product(grid.layout, matrices, grid.variances, rotated)
     return increments
