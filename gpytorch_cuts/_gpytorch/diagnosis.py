@@ -54,13 +54,17 @@ def _of_model(model: ExactGP) -> SolverInfo:
         if exact is not None and not is_guided:
             covariance = model.likelihood(prior, *model.train_inputs).lazy_covariance_matrix.evaluate_kernel()
     observed = observed_rows(model.train_targets.flatten(-len(prior.event_shape)))
-    if is_guided and isinstance(exact, TaskCovariance) and observed.all():
+    if isinstance(exact, TaskCovariance) and not observed.all():
+        return SolverInfo("gpytorch", "tasks with NaN targets are left to the library's solvers, on the fast product")
+    if is_guided and isinstance(exact, TaskCovariance):
         return _noted(_of_operator(exact.independent), "one solve per task")
     if not isinstance(covariance, NoisyCutsOperator):
         kernels = [module for module in model.modules() if isinstance(module, GridKernel)]
         info = _of_operator(covariance, " ".join(kernel.fallback_cause for kernel in kernels).strip())
         return info if exact is None or is_guided else _noted(info, _USE_BASE_CLASS)
     info = _of_operator(covariance if observed.all() else covariance.subset(observed))
+    if not observed.all():
+        info = _noted(info, "with NaN targets, only CutsMarginalLogLikelihood reaches this solver in training")
     if is_guided:
         return info
     if settings.fast_computations.log_prob.off():

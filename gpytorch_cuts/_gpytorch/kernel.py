@@ -260,7 +260,7 @@ class GridKernel(Kernel):
     def prediction_strategy(
         self, train_inputs: Any, train_prior_dist: Any, train_labels: Tensor, likelihood: Any
     ) -> DefaultPredictionStrategy:
-        outermost = getattr(train_prior_dist.lazy_covariance_matrix, "kernel", self)
+        outermost: Any = getattr(train_prior_dist.lazy_covariance_matrix, "kernel", self)
         return choose_strategy(train_inputs, train_prior_dist, train_labels, likelihood, [outermost, likelihood])
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:

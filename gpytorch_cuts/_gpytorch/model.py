@@ -15,7 +15,7 @@ from .contexts import outside_inference
 from .likelihood import StructuredMultitaskNormal, StructuredNormal
 from .snapshot import Snapshot
 from .strategy import CutsPredictionStrategy, choose_strategy, wants_attached
-from .structure import evaluated, points_of
+from .structure import evaluated, own_diagonal, points_of
 
 require_hooks(ExactGP, "_get_train_prior_distribution", "_get_test_prior_mean_and_covariances")
 
@@ -27,6 +27,7 @@ class CutsExactGP(ExactGP):
     predicts without copying the training inputs or changing a setting, and notices edited parameters and targets.
     """
 
+    prediction_strategy: Any
     #: The values that the prediction strategy was made from.
     _snapshot = Snapshot(())
 
@@ -44,6 +45,8 @@ class CutsExactGP(ExactGP):
             warnings.warn(message, GPInputWarning, stacklevel=2)
         prior = GP.__call__(self, *inputs, **kwargs)
         mean, covariance = strategy.predict(prior.loc, points_of(prior.lazy_covariance_matrix))
+        if (diagonal := own_diagonal(prior.lazy_covariance_matrix)) is not None:
+            covariance = covariance + diagonal
         if isinstance(prior, MultitaskMultivariateNormal):
             return MultitaskMultivariateNormal(mean.view(*mean.shape[:-1], *prior.event_shape), covariance)
         return MultivariateNormal(mean, covariance)

@@ -18,6 +18,7 @@ from .._errors import FallbackWarning
 from .._hooks import require_hooks
 from .._posterior.batch import BatchPosterior, ConditionedPosterior, Posterior, member_numbers
 from .._posterior.choice import posterior_of
+from .._posterior.grid import GridPosterior
 from .._solvers.system import System
 from .contexts import outside_inference, training_set
 from .operators.base import CHOLESKY_SIZE, check_dense
@@ -27,7 +28,7 @@ from .operators.tasks import TaskPosteriorOperator
 from .placement import shared_rows
 from .snapshot import Snapshot
 from .source import Origin
-from .structure import evaluated, kernels_in, points_of, structured
+from .structure import evaluated, kernels_in, own_diagonal, points_of, structured
 from .tasks import TaskCovariance
 
 require_hooks(DefaultPredictionStrategy, "exact_prediction", "get_fantasy_strategy", "num_train")
@@ -112,7 +113,7 @@ class CutsPredictionStrategy(DefaultPredictionStrategy):
     @property
     def systems(self) -> list[System]:
         """The factorised training covariances, one per member of the batch."""
-        return [member.system for member in self._base.members]
+        return [member.system for member in self._base.members if isinstance(member, GridPosterior)]
 
     def _condition(self, covariance: Any, residuals: Tensor) -> BatchPosterior:
         origin = covariance._linear_op.source
@@ -205,6 +206,8 @@ class CutsPredictionStrategy(DefaultPredictionStrategy):
             return choose_strategy(full_inputs, full_output, full_targets, likelihood)
         mean = full_output.mean[..., self.num_train :]
         noise = likelihood._shaped_noise_covar(mean.shape, inputs, **kwargs).diagonal(dim1=-1, dim2=-2)
+        if (diagonal := own_diagonal(full_output.lazy_covariance_matrix)) is not None:
+            noise = noise + diagonal._diagonal()[..., self.num_train :]
         new = self.conditioned(x, targets - mean, noise)
         new.likelihood = likelihood
         new.train_labels = full_targets

@@ -7,6 +7,7 @@ from gpytorch.kernels import MultitaskKernel, ScaleKernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator import to_linear_operator
 from linear_operator.operators import (
+    AddedDiagLinearOperator,
     BlockInterleavedLinearOperator,
     ConstantDiagLinearOperator,
     ConstantMulLinearOperator,
@@ -95,6 +96,11 @@ def points_of(operator: LinearOperator) -> Tensor:
         f"Expected the kernel's lazy matrix at the test points; got a {type(operator).__name__}. Predict with the "
         "whole model in eval mode, and let `forward` treat test points as it treats the training inputs."
     )
+
+
+def own_diagonal(prior_covariance: LinearOperator) -> DiagLinearOperator | None:
+    """What `forward` has added to the kernel's diagonal, such as a jitter. It belongs to the test points too."""
+    return prior_covariance._diag_tensor if isinstance(prior_covariance, AddedDiagLinearOperator) else None
 
 
 def kernels_in(operator: Any) -> list[Any]:

@@ -343,3 +343,18 @@ def test_inducing_points_and_interpolation():
     dense.assert_close(*losses, 1e-7)
     with pytest.raises(ValueError, match="last_dim_is_batch"), warnings.catch_warnings(action="ignore"):
         gpytorch.kernels.GridInterpolationKernel(CutsProductKernel(), 5, num_dims=4).double()(x).to_dense()
+
+
+def test_a_jitter_in_forward_belongs_to_every_point():
+    def prior(self, x):
+        return MultivariateNormal(x.new_zeros(x.shape[:-1]), self.outer(x).add_jitter(0.1))
+
+    x, test, new = SMALL.points(), mixed_points(SMALL, 1), torch.rand(2, 1, 4, dtype=torch.float64)
+    model = build(CutsExactGP, x, dense.surface(x), GaussianLikelihood(), prior, outer=CutsProductKernel()).eval()
+    assert model(test[:0]).variance.shape == (0,)
+    fantasy = model.get_fantasy_model(new, new[..., 0])
+    x, y = fantasy.train_inputs[0][1], fantasy.train_targets[1]
+    noise = (0.1 + model.likelihood.noise) * dense.eye(len(x))
+    mean, covariance = dense_posterior(lambda a, b: rbf(model.outer, a, b), noise, x, y, test)
+    dense.assert_close(fantasy(test).mean[1], mean, 1e-7)
+    dense.assert_close(fantasy(test).variance[1], covariance.diag() + 0.1, 1e-7)

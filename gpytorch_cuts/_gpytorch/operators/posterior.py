@@ -16,12 +16,13 @@ class PosteriorOperator(BatchedOperator):
         # The library rebuilds operators for every product; `memory` lets the copies share one dense matrix.
         self._memory = [] if memory is None else memory
         super().__init__(x, members, posterior=posterior, memory=self._memory)
-        self._x, self._members, self._posterior = x, members, posterior
+        self._x = x
+        self._members = members
+        self._posterior = posterior
 
     def _flat(self) -> tuple[Tensor, Tensor]:
-        return self._members.detach().flatten().long(), self._x.reshape(-1, *self._x.shape[-2:]).to(
-            "cpu", torch.float64
-        )
+        members = self._members.detach().flatten().long()
+        return members, self._x.reshape(len(members), *self._x.shape[-2:]).to("cpu", torch.float64)
 
     def _size(self) -> torch.Size:
         return torch.Size((*self._x.shape[:-1], self._x.shape[-2]))
