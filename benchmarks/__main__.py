@@ -1,14 +1,14 @@
 """Write the benchmarks' tables and plots: python -m benchmarks [NAME ...] [--quick] [--out DIR]."""
 
 import argparse
+import importlib
 from pathlib import Path
 
-from . import accuracy, butadiene, large, product, recognition, solvers
 from .report import hardware, threads
 
-BENCHMARKS = {
-    module.__name__.rpartition(".")[2]: module for module in (product, solvers, butadiene, large, recognition, accuracy)
-}
+#: Each is imported only to be run, since importing botorch changes GPyTorch's settings. So that one comes last.
+BENCHMARKS = ["product", "solvers", "noise", "butadiene", "large", "sparse", "recognition", "accuracy", "off_cuts"]
+BENCHMARKS += ["adaptive", "surrogate"]
 
 
 def main() -> None:
@@ -20,8 +20,8 @@ def main() -> None:
     if unknown := set(options.names) - set(BENCHMARKS):
         parser.error(f"expected any of {', '.join(BENCHMARKS)}; got {', '.join(sorted(unknown))}")
     options.out.mkdir(parents=True, exist_ok=True)
-    for name in options.names or BENCHMARKS:
-        module = BENCHMARKS[name]
+    for name in sorted(options.names or BENCHMARKS, key=BENCHMARKS.index):
+        module = importlib.import_module(f".{name}", __package__)
         text = f"# {module.__doc__}\n\n`python -m benchmarks {name}{' --quick' * options.quick}` on {hardware()}.\n"
         with threads(1):
             for part in module.sections(options.out, options.quick):

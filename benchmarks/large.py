@@ -1,33 +1,74 @@
-"""Fits whose interface is too large to factorise"""
+"""Whole fits on large grids"""
 
+import time
 from collections.abc import Iterator
 from pathlib import Path
 
 from gpytorch_cuts import CutsGP
 
 from . import surfaces
-from .report import isolated, peak_gigabytes, section, timed
+from .report import isolated, peak_gigabytes, section, threads, timed
 
-#: Modes, cut level, and how far the nodes are skewed from mirror symmetry.
-FULL = [(24, 3, 0.0), (24, 3, 0.1), (300, 2, 0.0), (48, 3, 0.0), (16, 4, 0.0)]
-QUICK = [(7, 3, 0.1)]
+#: Modes and cut level. Those of order 4 span a factor of forty in N.
+FULL = [(24, 3), (48, 3), (300, 2), (16, 4), (23, 4), (39, 4)]
+QUICK = [(7, 3)]
 
 
-def fit(modes: int, level: int, skew: float, solver: str) -> list[str]:
-    surface = surfaces.sampled(surfaces.oscillators(modes), modes, level, skew=skew)
-    model = CutsGP(surface.data, solver=solver)
+def surface_of(modes: int, level: int) -> surfaces.Surface:
+    # A small fit first, so that compiling is not timed.
+    CutsGP(surfaces.sampled(surfaces.oscillators(4), 4).data).fit(progress=False)
+    return surfaces.sampled(surfaces.oscillators(modes), modes, level)
+
+
+def fit(modes: int, level: int) -> list[str]:
+    surface = surface_of(modes, level)
+    model, count = CutsGP(surface.data), len(surface.data)
     result, seconds = timed(lambda: model.fit(progress=False))
-    cost = [f"{seconds / 60:.1f}", f"{peak_gigabytes():.1f}", str(result.evaluations)]
-    outcome = [result.solver, str(result.converged), f"{result.logdet_error:.1f}", f"{result.residual:.0e}"]
+    cost = [f"{seconds:.0f}", f"{1e6 * seconds / count:.1f}", f"{peak_gigabytes():.1f}", str(result.evaluations)]
+    outcome = [result.model, str(result.converged), f"{result.residual:.0e}"]
     rmse = surface.errors(model.predict(surface.test_x))[2]
-    return [str(modes), str(level), "no" if skew else "yes", f"{len(surface.data):,}", *cost, *outcome, f"{rmse:.1e}"]
+    return [str(modes), str(level), f"{count:,}", *cost, *outcome, f"{rmse:.1e}"]
+
+
+def on_two_threads(modes: int, level: int) -> list[str]:
+    data, seconds = surface_of(modes, level).data, []
+    # The first fit builds the grid's tables, which the others would find ready.
+    for count in 1, 1, 2:
+        with threads(count):
+            began = time.perf_counter()
+            CutsGP(data).fit(progress=False)
+            seconds.append(time.perf_counter() - began)
+    return [
+        str(modes),
+        str(level),
+        f"{len(data):,}",
+        *(f"{one:.1f}" for one in seconds[1:]),
+        f"{seconds[1] / seconds[2]:.2f}",
+    ]
 
 
 def sections(out: Path, quick: bool) -> Iterator[str]:
-    heads = ["D", "α", "symmetric", "N", "CPU-minutes", "peak GB", "evaluations", "solver", "converged"]
+    yield section(
+        "Two threads",
+        "Wall seconds of a whole fit, with the grid's tables already built.",
+        ["D", "α", "N", "one thread", "two threads", "ratio"],
+        [isolated(on_two_threads, *case) for case in (QUICK if quick else [(24, 3), (16, 4)])],
+    )
     yield section(
         "Whole fits",
-        "The default recipe on coupled Morse wells, 7 nodes per mode, one thread.",
-        [*heads, "standard error of the log-determinant", "residual", "RMSE"],
-        [isolated(fit, *case, "iterative" if quick else "auto") for case in (QUICK if quick else FULL)],
+        "The default recipe on coupled Morse wells without noise, 7 nodes per mode, one thread.",
+        [
+            "D",
+            "α",
+            "N",
+            "CPU-seconds",
+            "µs per point",
+            "peak GB",
+            "evaluations",
+            "model",
+            "converged",
+            "residual",
+            "RMSE",
+        ],
+        [isolated(fit, *case) for case in (QUICK if quick else FULL)],
     )

@@ -3,6 +3,8 @@
 import multiprocessing
 import platform
 import resource
+import shutil
+import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -49,12 +51,31 @@ def peak_gigabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
-def isolated(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Call `function` on one thread of a new process, so that the peak memory there is its own."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), torch.set_num_threads, (1,)) as pool:
+def isolated(function: Callable[..., Any], *arguments: Any, package: Path | None = None) -> Any:
+    """Call `function` on one thread of a new process, so that the peak memory there is its own.
+
+    `package` is a folder that holds another version of gpytorch_cuts to use.
+    """
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _prepare_process, (package,)) as pool:
         result = pool.submit(function, *arguments).result()
     print(result, file=sys.stderr, flush=True)
     return result
+
+
+def _prepare_process(package: Path | None) -> None:
+    torch.set_num_threads(1)
+    if package is not None:
+        sys.path.insert(0, str(package))
+
+
+def unpack_commit(commit: str, folder: Path) -> bool:
+    """Put the package as it was at a commit into a folder. False outside a clone that has the commit."""
+    archive = folder / "package.zip"
+    command = ["git", "archive", f"--output={archive}", commit, "gpytorch_cuts"]
+    if not shutil.which("git") or subprocess.run(command, cwd=Path(__file__).parents[1]).returncode:
+        return False
+    shutil.unpack_archive(archive, folder)
+    return True
 
 
 def hardware() -> str:
