@@ -97,7 +97,10 @@ def _on_own_coordinates(
     extra = x[positions < 0]
     for mode, column in enumerate(columns):
         for value in np.intersect1d(nodes[mode], extra[:, mode]) if column.is_merged else ():
-            own = x[(column.codes == np.searchsorted(column.values, value)) & (positions >= 0), mode]
+            has_node = column.codes == int(np.searchsorted(column.values, value))
+            if np.count_nonzero(has_node) > 2 * len(extra):  # too many rows to be outvoted
+                continue
+            own = x[has_node & (positions >= 0), mode]
             if len(own) and value not in own:
                 slots[mode, slots[mode] == value] = own[0]
                 nodes[mode][nodes[mode] == value] = own[0]
