@@ -8,10 +8,13 @@ from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 from tqdm import tqdm
 
+from .._kernels.envelope import EnvelopeKernel
 from .._solvers.solver import SolverInfo
 from .._solvers.triangular.likelihood import NoiseFreeLikelihood
 from . import fitting, recipes
 from .fitting import FitResult
+from .line_fit import fit_to_lines, shape_parameters
+from .polynomial_fit import choose_polynomials
 from .regression import Regression
 from .warm_start import first_stages
 
@@ -20,7 +23,12 @@ _STARTING_ROUNDING = 1e-6
 _LEAST_ROUNDING = 1e-30
 #: A noise above the floor is believed if it raises the log likelihood of all rows by this much.
 _EVIDENCE = 1.0
+#: A rough fit, with this factor on the tolerance, settles the question if it leaves the noise far below the floor.
+_HASTE = 30
+_PLAINLY_NO_NOISE = recipes.NOISE_FLOOR / 100
 _INFO = SolverInfo("direct", "triangular sweeps", 0.0)
+
+Outcome = tuple[FitResult, list[str]]
 
 
 def may_be_noise_free(regression: Regression) -> bool:
@@ -35,32 +43,54 @@ def may_be_noise_free(regression: Regression) -> bool:
 
 def fit_noise_free(
     regression: Regression, optimizer: str, max_steps: int, tolerance: float, learning_rate: float, bar: tqdm
-) -> tuple[FitResult, list[str]] | None:
-    """The result and its complaints; or None, with the model set up for a fit with noise, if the data has some."""
+) -> Outcome | None:
+    """The result and its complaints; or None, with the model set up for a fit with noise, if the data has some.
+
+    The likelihood with everything free decides that. The base kernels are then chosen afresh, for the accuracy of the
+    mean, and the likelihood sets the variances that go with them.
+    """
     kernel = regression.kernel
     before = [parameter.detach().clone() for parameter in kernel.parameters()]
-    outcome, objective = None, None
-    try:
-        objective = _Objective(regression)
-        parameters = [parameter for parameter in kernel.parameters() if parameter.requires_grad]
-        parameters.append(objective.raw_rounding)
+    free = [parameter for parameter in kernel.parameters() if parameter.requires_grad]
+    objective, is_noise_free = None, False
+
+    def maximise(parameters: list[Tensor], tolerance: float) -> Outcome:
+        assert objective is not None
         is_stepped = optimizer == "lbfgs" and max_steps
         stages = first_stages(regression, parameters, objective.raw_rounding) if is_stepped else None
         search = fitting.Search(objective, parameters, bar)
-        outcome = fitting.optimise(search, stages, max_steps, tolerance, learning_rate)
+        return fitting.optimise(search, stages, max_steps, tolerance, learning_rate)
+
+    try:
+        objective = _Objective(regression)
+        has_bases = max_steps > 0 and type(kernel.base_kernel) is EnvelopeKernel
+        if has_bases:
+            outcome = maximise([*free, objective.raw_rounding], _HASTE * tolerance)
+        if not has_bases or objective.rounding > _PLAINLY_NO_NOISE:
+            outcome = maximise([*free, objective.raw_rounding], tolerance)
         is_noise_free = objective.finds_no_noise()
+        if is_noise_free and has_bases:
+            _choose_bases(kernel, objective)
+            shapes = {id(parameter) for parameter in shape_parameters(kernel)}
+            variances = [parameter for parameter in free if id(parameter) not in shapes]
+            outcome = maximise(variances or [objective.raw_rounding], tolerance)
     except NotPSDError:
         # Too many neighbouring values are missing. The solvers with noise take those.
         is_noise_free = False
     except KeyboardInterrupt:
         if objective is not None:
-            _settle(regression, objective, objective.finds_no_noise(), before)
+            _settle(regression, objective, is_noise_free or objective.finds_no_noise(), before)
         raise
     _settle(regression, objective, is_noise_free, before)
     if not is_noise_free:
         return None
-    assert outcome is not None
     return replace(outcome[0], model="noise-free", residual=regression.solver_info().residual), outcome[1]
+
+
+def _choose_bases(kernel: recipes.AdaptiveKernel, objective: "_Objective") -> None:
+    objective.fill_gaps()
+    fit_to_lines(kernel, objective.likelihood.values)
+    choose_polynomials(kernel, objective.likelihood)
 
 
 class _Objective:
@@ -74,10 +104,13 @@ class _Objective:
         start = float(kernel.rounding) if regression.is_noise_free else min(_STARTING_ROUNDING, self._ceiling / 10)
         self.raw_rounding = torch.tensor([math.log(start + _LEAST_ROUNDING)], dtype=torch.float64, requires_grad=True)
         kernel.is_noise_free.fill_(True)
-        self._likelihood = NoiseFreeLikelihood(regression.data.grid.layout, regression.grid_residuals())
-        if self._likelihood.gaps is not None:
-            with torch.no_grad():
-                self._likelihood.fill_gaps(self._likelihood.covariance(*self._arguments()))
+        self.likelihood = NoiseFreeLikelihood(regression.data.grid.layout, regression.grid_residuals())
+        self.fill_gaps()
+
+    @torch.no_grad()
+    def fill_gaps(self) -> None:
+        if self.likelihood.gaps is not None:
+            self.likelihood.fill_gaps(self.likelihood.covariance(*self._arguments()))
 
     @property
     def rounding(self) -> Tensor:
@@ -90,7 +123,7 @@ class _Objective:
         return function.base, function.variances, self.rounding * kernel.output_scale**2
 
     def __call__(self) -> tuple[Tensor, float, SolverInfo]:
-        return self._regression.standardised(self._likelihood(*self._arguments())), 0.0, _INFO
+        return self._regression.standardised(self.likelihood(*self._arguments())), 0.0, _INFO
 
     @torch.no_grad()
     def finds_no_noise(self) -> bool:
@@ -98,7 +131,7 @@ class _Objective:
             return True
         with_noise = self()[0]
         ceiling, self._ceiling = self._ceiling, recipes.NOISE_FLOOR
-        if (with_noise - self()[0]) * self._likelihood.count < _EVIDENCE:
+        if (with_noise - self()[0]) * self.likelihood.count < _EVIDENCE:
             return True
         self._ceiling = ceiling
         return False
@@ -108,6 +141,8 @@ class _Objective:
 def _settle(regression: Regression, objective: _Objective | None, is_noise_free: bool, before: list[Tensor]) -> None:
     kernel, likelihood = regression.kernel, regression.likelihood
     kernel.is_noise_free.fill_(is_noise_free)
+    if not is_noise_free:
+        kernel.polynomial_gains.zero_()
     if is_noise_free and objective is not None:
         kernel.rounding.copy_(objective.rounding)
         recipes.remove_noise(likelihood)

@@ -11,6 +11,7 @@ from .fitting import FitResult
 from .noise_free_fit import fit_noise_free, may_be_noise_free
 from .regression import Regression
 from .remainder_fit import fit_remainder
+from .resolution import warn_if_unresolved
 from .warm_start import warm_start
 
 
@@ -40,6 +41,8 @@ def fit_regression(regression: Regression, previous: FitResult | None, options: 
             fit_remainder(regression)
         bar.set_description(f"Fitted a {result.model} model")
     fitting.report(complaints)
+    if result.model == "noise-free":
+        warn_if_unresolved(regression)
     return replace(result, seconds=time.perf_counter() - began)
 
 
@@ -47,6 +50,7 @@ def _fit_to_grid(
     regression: Regression, previous: FitResult | None, options: FitOptions, bar: tqdm
 ) -> tuple[FitResult, list[str]]:
     regression.kernel.calibration.fill_(1.0)
+    regression.kernel.polynomial_gains.zero_()
     is_known_noisy = previous is not None and previous.converged and not regression.is_noise_free
     if not is_known_noisy and may_be_noise_free(regression):
         bar.set_description("Fitting without noise (a first run compiles its loops)")

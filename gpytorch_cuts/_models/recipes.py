@@ -19,6 +19,7 @@ from .._grid.grid import IncompleteGrid
 from .._kernels.constraints import LogInterval
 from .._kernels.envelope import EnvelopeKernel
 from .._kernels.function import KernelFunction, Modes
+from .._kernels.polynomial import with_polynomials
 from .._kernels.remainder import Remainder
 
 RECIPES = ("default", "paper")
@@ -33,6 +34,14 @@ _NUGGET = 1e-13
 _STARTING_NOISE = 1e-6
 #: A raw noise whose exponential is exactly zero in float64.
 _RAW_ZERO = -1000.0
+_LATER_BUFFERS = (
+    "is_noise_free",
+    "rounding",
+    "remainder_variances",
+    "remainder_decay",
+    "polynomial_roots",
+    "polynomial_gains",
+)
 
 
 class StandardisingKernel(CutsAdditiveKernel):
@@ -65,7 +74,10 @@ class StandardisingKernel(CutsAdditiveKernel):
 
 
 class AdaptiveKernel(StandardisingKernel):
-    """The default recipe: an `EnvelopeKernel` per mode, and a factor on each cut's variance."""
+    """The default recipe: an `EnvelopeKernel` per mode, and a factor on each cut's variance.
+
+    A noise-free fit may give a mode a polynomial kernel instead, which keeps only the envelope's amplitude.
+    """
 
     def __init__(self, grid: IncompleteGrid, output_scale: float, **kwargs: Any) -> None:
         reach = (grid.slots - grid.slots[:, :1]).abs().amax(1)
@@ -80,6 +92,8 @@ class AdaptiveKernel(StandardisingKernel):
         self.register_buffer("calibration", torch.ones((), dtype=torch.float64))
         self.register_buffer("is_noise_free", torch.tensor(False))
         self.register_buffer("rounding", torch.zeros((), dtype=torch.float64))
+        self.register_buffer("polynomial_roots", torch.zeros_like(grid.slots))
+        self.register_buffer("polynomial_gains", torch.zeros_like(grid.slots))
         with torch.no_grad():
             guess = super().function().with_remainder(torch.zeros(2), grid.num_modes).remainder
         assert guess is not None
@@ -114,11 +128,25 @@ class AdaptiveKernel(StandardisingKernel):
         if type(self.base_kernel) is not EnvelopeKernel:
             return self.mode_values
         values, shift, scale = self.base_kernel.bound(), self.input_shift[:, None], self.input_scale[:, None]
+        if self.polynomial_gains.any():
+            amplitudes = self.base_kernel.amplitude.flatten()
+            values = with_polynomials(values, self.polynomial_roots, self.polynomial_gains, amplitudes)
         return lambda a, b, paired: values((a - shift) / scale, (b - shift) / scale, paired)
+
+    def standard_nodes(self) -> Tensor:
+        """D x width: the grid's coordinates by slot, as the base kernels take them."""
+        return (self.grid.slots - self.input_shift[:, None]) / self.input_scale[:, None]
+
+    @torch.no_grad()
+    def restart(self, parameters: list[Tensor]) -> None:
+        """Put these parameters of the base kernel back to their starting values."""
+        for parameter, start in zip(self.base_kernel.parameters(), self._starts, strict=True):
+            if any(parameter is other for other in parameters):
+                parameter.copy_(start)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         # A state from before the remainder has none, and is of a model with noise.
-        for name in ("is_noise_free", "rounding", "remainder_variances", "remainder_decay"):
+        for name in _LATER_BUFFERS:
             if prefix + "calibration" in state_dict:
                 state_dict.setdefault(prefix + name, torch.zeros_like(getattr(self, name)))
         super()._load_from_state_dict(state_dict, prefix, *args)

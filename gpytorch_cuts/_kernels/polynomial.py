@@ -1,0 +1,38 @@
+"""Base kernels whose interpolants are polynomials, on the first nodes of a mode as on all of them.
+
+With Newton's polynomials b_1, ..., b_{r+1} on the mode's nodes, each at its own scale, the kernel is
+
+    k(x, x') = sum_{j <= r} b_j(x) b_j(x') + b_{r+1}(x) b_{r+1}(x') / (1 + (x - x')^2).
+
+The last term vanishes at the r + 1 nodes that fix the polynomial, and is what stays open between them.
+"""
+
+import torch
+from torch import Tensor
+
+from .function import Modes
+
+
+def newton_polynomials(roots: Tensor, gains: Tensor, x: Tensor) -> Tensor:
+    """... x D x n x width, at ... x D x n coordinates: polynomial j is prod_{i <= j} gains[i] * (x - roots[i])."""
+    return ((x[..., None] - roots[:, None]) * gains[:, None]).cumprod(-1)
+
+
+def with_polynomials(others: Modes, roots: Tensor, gains: Tensor, amplitudes: Tensor) -> Modes:
+    """The base kernels `others`, but for the modes that have gains. A mode's gains are zero after its first r + 1."""
+    is_used = gains != 0
+    is_last = is_used & ~torch.nn.functional.pad(is_used[:, 1:], (0, 1))
+    is_polynomial = is_used[:, :1]
+
+    def values(a: Tensor, b: Tensor, paired: bool) -> Tensor:
+        left, right = newton_polynomials(roots, gains, a), newton_polynomials(roots, gains, b)
+        left = left * amplitudes[:, None, None]
+        left_tail, right_tail = ((side * is_last[:, None]).sum(-1) for side in (left, right))
+        left = left * ~is_last[:, None]
+        if paired:
+            own = (left * right).sum(-1) + left_tail * right_tail / (1 + (a - b).square())
+            return torch.where(is_polynomial, own, others(a, b, paired))
+        tail = left_tail[..., None] * right_tail[..., None, :] / (1 + (a[..., None] - b[..., None, :]).square())
+        return torch.where(is_polynomial[..., None], left @ right.mT + tail, others(a, b, paired))
+
+    return values

@@ -1,0 +1,25 @@
+"""The lines of a grid as tables. A line of a mode is the points that agree in every other mode."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._contractions.lines import build_lines
+from .._grid.sparse_layout import AnyLayout
+
+
+def line_tables(layout: AnyLayout, mode: int) -> list[Tensor]:
+    """For each length, ascending, count x length: the positions of the lines' points, by slot."""
+    lines = layout.plan(build_lines)
+    starts = lines.starts[lines.firsts[mode] : lines.firsts[mode + 1] + 1]
+    lengths = np.diff(starts)
+    places = (starts[:-1][lengths == length, None] + np.arange(length) for length in np.unique(lengths))
+    return [torch.from_numpy(lines.members[table].astype(np.int64)) for table in places]
+
+
+def outermost_points(layout: AnyLayout) -> Tensor:
+    """N booleans: the points that no other lies above. Their Newton coefficients are residuals from all the rest."""
+    lines = layout.plan(build_lines)
+    is_outermost = np.ones(layout.num_points, bool)
+    is_outermost[np.delete(lines.members, lines.starts[1:] - 1)] = False
+    return torch.from_numpy(is_outermost)

@@ -1,0 +1,106 @@
+"""Fitting each mode's base kernel to the lines of noise-free values along that mode.
+
+Without noise the mean depends on the base kernels alone, and its error is that of interpolating along lines. The
+grid's likelihood gives every cut and every degree the same say, although nearly all of that error comes from a few
+steep lines. Taking a mode's lines as draws of one process, at one scale, weighs them as the squared error does.
+"""
+
+import math
+
+import numpy as np
+import scipy.sparse
+import torch
+from linear_operator.utils.errors import NotPSDError
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
+
+from .._grid.sparse_layout import AnyLayout
+from .._solvers.solver import SolverInfo
+from . import fitting
+from .grid_lines import line_tables
+from .recipes import AdaptiveKernel
+
+#: The prior's centre is a long length scale without growth or warp, where the interpolant is nearly a polynomial.
+_USUAL_LENGTHSCALE = 1.2
+#: The prior's precisions for the log length scale, the growth and the warp, against the likelihood of one line.
+_LENGTHSCALE_PRECISION = 0.4
+_GROWTH_PRECISION = 1.0
+_WARP_PRECISION = 0.5
+#: Three shapes and a scale can fit four values exactly. With fewer nodes than this beside the reference, the prior is
+#: stronger by their ratio to this power: five times with five nodes.
+_AMPLE_NODES = 6
+_SCARCITY_POWER = 4
+_MOST_STEPS = 100
+_TOLERANCE = 1e-2
+_INFO = SolverInfo("direct", "each mode's lines")
+
+
+def shape_parameters(kernel: AdaptiveKernel) -> list[Tensor]:
+    """The free parameters that the noise-free mean depends on."""
+    base = kernel.base_kernel
+    return [
+        parameter for parameter in (base.raw_lengthscale, base.raw_growth, base.raw_warp) if parameter.requires_grad
+    ]
+
+
+def fit_to_lines(kernel: AdaptiveKernel, values: Tensor) -> None:
+    """Set the shapes from one value per grid point, whatever they were before."""
+    parameters = shape_parameters(kernel)
+    if not parameters:
+        return
+    kernel.restart(parameters)
+    search = fitting.Search(LineLikelihood(kernel, values), parameters)
+    # Any shape interpolates, and the variances are then fitted to it, so stopping short is no fault to report.
+    fitting.optimise(search, [scipy.sparse.eye_array(len(search.start))], _MOST_STEPS, _TOLERANCE, 0.0)
+
+
+class LineLikelihood:
+    """The sum over the modes of one average line's log likelihood, at its likeliest scale, and the log prior.
+
+    Where lines differ in length, each node counts alike, with the mean over the lines that reach it.
+    """
+
+    def __init__(self, kernel: AdaptiveKernel, values: Tensor) -> None:
+        self._kernel = kernel
+        layout = kernel.uncalibrated().layout
+        modes = [_condensed_lines(layout, mode, values) for mode in range(layout.num_modes)]
+        #: D x width x rows, as are the weights, which are zero past a row's end.
+        self._rows, self._weights = (pad_sequence(list(part), batch_first=True).mT for part in zip(*modes, strict=True))
+        self._sizes = torch.from_numpy(np.maximum(layout.sizes, 1)).double()
+        self._is_free = self._weights.any(2)
+        self._is_informed = self._rows.flatten(1).any(1)
+
+    def __call__(self) -> tuple[Tensor, float, SolverInfo]:
+        base = self._kernel.uncalibrated().base
+        lower, failed = torch.linalg.cholesky_ex(base + (~self._is_free).diag_embed())
+        if failed.any():
+            raise NotPSDError("A base matrix is singular in float64.")
+        coefficients = torch.linalg.solve_triangular(lower, self._rows, upper=False)
+        squares = (self._weights * coefficients.square()).sum((1, 2)) + ~self._is_informed
+        losses = self._sizes * squares.log() / 2 + lower.diagonal(dim1=1, dim2=2).log().sum(1)
+        return -(losses * self._is_informed + self._penalties()).sum(), 0.0, _INFO
+
+    def _penalties(self) -> Tensor:
+        base = self._kernel.base_kernel
+        penalties = (
+            _LENGTHSCALE_PRECISION * (base.lengthscale.log() - math.log(_USUAL_LENGTHSCALE)).square()
+            + _GROWTH_PRECISION * base.growth.square()
+            + _WARP_PRECISION * base.warp.square().log1p()
+        )
+        strength = (_AMPLE_NODES / self._sizes.clamp(_AMPLE_NODES / 2, _AMPLE_NODES)) ** _SCARCITY_POWER
+        return strength * penalties.flatten() / 2
+
+
+def _condensed_lines(layout: AnyLayout, mode: int, values: Tensor) -> tuple[Tensor, Tensor]:
+    """A few rows x width with the outer products of the mode's lines less their first values, and their weights."""
+    rows, reaches = [values.new_zeros(1, layout.width)], [values.new_zeros(1, layout.width)]
+    counts = values.new_zeros(layout.width)
+    for table in line_tables(layout, mode):
+        count, length = table.shape
+        root = torch.linalg.qr(values[table[:, 1:]] - values[table[:, :1]], mode="r").R
+        padding = (1, layout.width - length)
+        rows.append(torch.nn.functional.pad(root, padding))
+        reaches.append(torch.nn.functional.pad(torch.ones_like(root), padding))
+        counts[1:length] += count
+    whole = torch.cat(rows)
+    return whole / whole.abs().max().clamp_min(1e-300), torch.cat(reaches) / counts.clamp_min(1)

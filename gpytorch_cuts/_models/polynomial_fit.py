@@ -1,0 +1,148 @@
+"""Finding the modes along which noise-free data is better interpolated by a polynomial, and giving them its kernel."""
+
+import torch
+from torch import Tensor
+
+from .._contractions.lines import sweep
+from .._kernels.polynomial import newton_polynomials
+from .._solvers.triangular.factors import NewtonFactors
+from .._solvers.triangular.likelihood import NoiseFreeLikelihood
+from .grid_lines import line_tables, outermost_points
+from .recipes import AdaptiveKernel
+
+#: Fewer nodes than this say nothing of a kernel's shape. A cubic spline through them is the polynomial too.
+LEAST_NODES = 5
+#: A coefficient below this share of the values' range counts as zero. That allows for files with ten digits.
+_ZERO = 1e-8
+#: A polynomial's coefficients end with at least this drop. Those of other smooth functions fade.
+_DROP = 1e-4
+#: Symmetry alone can zero the last coefficient of a line, but not the last two.
+_LAST_ZEROS = 2
+#: The least scale of a degree, against the largest. Its square is well above the nugget.
+_LEAST_SCALE = 1e-5
+#: What is left open past the last degree: a share of the last two, or if those that follow are zero, of the largest.
+_TAIL_SHARE = 1 / 3
+_LEAST_TAIL = 1e-7
+
+
+@torch.no_grad()
+def choose_polynomials(kernel: AdaptiveKernel, likelihood: NoiseFreeLikelihood) -> None:
+    """For a kernel that has none yet, and a likelihood whose missing values are filled in."""
+    layout = likelihood.layout
+    expansion = _Expansion(kernel.standard_nodes(), likelihood)
+    gains = torch.stack([expansion.scaled_gains(mode) for mode in range(layout.num_modes)])
+    is_chosen = [0 < size < LEAST_NODES - 1 or expansion.is_polynomial(mode) for mode, size in enumerate(layout.sizes)]
+    chosen = gains * torch.tensor(is_chosen)[:, None]
+    kernel.polynomial_roots.copy_(expansion.roots)
+    if not layout.is_cut_grid:
+        # Short lines lean on the first few basis functions, which an envelope fitted to the long ones may spoil.
+        chosen = min(chosen, gains, key=lambda candidate: _outermost_residual(kernel, candidate, likelihood))
+    kernel.polynomial_gains.copy_(chosen)
+
+
+class _Expansion:
+    """The values' coefficients in products of Newton's polynomials, each of which reaches 1 between the nodes."""
+
+    def __init__(self, nodes: Tensor, likelihood: NoiseFreeLikelihood) -> None:
+        self._layout = layout = likelihood.layout
+        values = torch.stack([likelihood.values, likelihood.values], 1)
+        if likelihood.gaps is not None:
+            values[likelihood.gaps.positions, 1] = torch.nan
+        self.roots = nodes.clone()
+        if layout.is_cut_grid:
+            self._reorder(values)
+        self._gains = _unit_gains(self.roots) * torch.from_numpy(layout.sizes > 0)[:, None]
+        is_free = (torch.arange(1, layout.width) <= torch.from_numpy(layout.sizes)[:, None]).double()
+        basis = newton_polynomials(self.roots, self._gains, self.roots)[..., :-1] * is_free[:, None]
+        lower = torch.nn.functional.pad(basis, (1, 0), value=1.0).tril()
+        lower[:, 1:, 1:] += (1 - is_free).diag_embed()
+        inverse = torch.linalg.solve_triangular(lower, torch.eye(layout.width, dtype=torch.float64), upper=False)
+        spread = (likelihood.values.max() - likelihood.values.min()).clamp_min(1e-300)
+        #: The second has NaN wherever a missing value enters.
+        self._filled, self._observed = (sweep(layout, inverse, values).abs() / spread).T
+
+    def _reorder(self, values: Tensor) -> None:
+        """A cut grid's nodes may come in any order, and Newton's form is stable only in Leja's."""
+        for mode in range(self._layout.num_modes):
+            for table in line_tables(self._layout, mode):
+                order = _leja_order(self.roots[mode, : table.shape[1]])
+                self.roots[mode, : len(order)] = self.roots[mode, order]
+                values[table] = values[table[:, order]]
+
+    def is_polynomial(self, mode: int) -> bool:
+        """Whether the coefficients end abruptly on most lines with room to show it, some at half the mode's degree.
+
+        The highest degree may use up the nodes, as x^4 does five of them. Its couplings then show what it is.
+        """
+        lines = [_endings(self._observed[table[:, 1:]]) for table in line_tables(self._layout, mode)]
+        if not lines:
+            return False
+        degrees, is_abrupt, room = (torch.cat(part) for part in zip(*lines, strict=True))
+        if not is_abrupt.any():
+            return False
+        shown = degrees[is_abrupt].max()
+        can_show = (degrees > 0) & (room >= shown + _LAST_ZEROS)
+        return bool(2 * shown >= degrees.max() and 2 * is_abrupt[can_show].sum() >= can_show.sum())
+
+    def scaled_gains(self, mode: int) -> Tensor:
+        """Gains that give each polynomial the size of its coefficients, up to the last that is needed and its tail."""
+        squares = self._gains.new_zeros(self._layout.width)
+        for table in line_tables(self._layout, mode):
+            squares[: table.shape[1] - 1] += self._filled[table[:, 1:]].square().sum(0)
+        size = int(self._layout.sizes[mode])
+        degree = int(_degrees(squares.sqrt()))
+        if degree > size - _LAST_ZEROS:
+            degree = size
+        scales = (squares / squares.max().clamp_min(1e-300)).sqrt().clamp_min(_LEAST_SCALE)
+        is_cut_short = degree < size or not size
+        scales[degree] = _LEAST_TAIL if is_cut_short else _TAIL_SHARE * scales[:degree][-_LAST_ZEROS:].max()
+        gains = self._gains[mode] * scales / torch.nn.functional.pad(scales[:-1], (1, 0), value=1.0)
+        gains[degree + 1 :] = 0.0
+        return gains
+
+
+def _degrees(sizes: Tensor) -> Tensor:
+    """The place, from 1, of the last coefficient that is not zero."""
+    return ((sizes > _ZERO) * torch.arange(1, sizes.shape[-1] + 1)).amax(-1)
+
+
+def _endings(sizes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """For each line without NaN: its degree, whether it ends there abruptly and early, and its highest possible."""
+    sizes, room = sizes[~sizes.isnan().any(1)], sizes.shape[1]
+    degrees = _degrees(sizes)
+    last = sizes.gather(1, (degrees[:, None] - 1).clamp_min(0))[:, 0]
+    beyond = (sizes * (torch.arange(room) >= degrees[:, None])).amax(1)
+    is_abrupt = (degrees > 0) & (degrees <= room - _LAST_ZEROS) & (beyond <= _DROP * last)
+    return degrees, is_abrupt, torch.full_like(degrees, room)
+
+
+def _leja_order(nodes: Tensor) -> list[int]:
+    """From the first node on, always the one with the largest product of distances to those taken."""
+    log_distances, order = (nodes[:, None] - nodes).abs().log().numpy(), [0]
+    total = log_distances[0].copy()
+    while len(order) < len(nodes):
+        order.append(int(total.argmax()))
+        total += log_distances[order[-1]]
+    return order
+
+
+def _nodes_and_midpoints(nodes: Tensor) -> Tensor:
+    ascending = nodes.sort(1).values
+    return torch.cat([ascending, (ascending[:, 1:] + ascending[:, :-1]) / 2], 1)
+
+
+def _unit_gains(roots: Tensor) -> Tensor:
+    logs = (_nodes_and_midpoints(roots)[..., None] - roots[:, None]).abs().log().cumsum(2).amax(1)
+    return (-logs.diff(dim=1, prepend=torch.zeros_like(logs[:, :1]))).exp().nan_to_num(0.0, 0.0)
+
+
+def _outermost_residual(kernel: AdaptiveKernel, gains: Tensor, likelihood: NoiseFreeLikelihood) -> float:
+    """With these gains, which stay set: how far the grid's outermost points move the mean, in all."""
+    kernel.polynomial_gains.copy_(gains)
+    function, layout = kernel.uncalibrated(), likelihood.layout
+    assert function.nodes is not None
+    inverse = NewtonFactors(layout, function.base).inverse
+    peaks = function.anchored_map(inverse)(_nodes_and_midpoints(function.nodes).T).abs().amax(0)
+    peaks[:, 0] = 1.0
+    moves = sweep(layout, peaks[..., None] * inverse, likelihood.increments)
+    return float(moves[outermost_points(layout)].abs().sum())
