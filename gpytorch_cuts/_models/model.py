@@ -19,6 +19,7 @@ from .._gpytorch.model import CutsExactGP
 from .._solvers.solver import SolverInfo
 from . import left_out, model_file, prediction, recipes, storage, terms
 from .fitting import FitResult
+from .increments import increments
 from .outputs import for_each_output, joined_results
 from .procedure import FitOptions, fit_regression
 from .regression import AnyPosterior, Regression
@@ -159,12 +160,12 @@ class CutsGP(CutsExactGP):
 
         Args:
             nodes: one sequence of coordinates per mode, with or without the reference, at which the terms vanish.
-                Defaults to the training nodes.
+                Defaults to the training nodes. Or {cut: one sequence per axis}, for only those cuts, each on its own.
         """
         with torch.no_grad():
-            increments = terms.increments(self._posterior(), nodes)
-            increments[()] = increments[()] + self.mean_module.constant
-        return increments
+            tables = increments(self._posterior(), nodes)
+            tables[()] = tables[()] + self.mean_module.constant
+        return tables
 
     @for_each_output
     def sobol_indices(self, measure: Sequence[Any] | None = None) -> SobolIndices:

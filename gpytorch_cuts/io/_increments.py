@@ -1,12 +1,10 @@
 """Increments as other programs compute and expect them."""
 
-import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from .._memory import require_memory
 from .._models.model import CutsGP
 
 Cut = tuple[int, ...]
@@ -17,7 +15,6 @@ Nodes = Mapping[Cut, list[np.ndarray]]
 _AT_REFERENCE = 1e-7
 #: In atomic units, what a property that vanishes by symmetry amounts to.
 ROUNDING = 1e-9
-_CHUNK_ENTRIES = 1 << 22
 
 
 def on_reference(nodes: list[np.ndarray]) -> np.ndarray:
@@ -53,39 +50,10 @@ def predict(model: CutsGP, displacements: np.ndarray) -> np.ndarray:
     return values.detach().numpy().reshape(len(displacements), -1)
 
 
-def increments(model: CutsGP, nodes: Nodes) -> Iterator[tuple[Cut, np.ndarray]]:
-    """The model's increments, with a last axis of outputs, on displacements that may differ from cut to cut.
-
-    Every axis must include 0.
-    """
-    num_modes = model.data.grid.num_modes
-    sizes = {cut: math.prod(map(len, axes)) for cut, axes in nodes.items()}
-    largest = max(sizes, key=sizes.__getitem__)
-    require_memory(32.0 * sizes[largest] * num_modes, f"The table of {largest}", "Use fewer nodes or a max_order.")
-    for batch in _batches(sizes, _CHUNK_ENTRIES // num_modes):
-        values = predict(model, np.concatenate([_points(cut, nodes[cut], num_modes) for cut in batch]))
-        for cut, own in zip(batch, np.split(values, np.cumsum([sizes[cut] for cut in batch])), strict=False):
-            table = own.reshape(*map(len, nodes[cut]), -1)
-            for axis, displacements in enumerate(nodes[cut]):
-                table = table - table.take([np.abs(displacements).argmin()], axis)
-            yield cut, table
-
-
-def _batches(sizes: dict[Cut, int], rows: int) -> Iterator[list[Cut]]:
-    batch: list[Cut] = []
-    total = 0
-    for cut, size in sizes.items():
-        if batch and total + size > rows:
-            yield batch
-            batch = []
-            total = 0
-        batch.append(cut)
-        total += size
-    yield batch
-
-
-def _points(cut: Cut, axes: list[np.ndarray], num_modes: int) -> np.ndarray:
-    points = np.zeros((math.prod(map(len, axes)), num_modes))
-    for mode, coordinates in zip(cut, np.meshgrid(*axes, indexing="ij"), strict=True):
-        points[:, mode] = coordinates.ravel()
-    return points
+def increments(model: CutsGP, nodes: Nodes) -> dict[Cut, np.ndarray]:
+    """The model's increments, with a last axis of outputs, at displacements that may differ from cut to cut."""
+    centres = model.data.grid.reference.tolist()
+    tables = model.increments(
+        {cut: [centres[mode] + axis for mode, axis in zip(cut, axes, strict=True)] for cut, axes in nodes.items()}
+    )
+    return {cut: tables[cut].numpy().reshape(*map(len, axes), -1) for cut, axes in nodes.items()}

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._files import replacing
+from .._grid.grid import IncompleteGrid
 from .._models.model import CutsGP
 from ._increments import Cut, check_model, predict
 from ._polynomial import Terms, fit_polynomial, ranges
@@ -91,8 +92,9 @@ def write_mop(
     output = _checked_output(output, model.data.num_outputs)
     title = one_line(title)
 
-    polynomial = fit_polynomial(model, output, tolerance, max_degree, max_order)
-    report, value_range = _compare(polynomial, model, output, frequencies)
+    limits = ranges(model, frequencies)
+    polynomial = fit_polynomial(model, limits, output, tolerance, max_degree, max_order)
+    report, value_range = _compare(polynomial, model, output, *_check_points(model.data.grid, limits, frequencies))
     terms = _dimensionless(polynomial, frequencies)
     lines = _midas_lines(terms, frequencies) if dialect == "midas" else _sindo_lines(terms, frequencies, title)
     with replacing(path) as file:
@@ -116,11 +118,10 @@ def _checked_output(output: int | None, count: int) -> int:
 
 
 def _compare(
-    polynomial: dict[Cut, Terms], model: CutsGP, output: int, frequencies: np.ndarray
+    polynomial: dict[Cut, Terms], model: CutsGP, output: int, on_cuts: np.ndarray, ground_state: np.ndarray
 ) -> tuple[MopReport, float]:
     """The report, and the range of the model's values on the cuts."""
-    on_cuts, ground_state = _check_points(model, frequencies)
-    points = np.concatenate([np.zeros((1, len(frequencies))), on_cuts, ground_state])
+    points = np.concatenate([np.zeros_like(on_cuts[:1]), on_cuts, ground_state])
     values = predict(model, points)[:, output]
     errors = values - values[0]
     for cut, terms in polynomial.items():
@@ -138,10 +139,11 @@ def _compare(
     return report, float(np.ptp(values[: len(on_cuts) + 1]))
 
 
-def _check_points(model: CutsGP, frequencies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _check_points(
+    grid: IncompleteGrid, limits: dict[Cut, np.ndarray], frequencies: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Displacements on the cuts, at nodes and between them, and from the harmonic ground state."""
-    grid, random = model.data.grid, np.random.default_rng(0)
-    limits = ranges(model)
+    random = np.random.default_rng(0)
     positions = random.choice(len(grid), min(len(grid), _NUM_CHECKS), replace=False)
     at_nodes = (grid.points_at(positions) - grid.reference).numpy()
     between = np.resize(at_nodes, (_NUM_CHECKS, grid.num_modes))

@@ -1,17 +1,21 @@
 """A model's increments as polynomials in the displacements, each of the lowest degree that is close enough."""
 
+import math
 from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial, chebyshev
 
+from .._grid.grid import NODE_TOLERANCE
 from .._models.model import CutsGP
 from ._increments import Cut, increments, training_nodes
 
 # A model is no polynomial through its nodes, so a mode's degree may exceed their number: by this much on a line, a pair
-# and a triple. Higher cuts are small, and their points multiply.
-_SPARE_DEGREES = {1: 6, 2: 4, 3: 2}
+# and so on. Higher cuts are small, and their terms multiply.
+_SPARE_DEGREES = {1: 6, 2: 4, 3: 2, 4: 2, 5: 1}
+# In q, three standard deviations of the harmonic ground state.
+_LEAST_REACH = 3 / math.sqrt(2)
 # Beyond this, the powers cancel each other to more digits than a float64 can spare.
 _HIGHEST_POWER = 20
 # A term that stays below this share of the tolerance is a zero by symmetry.
@@ -33,32 +37,38 @@ class Terms:
         return products @ self.coefficients
 
 
-def ranges(model: CutsGP) -> dict[Cut, np.ndarray]:
-    """Per cut, the least and greatest displacement of each mode: as far as its own nodes reach on either side."""
+def ranges(model: CutsGP, frequencies: np.ndarray) -> dict[Cut, np.ndarray]:
+    """Per cut, the least and greatest displacement of each mode over which it is fitted.
+
+    A cut of an adaptive design may have a single node near the reference. Its range is then widened to both sides and
+    to the ground state, as far as the mode's own line goes.
+    """
     nodes = training_nodes(model, None)
     del nodes[()]
     lines = {cut[0]: axes[0][[0, -1]] for cut, axes in nodes.items() if len(cut) == 1}
     limits = {}
     for cut, axes in nodes.items():
-        # A cut of an adaptive design may have nodes on one side only, where its line has both.
-        reaches = np.array([[np.abs(axis).max()] for axis in axes])
-        limits[cut] = np.clip([lines[mode] for mode in cut], -reaches, reaches)
+        reaches = np.maximum([np.abs(axis).max() for axis in axes], _LEAST_REACH / np.sqrt(frequencies[list(cut)]))
+        limits[cut] = np.clip([lines[mode] for mode in cut], -reaches[:, None], reaches[:, None])
     return limits
 
 
 def fit_polynomial(
-    model: CutsGP, output: int, tolerance: float, max_degree: int | None, max_order: int | None
+    model: CutsGP,
+    limits: dict[Cut, np.ndarray],
+    output: int,
+    tolerance: float,
+    max_degree: int | None,
+    max_order: int | None,
 ) -> dict[Cut, Terms]:
     """Each cut's least-squares polynomial at Chebyshev points of its range."""
-    limits = ranges(model)
     axes: dict[Cut, list[_Axis]] = {}
     for cut, nodes in training_nodes(model, max_order).items():
         if cut and len(cut) <= (max_degree or len(cut)):
             degrees = [min(len(axis) - 1 + _SPARE_DEGREES.get(len(cut), 0), _HIGHEST_POWER) for axis in nodes]
             axes[cut] = [_Axis.of(*limit, degree) for limit, degree in zip(limits[cut].tolist(), degrees, strict=True)]
-    nodes_of = {cut: [axis.nodes for axis in own] for cut, own in axes.items()}
-    tables = increments(model, nodes_of) if axes else ()
-    return {cut: _fit(table[..., output], axes[cut], tolerance, max_degree) for cut, table in tables}
+    tables = increments(model, {cut: [axis.nodes for axis in own] for cut, own in axes.items()})
+    return {cut: _fit(table[..., output], axes[cut], tolerance, max_degree) for cut, table in tables.items()}
 
 
 @dataclass(frozen=True)
@@ -72,7 +82,9 @@ class _Axis:
     @staticmethod
     @cache
     def of(low: float, high: float, degree: int) -> "_Axis":
-        nodes = np.append((low + high) / 2 + (high - low) / 2 * chebyshev.chebpts2(degree + 1), 0.0)
+        # One more than there are polynomials, since a node at 0 tells nothing.
+        nodes = (low + high) / 2 + (high - low) / 2 * chebyshev.chebpts2(degree + 1)
+        nodes[np.abs(nodes) <= NODE_TOLERANCE * (high - low)] = 0.0  # as a grid would take it
         basis = [Chebyshev.basis(index, (low, high)) for index in range(degree)]
         values, triangle = np.linalg.qr(np.stack([nodes * function(nodes) for function in basis], 1))
         powers = np.zeros((degree, degree))

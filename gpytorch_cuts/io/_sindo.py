@@ -98,7 +98,7 @@ def write_sindo(
     folder = Path(folder).expanduser()
     paths = _targets(folder, kind, axes)
     # All are computed first, so that a failure does not leave a mixture of two surfaces.
-    tables = dict(increments(model, axes))
+    tables = increments(model, axes)
     folder.mkdir(parents=True, exist_ok=True)
     for cut, path in paths:
         with replacing(path) as file:

@@ -6,7 +6,21 @@ import pytest
 from gpytorch_cuts import CutsGP, IncompleteGrid, IncompleteGridData
 from gpytorch_cuts.io import read_sindo, write_mop, write_sindo
 
-from .samples import FREQUENCIES, SHARED, energy, hermite, increment, model_of, needs_shared, read_mop, read_rows
+from .samples import (
+    FREQUENCIES,
+    PAIRS,
+    SHARED,
+    dipole,
+    energy,
+    fitted,
+    hermite,
+    increment,
+    model_of,
+    needs_shared,
+    read_mop,
+    read_rows,
+    write_folder,
+)
 
 WAVENUMBER = 1 / 219474.63
 TITLE = "two\nlines\r\u2028 or\x85more"
@@ -122,3 +136,26 @@ def test_these_tests_read_real_operators_as_their_programs_do(name):
     frequency = float(lines[1]) if name.startswith("prop") else float(lines[6].split()[0]) ** 2
     x = np.outer([-0.1, 0.1], np.eye(powers.shape[1])[0])
     assert polynomial(x).sum() / 0.1**2 == pytest.approx(frequency**2, rel=1e-4)
+
+
+def test_several_resolutions_in_and_out(tmp_path):
+    model = fitted(read_sindo(write_folder(tmp_path / "in", [*PAIRS, (0, 1, 2)], (9, 7, 5))))
+    write_sindo(tmp_path / "out", model)
+    data = read_sindo(tmp_path / "out")
+    np.testing.assert_allclose(data.y, model.data.y, rtol=0, atol=WAVENUMBER)
+    report = write_mop(tmp_path / "surface.mop", model, FREQUENCIES)
+    x = inside(model) / 2
+    errors = read_mop(tmp_path / "surface.mop")[0](x) + report.reference_value - model.predict(x).numpy()
+    assert np.abs(errors).max() < min(2 * report.max_error, 5 * WAVENUMBER)
+
+
+def test_a_dipole_is_three_columns_or_one_polynomial_each(tmp_path):
+    model = model_of(dipole)
+    write_sindo(tmp_path, model)
+    np.testing.assert_allclose(read_sindo(tmp_path, "dipole").y, model.data.y, rtol=0, atol=1e-5)
+    with pytest.raises(ValueError, match="output= a number from 0 to 2"):
+        write_mop(tmp_path / "z.mop", model, FREQUENCIES)
+    report = write_mop(tmp_path / "z.mop", model, FREQUENCIES, output=2)
+    x = inside(model)
+    values = read_mop(tmp_path / "z.mop")[0](x) + report.reference_value
+    assert np.abs(values - model.predict(x)[:, 2].numpy()).max() < min(2 * report.max_error, 1e-3)
