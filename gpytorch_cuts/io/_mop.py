@@ -92,7 +92,7 @@ def write_mop(
     output = _checked_output(output, model.data.num_outputs)
     title = one_line(title)
 
-    limits = ranges(model, frequencies)
+    limits = ranges(model)
     polynomial = fit_polynomial(model, limits, output, tolerance, max_degree, max_order)
     report, value_range = _compare(polynomial, model, output, *_check_points(model.data.grid, limits, frequencies))
     terms = _dimensionless(polynomial, frequencies)

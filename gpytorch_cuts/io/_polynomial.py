@@ -1,6 +1,5 @@
 """A model's increments as polynomials in the displacements, each of the lowest degree that is close enough."""
 
-import math
 from dataclasses import dataclass
 from functools import cache
 
@@ -13,9 +12,7 @@ from ._increments import Cut, increments, training_nodes
 
 # A model is no polynomial through its nodes, so a mode's degree may exceed their number: by this much on a line, a pair
 # and so on. Higher cuts are small, and their terms multiply.
-_SPARE_DEGREES = {1: 6, 2: 4, 3: 2, 4: 2, 5: 1}
-# In q, three standard deviations of the harmonic ground state.
-_LEAST_REACH = 3 / math.sqrt(2)
+_SPARE_DEGREES = {1: 12, 2: 4, 3: 2, 4: 2, 5: 1}
 # Beyond this, the powers cancel each other to more digits than a float64 can spare.
 _HIGHEST_POWER = 20
 # A term that stays below this share of the tolerance is a zero by symmetry.
@@ -37,18 +34,17 @@ class Terms:
         return products @ self.coefficients
 
 
-def ranges(model: CutsGP, frequencies: np.ndarray) -> dict[Cut, np.ndarray]:
+def ranges(model: CutsGP) -> dict[Cut, np.ndarray]:
     """Per cut, the least and greatest displacement of each mode over which it is fitted.
 
-    A cut of an adaptive design may have a single node near the reference. Its range is then widened to both sides and
-    to the ground state, as far as the mode's own line goes.
+    A cut of an adaptive design may have nodes on one side only. Its range is mirrored, as far as the mode's line goes.
     """
     nodes = training_nodes(model, None)
     del nodes[()]
     lines = {cut[0]: axes[0][[0, -1]] for cut, axes in nodes.items() if len(cut) == 1}
     limits = {}
     for cut, axes in nodes.items():
-        reaches = np.maximum([np.abs(axis).max() for axis in axes], _LEAST_REACH / np.sqrt(frequencies[list(cut)]))
+        reaches = np.array([np.abs(axis).max() for axis in axes])
         limits[cut] = np.clip([lines[mode] for mode in cut], -reaches[:, None], reaches[:, None])
     return limits
 
