@@ -94,16 +94,16 @@ def _on_own_coordinates(
     """Give a node its rows' coordinate again where that of an extra row, close to it by chance, has outvoted them."""
     slots = grid.slots.clone()
     nodes = grid.nodes
-    extra = x[positions < 0]
+    is_on_grid = positions >= 0
+    extra = x[~is_on_grid]
     for mode, column in enumerate(columns):
         for value in np.intersect1d(nodes[mode], extra[:, mode]) if column.is_merged else ():
             has_node = column.codes == int(np.searchsorted(column.values, value))
-            if np.count_nonzero(has_node) > 2 * len(extra):  # too many rows to be outvoted
-                continue
-            own = x[has_node & (positions >= 0), mode]
-            if len(own) and value not in own:
-                slots[mode, slots[mode] == value] = own[0]
-                nodes[mode][nodes[mode] == value] = own[0]
+            is_own = has_node & is_on_grid
+            first = x[is_own.argmax(), mode]
+            if first != value and is_own.any() and value not in x[is_own, mode]:
+                slots[mode, slots[mode] == value] = first
+                nodes[mode][nodes[mode] == value] = first
     return grid if torch.equal(slots, grid.slots) else IncompleteGrid.from_slots(slots, grid.layout, nodes)
 
 
