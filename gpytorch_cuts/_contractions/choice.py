@@ -8,7 +8,11 @@ from .general.matrix import AnchoredMatrix, GeneralProductMatrix, UncentredMatri
 from .matrix import GridMatrix, Kind
 from .product_matrix import ProductMatrix
 
-_GENERAL = {"additive": UncentredMatrix, "anchored": AnchoredMatrix, "product": GeneralProductMatrix}
+_GENERAL: dict[Kind, type[GridMatrix]] = {
+    "additive": UncentredMatrix,
+    "anchored": AnchoredMatrix,
+    "product": GeneralProductMatrix,
+}
 
 
 def grid_matrix(kind: Kind, layout: AnyLayout, base: Tensor, variances: Tensor) -> GridMatrix:
