@@ -13,7 +13,7 @@ from .observed import Observed
 from .preconditioner import Preconditioner
 
 #: The core has this many points per root of N, so that a step spends about as long on it as on the sparse parts.
-_CORE_PER_ROOT = 18.0
+_CORE_PER_ROOT = 20.0
 #: Its factor then takes 0.5 GB.
 _LARGEST_CORE = 8000
 

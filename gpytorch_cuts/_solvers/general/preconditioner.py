@@ -22,8 +22,8 @@ from ..._threads import run_split, thread_count
 from .boxes import Boxes, build_boxes
 from .loops import add_gram, fill_basis, whiten_rows
 
-#: A point is conditioned on at most this many others, since the cost grows with the cube of their number.
-_MOST_NEIGHBOURS = 96
+#: Conditioning a point costs its box's size times the square of its neighbours. This mean is about a millisecond.
+_MEAN_COST = 8e6
 
 
 class _Sparse(NamedTuple):
@@ -133,13 +133,18 @@ def _whitened(boxes: Boxes, basis: np.ndarray, in_core: np.ndarray, noise: np.nd
     starts, observed = boxes.starts, np.isfinite(noise)
     is_neighbour = (observed & ~in_core)[boxes.members] & observed[boxes.owners]
     is_neighbour[starts[:-1]] = False
-    for point in np.flatnonzero(np.add.reduceat(is_neighbour, starts[:-1], dtype=np.int64) > _MOST_NEIGHBOURS):
+    counts, lengths = np.add.reduceat(is_neighbour, starts[:-1], dtype=np.int64), np.diff(starts)
+    most = int(counts.max())
+    while np.mean(np.minimum(counts, most) ** 2.0 * lengths) > _MEAN_COST:
+        most = 3 * most // 4
+    # A last resort, since it ends the exactness at low noise: keep the neighbours whose basis functions are largest.
+    for point in np.flatnonzero(counts > most):
         entries = starts[point] + np.flatnonzero(is_neighbour[starts[point] : starts[point + 1]])
-        is_neighbour[entries[np.argsort(np.abs(basis[entries]))[:-_MOST_NEIGHBOURS]]] = False
+        is_neighbour[entries[np.argsort(-np.abs(basis[entries]))[most:]]] = False
     is_neighbour[starts[:-1]] = observed
 
     result = np.zeros((2, len(basis)))
-    sizes = int(np.diff(starts).max()), _MOST_NEIGHBOURS + 1
+    sizes = int(lengths.max()), most + 1
     loop = partial(whiten_rows, starts, boxes.members, basis, is_neighbour, in_core, noise, *sizes, *result)
     parts = thread_count(len(basis))
     run_split(lambda part, *_: loop(part, parts), 0, parts, parts)
