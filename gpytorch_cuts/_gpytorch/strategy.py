@@ -105,6 +105,10 @@ class CutsPredictionStrategy(DefaultPredictionStrategy):
             self._base = self._condition(covariance, self.train_labels.double() - prior.loc.double())
         self.posterior: Posterior = self._base
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A cache, which holds closures. Pickling drops it, as deepcopy does, and the next prediction makes another.
+        return type(None), ()
+
     @property
     def is_conditioned(self) -> bool:
         """Whether this strategy holds observations that its training covariance lacks."""
@@ -185,7 +189,8 @@ class CutsPredictionStrategy(DefaultPredictionStrategy):
         # All additions go onto the base together, since the cost of nested posteriors triples with each level.
         if self._added:
             added = tuple(map(_joined, self._added, added, (-2, -1, -1)))
-        new = copy.copy(self)
+        new = object.__new__(type(self))
+        new.__dict__.update(self.__dict__)
         new.posterior = ConditionedPosterior(self._base, *added)
         new._added = added
         return new

@@ -1,6 +1,7 @@
 """No result depends on what was called before, in which order, under which grad mode or from which thread."""
 
 import copy
+import pickle
 import sys
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -124,6 +125,10 @@ class Session(RuleBasedStateMachine):
     def deepcopy(self):
         self.model = copy.deepcopy(self.model)
 
+    @rule()
+    def pickle(self):
+        self.model = pickle.loads(pickle.dumps(self.model))
+
     @rule(mode=GRAD_MODES)
     def fantasise(self, mode):
         with mode():
@@ -138,7 +143,7 @@ class Session(RuleBasedStateMachine):
 
 
 TestSession = Session.TestCase
-TestSession.settings = settings(max_examples=20, stateful_step_count=12)
+TestSession.settings = settings(max_examples=40, stateful_step_count=12)
 
 
 def test_a_kernel_without_a_grid_saves_none_and_loads_an_old_one():

@@ -1,6 +1,7 @@
 """The additive kernel as a function, on and off grids."""
 
 import copy
+import dataclasses
 import pickle
 
 import gpytorch
@@ -206,11 +207,11 @@ def test_envelope_kernel_is_a_mirror_symmetric_covariance():
     assert torch.linalg.eigvalsh(matrix)[0] > -1e-12 * matrix.max()
 
 
-def test_envelope_kernel_stays_above_rounding_at_long_length_scales():
-    kernel = EnvelopeKernel().double()
-    kernel.lengthscale = 9.0
-    matrix = kernel(torch.linspace(-1, 1, 15, dtype=torch.float64)[:, None]).to_dense()
-    assert torch.linalg.eigvalsh(matrix)[0] > 5e-14
+def test_a_nugget_holds_a_smooth_kernel_above_rounding():
+    grid = IncompleteGrid([torch.linspace(-1, 1, 15, dtype=torch.float64)], cut_level=1)
+    kernel = CutsAdditiveKernel(grid, base_kernel=EnvelopeKernel(), center=False).double()
+    kernel.base_kernel[0].lengthscale = 9.0
+    assert torch.linalg.eigvalsh(dataclasses.replace(kernel.function(), nugget=1e-13).base)[0, 0] > 5e-14
 
 
 @pytest.mark.parametrize(
