@@ -55,7 +55,7 @@ def _on_own_nodes(posterior: AnyPosterior, grid: IncompleteGrid, nodes: Mapping[
             raise ValueError(f"nodes[{modes}] must be a list of {len(cut)} sequences of finite nodes, one per axis.")
         axes[cut] = [own[modes.index(mode)] for mode in cut]
     if grid.layout.is_cut_grid:
-        terms = {}
+        terms: dict[Cut, Tensor] = {}
         for cuts, shared in _sharing_nodes(axes):
             named = [shared.get(mode, centre[None]) for mode, centre in enumerate(grid.reference)]
             # Their subsets come too, on nodes that may not be the subsets' own.
