@@ -170,6 +170,11 @@ def optimise(
             converged, message = lbfgs(search, stages, max_steps, tolerance)
     finally:
         search.settle()
+    return conclude(search, converged, message, began)
+
+
+def conclude(search: Search, converged: bool, message: str, began: float) -> tuple[FitResult, list[str]]:
+    """The result of a search that began at this `time.perf_counter()`, and what to warn of."""
     best = search.best
     assert best is not None
     result = FitResult(

@@ -7,6 +7,7 @@ except ModuleNotFoundError as error:
         'gpytorch_cuts.botorch needs BoTorch. Install it with: pip install "botorch>=0.18.1"'
     ) from error
 
+from . import _paths  # noqa: F401  # registers with BoTorch's dispatchers
 from ._model import CutsSingleTaskGP
 
 __all__ = ["CutsSingleTaskGP"]

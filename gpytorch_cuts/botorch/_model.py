@@ -1,43 +1,55 @@
 """`SingleTaskGP` on an incomplete grid."""
 
 import copy
-from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 import torch
-from botorch.fit import _fit_fallback
 from botorch.models import SingleTaskGP
 from botorch.utils.types import DEFAULT
 from gpytorch.likelihoods import GaussianLikelihood
 from torch import Tensor
 
 from .._arrays import as_float64, as_points
-from .._gpytorch.additive import CutsAdditiveKernel, falling_variances, mean_spacing
-from .._gpytorch.diagnosis import solver_info
-from .._gpytorch.likelihood import StructuredNormal
-from .._gpytorch.model import UncopiedTrainingInputs
+from .._contractions.autograd import plain_tensors
+from .._gpytorch.model import CutsExactGP
 from .._gpytorch.placement import shared_rows
 from .._gpytorch.strategy import CutsPredictionStrategy
+from .._gpytorch.structure import points_of
+from .._gpytorch.two_families import TwoFamilyKernel
+from .._hooks import require_hooks
 from .._kernels.constraints import LogInterval
-from .._models import fitting
+from .._models.fitting import FitResult
+from .._posterior.cholesky import quickest
 from .._recognition.recognition import recognise
-from .._solvers.system import SolverInfo
+from ._batches import batched_parameters
+from ._fitting import ModelFit
+
+require_hooks(SingleTaskGP, "_validate_tensor_args", "_clear_cache", "_original_train_inputs")
+
+_FAMILIES = ("auto", "additive", "product")
 
 
-class CutsSingleTaskGP(UncopiedTrainingInputs, SingleTaskGP):  # type: ignore[misc]  # BoTorch's own bases disagree
-    """A `SingleTaskGP` with an additive kernel, solved exactly on an incomplete grid plus a few thousand extra points.
+class CutsSingleTaskGP(CutsExactGP, SingleTaskGP):  # type: ignore[misc]  # BoTorch's own bases disagree
+    """A `SingleTaskGP` that is solved exactly on an incomplete grid plus a few thousand extra points.
+
+    The default kernel holds two families: the additive kernel with its remainder, and the product kernel that
+    `SingleTaskGP` itself uses. `fit_gpytorch_mll` fits both, and keeps for each output the better extrapolator.
 
     The arguments are those of `SingleTaskGP`. Rows with NaN in `train_Y` are left out.
 
     Args:
-        max_order: the highest order of interaction of the default kernel. Defaults to the grid's cut level.
+        max_order: the highest order of the additive family's terms, short of the remainder. Defaults to the grid's cut
+            level.
+        family: "additive" or "product" to fit that family alone. Defaults to "auto", or to "additive" if `max_order`
+            is given.
 
     Raises:
         NotAGridError: if no `covar_module` is given and `train_X` holds no grid.
     """
 
+    #: The outcome of the latest `fit_gpytorch_mll`, unless BoTorch's own optimiser fitted the family in use.
+    fit_result: FitResult | None = None
     #: Whether this is a batch of fantasies, whose added observations live in its prediction strategy alone.
     _is_fantasy = False
 
@@ -53,54 +65,75 @@ class CutsSingleTaskGP(UncopiedTrainingInputs, SingleTaskGP):  # type: ignore[mi
         input_transform: Any = None,
         *,
         max_order: int | None = None,
+        family: str | None = None,
     ) -> None:
-        train_X, train_Y = _floating(train_X, "train_X"), _floating(train_Y, "train_Y")
+        if family not in (None, *_FAMILIES):
+            raise ValueError(f"family must be one of {_FAMILIES}; got {family!r}.")
+        if covar_module is not None and (max_order is not None or family is not None):
+            raise ValueError("Got both covar_module and max_order or family, which describe the default kernel.")
+        train_X = _floating(train_X, "train_X")
+        train_Y = _floating(train_Y, "train_Y")
         train_Yvar = None if train_Yvar is None else _floating(train_Yvar, "train_Yvar")
         self._validate_tensor_args(train_X, train_Y, train_Yvar)
         batch_shape = self.get_batch_dimensions(train_X, train_Y)[1]
         if covar_module is None:
             with torch.no_grad():
                 covar_module = _kernel(self.transform_inputs(train_X, input_transform), max_order, batch_shape)
-        elif max_order is not None:
-            raise ValueError("Got both covar_module and max_order; give the order to the kernel.")
-        if likelihood is None and train_Yvar is None:
+            covar_module.is_product = family == "product"
+        has_default_noise = likelihood is None and train_Yvar is None
+        if has_default_noise:
             likelihood = GaussianLikelihood(noise_constraint=LogInterval(1e-6, 1e6), batch_shape=batch_shape)
             likelihood.noise = 1e-2
         observed = ~train_Y.isnan().movedim(-2, 0).flatten(1).any(1)
         if not observed.all():
-            train_X, train_Y = train_X[..., observed, :], train_Y[..., observed, :]
+            train_X = train_X[..., observed, :]
+            train_Y = train_Y[..., observed, :]
             train_Yvar = None if train_Yvar is None else train_Yvar[..., observed, :]
         super().__init__(
             train_X, train_Y, train_Yvar, likelihood, covar_module, mean_module, outcome_transform, input_transform
         )
+        self._asked_family = family or ("auto" if max_order is None else "additive")
+        self._has_default_noise = has_default_noise
 
-    def forward(self, x: Tensor) -> StructuredNormal:
-        prior = super().forward(x)
-        return StructuredNormal(prior.mean, prior.lazy_covariance_matrix)
+    @property
+    def family(self) -> Any:
+        """The default kernel's family in use, "additive" or "product", in lists for several outputs. Otherwise None."""
+        if not isinstance(self.covar_module, TwoFamilyKernel):
+            return None
+        return np.where(self.covar_module.is_product.cpu(), "product", "additive").tolist()
 
     def custom_fit(self, mll: Any, **options: Any) -> Any:
-        """What `fit_gpytorch_mll` calls: an L-BFGS that knows when the log-determinant is an estimate.
+        """What `fit_gpytorch_mll` calls. Its optimisers know when the log-determinant is an estimate.
 
-        Given any option, or a bound that only BoTorch's optimiser enforces, it hands over to that optimiser.
+        Given any option, or a bound that only BoTorch's optimiser enforces, that optimiser fits the additive family.
         """
-        if any(value is not None for value in options.values()) or not all(c.enforced for c in mll.constraints()):
-            return _fit_fallback(mll=mll, **options)
-
-        def objective() -> tuple[Tensor, float, SolverInfo]:
-            inputs = [self.transform_inputs(x) for x in self.train_inputs]
-            value, info = mll(self(*self.train_inputs), self.train_targets, *inputs).sum(), solver_info(self)
-            return value, info.logdet_error / (2 * self.train_targets.shape[-1]), info
-
-        mll.train()
-        parameters = [parameter for parameter in mll.parameters() if parameter.requires_grad]
-        prepare = partial(_fit_tied, objective, parameters)
-        #: The outcome of the latest default `fit_gpytorch_mll`.
-        self.fit_result = fitting.fit(objective, parameters, prepare, progress=False)
+        self.fit_result = ModelFit(mll, self._asked_family, self._has_default_noise, options).run()
         return mll.eval()
 
+    def subset_output(self, idcs: list[int]) -> "CutsSingleTaskGP":
+        """The model of these outputs, with their fitted parameters."""
+        if self._is_fantasy:
+            raise RuntimeError("A batch of fantasy models cannot be subset. Subset the model, then fantasize.")
+        if not len(idcs) or not all(0 <= index < self.num_outputs for index in idcs):
+            raise ValueError(f"Expected a list of outputs from 0 to {self.num_outputs - 1}; got {idcs}.")
+        if list(idcs) == list(range(self.num_outputs)):
+            return copy.deepcopy(self)
+        axis = len(self.batch_shape)
+        index = (*[slice(None)] * axis, list(idcs) if len(idcs) > 1 else idcs[0])
+        # BoTorch's method takes the list of parameters from an attribute, and knows nothing of a kernel's modes.
+        source = copy.copy(self)
+        source._modules = {**self._modules, "covar_module": None}
+        source._subset_batch_dict = dict.fromkeys(batched_parameters(source, self._aug_batch_shape), axis)
+        subset = SingleTaskGP.subset_output(source, list(idcs))
+        is_batched = self.covar_module.batch_shape == self._aug_batch_shape
+        subset.covar_module = copy.deepcopy(self.covar_module[index] if is_batched else self.covar_module)
+        if self._original_train_inputs is not None:
+            subset._original_train_inputs = self._original_train_inputs[index]
+        return subset
+
     def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **kwargs: Any) -> Any:
-        if self.training or self.prediction_strategy is None:
-            self.posterior(self.train_inputs[0].new_zeros(1, X.shape[-1]) + X.detach().flatten(0, -2)[:1].sum(0))
+        """As in `SingleTaskGP`. A batch of observations gives a model that predicts, but cannot be trained."""
+        self.eval()._current_strategy({})
         is_plain = X.shape[:-2] == Y.shape[:-2] == self.batch_shape and not (X.requires_grad or Y.requires_grad)
         if (is_plain and not self._is_fantasy) or not isinstance(self.prediction_strategy, CutsPredictionStrategy):
             return super().condition_on_observations(X, Y, **kwargs, **({} if noise is None else {"noise": noise}))
@@ -109,20 +142,38 @@ class CutsSingleTaskGP(UncopiedTrainingInputs, SingleTaskGP):  # type: ignore[mi
         targets = self.outcome_transform(Y, X=X)[0] if hasattr(self, "outcome_transform") else Y
         x = self.transform_inputs(X)
         if self.num_outputs > 1:
-            x, targets, noise = x.unsqueeze(-3), targets.mT, None if noise is None else noise.mT
-        else:
-            targets, noise = targets[..., 0], None if noise is None else noise[..., 0]
+            x = x.unsqueeze(-3)
+        targets = self._by_output(targets)
         prior = self.forward(x)
         if noise is None and not isinstance(self.likelihood, GaussianLikelihood):
             raise ValueError("This model has a known noise per point, so new observations need theirs: pass noise=.")
-        noise = self.likelihood.noise if noise is None else noise
+        noise = self.likelihood.noise if noise is None else self._by_output(noise)
         fantasy = copy.copy(self)
         fantasy._modules = copy.deepcopy(self._modules)
-        points = prior.lazy_covariance_matrix.x1
+        points = points_of(prior.lazy_covariance_matrix)
         fantasy.prediction_strategy = self.prediction_strategy.conditioned(points, targets - prior.mean, noise)
         fantasy._aug_batch_shape = shape = fantasy.prediction_strategy.posterior.batch_shape
-        fantasy._input_batch_shape, fantasy._is_fantasy = shape[:-1] if self.num_outputs > 1 else shape, True
+        fantasy._input_batch_shape = shape[:-1] if self.num_outputs > 1 else shape
+        fantasy._is_fantasy = True
         return fantasy
+
+    def _by_output(self, values: Tensor) -> Tensor:
+        """Values ... x n x outputs in the shape of the training targets."""
+        return values.mT if self.num_outputs > 1 else values[..., 0]
+
+    def _current_strategy(self, kwargs: dict[str, Any]) -> Any:
+        before = self.prediction_strategy
+        strategy = super()._current_strategy(kwargs)
+        if strategy is not before and isinstance(strategy, CutsPredictionStrategy):
+            self._quicken(strategy.posterior)
+        return strategy
+
+    @plain_tensors()
+    def _quicken(self, posterior: Any) -> None:
+        residuals = self.train_targets.double() - self.mean_module(self.train_inputs[0]).double()
+        if residuals.isfinite().all():
+            rows = residuals.cpu().expand(*posterior.batch_shape, -1).reshape(len(posterior.members), -1)
+            posterior.members = list(map(quickest, posterior.members, rows))
 
     def _clear_cache(self) -> None:
         if self._is_fantasy:
@@ -138,43 +189,17 @@ class CutsSingleTaskGP(UncopiedTrainingInputs, SingleTaskGP):  # type: ignore[mi
         return super()._get_train_prior_distribution(*args, **kwargs)
 
 
-def _fit_tied(objective: fitting.Objective, parameters: list[Tensor]) -> list[np.ndarray]:
-    """Fit with each row of equal parameters, such as fresh length scales, moving as one. Returns unit steps.
-
-    While the variances are too small, the steepest mode can only gain variance by shortening its length scale. Left
-    free, that falls below the node spacing, where the likelihood is flat and it never returns.
-    """
-    rows = [row for parameter in parameters for row in torch.atleast_2d(parameter).flatten(0, -2)]
-    blocks = [np.ones((len(row), 1)) if (row == row[0]).all() else np.eye(len(row)) for row in rows]
-    tied = scipy.linalg.block_diag(*blocks)
-    if tied.shape[1] < len(tied):
-        search = fitting.Search(objective, parameters)
-        try:
-            fitting.lbfgs(search, [tied / np.linalg.norm(tied, axis=0)], max_steps=50, tolerance=0.03)
-        finally:
-            search.settle()
-    return [np.eye(len(tied))]
-
-
 def _floating(values: Any, name: str) -> Tensor:
     if not isinstance(values, Tensor):
         return as_float64(values, name)
     return values if values.is_floating_point() else values.double()
 
 
-def _kernel(x: Tensor, max_order: int | None, batch_shape: torch.Size) -> CutsAdditiveKernel:
+def _kernel(x: Tensor, max_order: int | None, batch_shape: torch.Size) -> TwoFamilyKernel:
     rows = shared_rows(x)
     if rows is None:
-        raise ValueError("Every member of a batch must have the same train_X. For different ones, use ModelListGP.")
-    grid = recognise(as_points(rows, name="train_X"), max_order)[0]
-    spacing = mean_spacing(grid)
-    kernel = CutsAdditiveKernel(
-        grid,
-        max_order,
-        batch_shape=batch_shape,
-        lengthscale_constraint=LogInterval(0.5, 1e3, spacing),
-        order_variance_constraint=LogInterval(1e-8, 1e6),
-    )
-    kernel.order_variances = falling_variances(kernel.max_order)
-    kernel.lengthscale = 2 * spacing
-    return kernel
+        raise ValueError(
+            "Every member of a batch must have the same train_X. For different ones use ModelListGP, and for "
+            "leave-one-out cross-validation use botorch.cross_validation.loo_cv."
+        )
+    return TwoFamilyKernel(recognise(as_points(rows, name="train_X"), max_order)[0], max_order, batch_shape)
