@@ -13,6 +13,9 @@ from .lattice import Lattice
 # Reweighted least squares, on the way from the sum of the sizes to the sum of their logarithms. Starting with the
 # latter would settle on the first coefficients that happen to be small.
 _POWERS = (0, 1, 1, 1, 2, 2, 2)
+# Each degree raises a coefficient's weight by this much, so that a low one explains what a high one also could.
+_STEEPNESS = 2.0
+_STEEP_DEGREES = 24
 # Relative to the diagonal, where the weights span more than float64 can resolve.
 _RIDGE = 1e-13
 
@@ -22,10 +25,11 @@ def least_coefficients(
 ) -> np.ndarray:
     """`coefficients`, which `matrices` made from the values at `rows`, after changing the values at the gaps."""
     effects = _effects(lattice, rows, np.flatnonzero(is_gap), matrices)
+    prior = _STEEPNESS ** lattice.slots[:, rows].sum(0).clip(max=_STEEP_DEGREES)
     for power in _POWERS:
         sizes = np.abs(coefficients)
         least = max(np.median(sizes[~is_gap]), np.finfo(float).eps * sizes.max()) or 1.0
-        weighted = effects.T @ sparse.diags_array((least / (sizes + least)) ** power)
+        weighted = effects.T @ sparse.diags_array(prior * (least / (sizes + least)) ** power)
         normal = weighted @ effects
         normal = (normal + sparse.diags_array(_RIDGE * normal.diagonal())).tocsc()
         factor = splu(normal, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
