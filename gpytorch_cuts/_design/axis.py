@@ -1,5 +1,6 @@
 """One mode's nodes, in order of use, and the Newton polynomials on them."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -39,15 +40,13 @@ class Axis:
         self.scale = float(np.diff(np.interp([-1, 1], SCORES, table))[0] / 2) or float(np.ptp(table))
         self._median = float(np.median(table))
         self._is_heavy = np.abs(table - self._median).max() > _HEAVY_TAIL * self.scale
-        self.nodes = self._leja_sequence(reference, list(given))
-        self._growth = np.ones(WIDTH - 1)
-        column = np.ones(len(table))
-        for slot, root in enumerate(self._variable(self.nodes[:-1])):
-            column *= self._variable(table) - root
-            self._growth[slot] = 1 / np.sqrt(MASSES @ column**2)
-            column *= self._growth[slot]
-        #: Lower triangular: from the values at the first nodes to the coefficients of the basis.
-        self.to_coefficients = solve_triangular(self.basis(self.nodes, WIDTH), np.eye(WIDTH), lower=True)
+        self._use(self._leja_sequence(reference, list(given)))
+
+    def with_last(self, slot: int) -> "Axis":
+        """A copy in which this node comes last."""
+        axis = copy.copy(self)
+        axis._use(np.append(np.delete(self.nodes, slot), self.nodes[slot]))
+        return axis
 
     def basis(self, x: np.ndarray, width: int) -> np.ndarray:
         """The first `width` basis functions, one row per coordinate. They are constant beyond the table and nodes."""
@@ -56,6 +55,17 @@ class Axis:
         factors = np.ones((len(x), width))
         factors[:, 1:] = (variable[:, None] - self._variable(self.nodes[: width - 1])) * self._growth[: width - 1]
         return factors.cumprod(1)
+
+    def _use(self, nodes: np.ndarray) -> None:
+        self.nodes = nodes
+        self._growth = np.ones(WIDTH - 1)
+        column = np.ones(len(self.table))
+        for slot, root in enumerate(self._variable(self.nodes[:-1])):
+            column *= self._variable(self.table) - root
+            self._growth[slot] = 1 / np.sqrt(MASSES @ column**2)
+            column *= self._growth[slot]
+        #: Lower triangular: from the values at the first nodes to the coefficients of the basis.
+        self.to_coefficients = solve_triangular(self.basis(self.nodes, WIDTH), np.eye(WIDTH), lower=True)
 
     def _variable(self, x: np.ndarray) -> np.ndarray:
         """What the polynomials are of: the standardised coordinate, with a heavy tail drawn in."""

@@ -1,11 +1,10 @@
 """The adaptive design: ask for points, tell their values, and read off the data and its error."""
 
-import math
 import numbers
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from os import PathLike
 from typing import Any, Self
 
@@ -22,13 +21,11 @@ from .._sampling.checkpoint import Checkpoint
 from .._sampling.engine import Evaluation
 from .adoption import axes_of_data
 from .axis import Axis, axes_of_measure
-from .interpolant import Interpolant
+from .gauge import Gauge
 from .ledger import FREE, PENDING, TOLD, Ledger
 from .measure import checked_measure
+from .running import Run, single_output
 from .schedule import Schedule
-
-# A run stops for its tolerance only on this many random points, since a few can all be lucky.
-_PROBES_TO_STOP = 32
 
 
 class AdaptiveDesign:
@@ -124,15 +121,19 @@ class AdaptiveDesign:
         with ExitStack() as stack:
             saved = None
             if checkpoint is not None:
-                fingerprint = self._ledger.fingerprint()
-                saved = stack.enter_context(Checkpoint(checkpoint, fingerprint, len(self._measure), "design"))
-                self._ledger.tell(saved.keys, _single_output(saved.values, f"{saved.path} holds"))
+                saved = stack.enter_context(
+                    Checkpoint(checkpoint, self._ledger.fingerprint, len(self._measure), "design")
+                )
+                self._ledger.tell(saved.keys, single_output(saved.values, f"{saved.path} holds"))
                 self._calls = saved.calls = max(self._calls, saved.calls)
             self._require_start(budget)
             evaluation = Evaluation(f, executor, chunk_size, max(budget, self._calls), saved)
             evaluation.calls = self._calls
             bar = stack.enter_context(tqdm(total=budget, initial=self._calls, unit="point", disable=not progress))
-            self._evaluate(evaluation, tolerance, bar)
+            try:
+                Run(self._ledger, self._schedule, self._gauge, evaluation, tolerance, bar).finish()
+            finally:
+                self._calls = evaluation.calls
         if evaluation.num_failed:
             warnings.warn(
                 f"f failed at {evaluation.num_failed:,} of {evaluation.num_failed + evaluation.num_succeeded:,} "
@@ -160,24 +161,26 @@ class AdaptiveDesign:
 
     @property
     def error(self) -> float:
-        """The estimated RMSE under the measure, in the units of y. Infinite until a few random points are told."""
-        if self._error_at != self._ledger.tellings:
-            probes, interpolant = self._schedule.planner.probes, Interpolant(self._ledger)
-            self._error = probes.error(interpolant, probes.residuals(interpolant))
-            self._error_at = self._ledger.tellings
-        return self._error
+        """The estimated RMSE of `CutsGP(design.data)` under the measure, in the units of y.
+
+        It is measured at the design's random points, so reading it after new values takes a fit of that model. It is
+        infinite until a few of those points have been told.
+        """
+        return self._gauge.error()
 
     @property
-    def history(self) -> list[tuple[int, float]]:
-        """The number of points told and the estimated error, at each time that the design took stock."""
-        return list(self._schedule.history.items())
+    def history(self) -> dict[str, dict[int, float]]:
+        """Estimated errors by the number of points told.
+
+        Under "polynomial" are those of the interpolant that guides the design, one for each plan. Under "model" are
+        the values that `error` has had.
+        """
+        return {"polynomial": dict(self._schedule.history), "model": dict(self._gauge.history)}
 
     @property
     def pending(self) -> Tensor:
         """The points that have been asked for and not told, one per row."""
-        ledger = self._ledger
-        gridded = ledger.points(np.flatnonzero(ledger.gridded.status == PENDING))
-        return torch.from_numpy(np.concatenate([gridded, ledger.loose_x[ledger.loose.status == PENDING]]))
+        return torch.from_numpy(self._ledger.pending())
 
     def __len__(self) -> int:
         """The number of points that have a value."""
@@ -192,8 +195,7 @@ class AdaptiveDesign:
     def _begin(self, axes: Sequence[Axis]) -> None:
         self._ledger = Ledger(axes, self._seed)
         self._schedule = Schedule(self._ledger)
-        self._error = math.inf
-        self._error_at = 0
+        self._gauge = Gauge(self._ledger, self._schedule.planner.probes)
 
     def _start_from(self, points: np.ndarray, values: np.ndarray) -> None:
         own = self._ledger.axes
@@ -203,46 +205,6 @@ class AdaptiveDesign:
         except ValueError:
             self._begin(own)
             raise
-
-    def _evaluate(self, evaluation: Evaluation, tolerance: float | None, bar: tqdm) -> None:
-        ledger, schedule = self._ledger, self._schedule
-        # These were asked for by hand, so someone else is evaluating them.
-        others = self.pending.numpy()
-        checked_plan = -1
-        is_done = False
-
-        def take(count: int) -> np.ndarray:
-            nonlocal checked_plan, is_done
-            if is_done and ledger.count(PENDING) == len(others):
-                is_done = self._is_within(tolerance)  # the last results may have raised the error
-            if not is_done:
-                schedule.refill()
-            if checked_plan != schedule.plans:
-                checked_plan = schedule.plans
-                is_done = self._is_within(tolerance)
-                if self.history:
-                    bar.set_postfix(error=f"{self.history[-1][1]:.3g}", refresh=False)
-            if is_done:
-                return others[:0]
-            # Large chunks would have a fast f run far ahead of what the design knows.
-            return schedule.take(min(count, max(schedule.size // evaluation.num_workers, 1)))
-
-        try:
-            with closing(evaluation.results(take)) as results:
-                for points, values in results:
-                    ledger.tell(points, _single_output(values, "f returned"))
-                    bar.update(evaluation.calls - bar.n)
-        finally:
-            self._calls = evaluation.calls
-            ledger.mark(self.pending.numpy(), PENDING, FREE)
-            ledger.mark(others, FREE, PENDING)
-            schedule.drop_plan()
-
-    def _is_within(self, tolerance: float | None) -> bool:
-        if tolerance is None or not self.error <= tolerance:
-            return False
-        self._schedule.least_probes = _PROBES_TO_STOP
-        return len(self._schedule.planner.probes.observed) >= _PROBES_TO_STOP
 
     def _require_start(self, budget: int) -> None:
         needed = self._schedule.planner.unasked_start()
@@ -254,15 +216,6 @@ class AdaptiveDesign:
 
     def _checked_points(self, x: Any) -> np.ndarray:
         return as_points(x, len(self._measure)).detach().numpy()
-
-
-def _single_output(values: np.ndarray, source: str) -> np.ndarray:
-    if values.shape[1] != 1:
-        raise ValueError(
-            f"{source} {values.shape[1]} values per point, and a design follows one. Return the output that matters "
-            "most, and store the others yourself."
-        )
-    return values[:, 0]
 
 
 def _checked_values(y: Any, count: int) -> np.ndarray:

@@ -67,12 +67,13 @@ class Ledger:
     """
 
     def __init__(self, axes: Sequence[Axis], seed: int) -> None:
-        self.axes = axes
+        self.axes = list(axes)
         self.nodes = np.stack([axis.nodes for axis in axes])
         self.scales = np.array([axis.scale for axis in axes])
-        self.lattice = Lattice(len(axes))
-        self.gridded = Entries()
-        self.gridded.grow_to(1)
+        self.fingerprint = self._fingerprint()
+        #: The mode and coordinate of each node that was moved to the end of its order.
+        self.retired: set[tuple[int, float]] = set()
+        self._clear_lattice()
         self.loose = Entries()
         self.loose_x = np.zeros((0, len(axes)))
         # The second number keeps the probes apart from test points that a user draws with the same seed.
@@ -84,17 +85,13 @@ class Ledger:
     def count(self, status: int) -> int:
         return int(np.count_nonzero(self.gridded.status == status) + np.count_nonzero(self.loose.status == status))
 
-    def fingerprint(self) -> bytes:
-        """The first nodes, in few enough digits to agree between machines."""
-        shifts = (self.nodes[:, :_TELLING_NODES] - self.nodes[:, :1]) / self.scales[:, None]
-        units = " ".join(
-            f"{centre:.6g} {scale:.4g}" for centre, scale in zip(self.nodes[:, 0], self.scales, strict=True)
-        )
-        return units.encode() + np.rint(shifts / _ROUNDED_TOLERANCE).astype("<i8").tobytes()
-
     def points(self, rows: np.ndarray) -> np.ndarray:
         """The coordinates of rows of the lattice."""
         return self.nodes[np.arange(len(self.nodes)), self.lattice.indices(rows)]
+
+    def pending(self) -> np.ndarray:
+        gridded = self.points(np.flatnonzero(self.gridded.status == PENDING))
+        return np.concatenate([gridded, self.loose_x[self.loose.status == PENDING]])
 
     def add_gridded(self, indices: np.ndarray) -> np.ndarray:
         rows = self.lattice.add(indices)
@@ -156,6 +153,22 @@ class Ledger:
         self.loose.status = np.delete(self.loose.status, moved)
         self.loose.values = np.delete(self.loose.values, moved)
 
+    def retire(self, mode: int, slot: int) -> None:
+        """Make a node that has no value the last of its mode. Its points become loose, and all rows change."""
+        rows = np.flatnonzero(self.gridded.status != FREE)
+        indices, status, values = self.lattice.indices(rows), self.gridded.status[rows], self.gridded.values[rows]
+        stays = indices[:, mode] != slot
+        loose_rows = self.add_loose(self.points(rows[~stays]))
+        self.loose.status[loose_rows] = status[~stays]
+        self.retired.add((mode, self.nodes[mode, slot]))
+        self.axes[mode] = self.axes[mode].with_last(slot)
+        self.nodes[mode] = self.axes[mode].nodes
+        indices[:, mode] -= indices[:, mode] > slot
+        self._clear_lattice()
+        rows = self.add_gridded(indices[stays])
+        self.gridded.status[rows] = status[stays]
+        self.gridded.values[rows] = values[stays]
+
     def grid(self) -> tuple[IncompleteGrid, np.ndarray]:
         """The smallest grid that holds the lattice's observed points, and the row of each of its points."""
         rows = self.lattice.closure(np.append(0, np.flatnonzero(self.gridded.observed)))
@@ -178,6 +191,19 @@ class Ledger:
         positions = np.append(np.arange(len(rows)), np.full(np.count_nonzero(extra), -1))
         values = np.append(self.gridded.values[rows], self.loose.values[extra])
         return IncompleteGridData.from_rows(grid, positions, values, self.loose_x[extra])
+
+    def _clear_lattice(self) -> None:
+        self.lattice = Lattice(len(self.axes))
+        self.gridded = Entries()
+        self.gridded.grow_to(1)
+
+    def _fingerprint(self) -> bytes:
+        """The first nodes, in few enough digits to agree between machines."""
+        shifts = (self.nodes[:, :_TELLING_NODES] - self.nodes[:, :1]) / self.scales[:, None]
+        units = " ".join(
+            f"{centre:.6g} {scale:.4g}" for centre, scale in zip(self.nodes[:, 0], self.scales, strict=True)
+        )
+        return units.encode() + np.rint(shifts / _ROUNDED_TOLERANCE).astype("<i8").tobytes()
 
     def _nearest_nodes(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The number of the node nearest to each coordinate, and the distance to it."""

@@ -17,8 +17,8 @@ _AIMED_SHARE = 0.4
 _EVEN_SHARE = 0.01
 # Plain probes are the pool's first points, in order.
 _PLAIN = MOST_PROBES
-# The root of a mean of heavy-tailed squares is typically this much too small.
-_BIAS = 1.1
+#: The root of a mean of heavy-tailed squares is typically this much too small.
+BIAS = 1.1
 
 
 def probes_for(size: int) -> int:
@@ -64,7 +64,7 @@ class Probes:
         """The RMSE under the measure, from residuals at the observed probes. Infinite while there are too few."""
         if 2 * len(residuals) < LEAST_PROBES:
             return np.inf
-        return _BIAS * float(np.sqrt(np.average(residuals**2, weights=self._weights(interpolant))))
+        return BIAS * float(np.sqrt(np.average(residuals**2, weights=self._weights(interpolant))))
 
     def _weights(self, interpolant: Interpolant) -> np.ndarray:
         """One over each observed probe's chance of being among those told."""

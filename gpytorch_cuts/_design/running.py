@@ -1,0 +1,101 @@
+"""Feeding a design's points to a running evaluation, until the error is small enough."""
+
+import math
+import time
+from contextlib import closing
+
+import numpy as np
+from tqdm import tqdm
+
+from .._sampling.engine import Evaluation
+from .gauge import Gauge
+from .ledger import FREE, PENDING, Ledger
+from .schedule import Schedule
+
+# A run stops for its tolerance only on this many probes, since a few can all be lucky.
+_PROBES_TO_STOP = 32
+# The model may be far better than the polynomial, so it is also measured whenever the design has grown this much.
+_GROWTH_BETWEEN_FITS = 1.5
+# For the progress bar alone it is measured only in slow runs: after this long, and in a small share of the time.
+_SECONDS_BEFORE_FITS = 120.0
+_FITTING_SHARE = 0.05
+
+
+class Run:
+    """One call of `AdaptiveDesign.run`."""
+
+    def __init__(
+        self,
+        ledger: Ledger,
+        schedule: Schedule,
+        gauge: Gauge,
+        evaluation: Evaluation,
+        tolerance: float | None,
+        bar: tqdm,
+    ) -> None:
+        self._ledger = ledger
+        self._schedule = schedule
+        self._gauge = gauge
+        self._evaluation = evaluation
+        self._tolerance = tolerance
+        self._bar = bar
+        # These were asked for by hand, so someone else is evaluating them.
+        self._others = ledger.pending()
+        self._checked_plan = -1
+        self._is_done = False
+        self._next_fit = time.monotonic() + _SECONDS_BEFORE_FITS
+
+    def finish(self) -> None:
+        """Evaluate until the end. However that comes, no point that the run asked for stays pending."""
+        ledger, evaluation = self._ledger, self._evaluation
+        try:
+            with closing(evaluation.results(self._take)) as results:
+                for points, values in results:
+                    ledger.tell(points, single_output(values, "f returned"))
+                    self._bar.update(evaluation.calls - self._bar.n)
+        finally:
+            ledger.mark(ledger.pending(), PENDING, FREE)
+            ledger.mark(self._others, FREE, PENDING)
+            self._schedule.drop_plan()
+
+    def _take(self, count: int) -> np.ndarray:
+        schedule = self._schedule
+        if self._is_done and self._ledger.count(PENDING) <= len(self._others):
+            self._is_done = self._is_within_tolerance()  # the last results may have raised the error
+        if not self._is_done:
+            schedule.refill()
+        if self._checked_plan != schedule.plans and schedule.history:
+            self._checked_plan = schedule.plans
+            self._take_stock()
+        if self._is_done:
+            return self._others[:0]
+        # Large chunks would have a fast f run far ahead of what the design knows.
+        return schedule.take(min(count, max(schedule.size // self._evaluation.num_workers, 1)))
+
+    def _take_stock(self) -> None:
+        """A fit is dear, so between fits the polynomial's error stands in, scaled by the latest ratio."""
+        gauge = self._gauge
+        polynomial = next(reversed(self._schedule.history.values()))
+        has_grown = self._ledger.tellings >= _GROWTH_BETWEEN_FITS * gauge.measured_at
+        if self._tolerance is not None:
+            is_near = polynomial * gauge.ratio <= self._tolerance
+            if is_near:
+                self._schedule.least_probes = _PROBES_TO_STOP
+            has_probes = len(self._schedule.planner.probes.observed) >= _PROBES_TO_STOP
+            self._is_done = has_probes and (is_near or has_grown) and self._is_within_tolerance()
+        elif has_grown and not self._bar.disable and (began := time.monotonic()) > self._next_fit:
+            gauge.error()
+            self._next_fit = began + (time.monotonic() - began) / _FITTING_SHARE
+        self._bar.set_postfix(error=f"{polynomial * gauge.ratio:.3g}", refresh=False)
+
+    def _is_within_tolerance(self) -> bool:
+        return self._gauge.error() <= (-math.inf if self._tolerance is None else self._tolerance)
+
+
+def single_output(values: np.ndarray, source: str) -> np.ndarray:
+    if values.shape[1] != 1:
+        raise ValueError(
+            f"{source} {values.shape[1]} values per point, and a design follows one. Return the output that matters "
+            "most, and store the others yourself."
+        )
+    return values[:, 0]
