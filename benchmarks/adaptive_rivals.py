@@ -1,0 +1,115 @@
+"""Other ways to spend the same evaluations: Tasmanian's adaptive sparse grids, and a stock GP on random points."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.linalg
+import torch
+from botorch.fit import fit_gpytorch_mll
+from botorch.models import SingleTaskGP
+from botorch.settings import validate_input_scaling
+from gpytorch.constraints import GreaterThan
+from gpytorch.kernels import RBFKernel, ScaleKernel
+from gpytorch.likelihoods import GaussianLikelihood
+from gpytorch.mlls import ExactMarginalLogLikelihood
+from torch import Tensor
+
+from .adaptive_functions import Function
+
+try:
+    import Tasmanian
+except ModuleNotFoundError:
+    Tasmanian = None
+
+#: Half-widths of Tasmanian's box, in standard deviations, and its ways to refine.
+BOXES = (1.5, 2.0, 2.5, 3.0)
+REFINEMENTS = ("surplus", "anisotropic")
+GROWTH = 0.15
+#: The stock GP's Cholesky factor then takes 0.8 GB. Its hyperparameters are fitted to the first of the points.
+MOST_GP_POINTS = 10_000
+FITTED_GP_POINTS = 1_500
+DESCRIPTION = (
+    f"Tasmanian refines a Leja sequence grid, {GROWTH:.0%} at a time. Of {len(BOXES)} boxes and {len(REFINEMENTS)} "
+    "ways to refine, the best on the test points at the smaller budget is shown, and continued to the larger. The "
+    f"stock GP is BoTorch's `SingleTaskGP` with an RBF kernel, on at most {MOST_GP_POINTS:,} random points of the "
+    f"measure, with hyperparameters fitted to {FITTED_GP_POINTS:,} of them."
+)
+
+
+class SparseGrid:
+    def __init__(self, f: Function, num_modes: int, deviation: float, box: float, refinement: str) -> None:
+        self.f = f
+        self.refinement = refinement
+        self.label = f"{refinement}, ±{box:g}σ"
+        self.grid = Tasmanian.makeSequenceGrid(num_modes, 1, 2, "level", "leja")
+        self.grid.setDomainTransform(np.array([[-box * deviation, box * deviation]] * num_modes))
+        self.load()
+
+    def load(self) -> None:
+        self.grid.loadNeededValues(self.f(torch.from_numpy(self.grid.getNeededPoints())).numpy()[:, None])
+
+    def grow_to(self, budget: int) -> None:
+        """It stops within 2% of the budget, or just beyond it."""
+        while (size := self.grid.getNumLoaded()) < 0.98 * budget:
+            wanted = min(int(GROWTH * size) + 1, budget - size)
+            if self.refinement == "anisotropic":
+                self.grid.setAnisotropicRefinement("iptotal", wanted, 0)
+            else:
+                self.refine_largest(wanted)
+            self.load()
+
+    def refine_largest(self, wanted: int) -> None:
+        """Bisect for the tolerance on the surpluses that adds just the wanted number of points."""
+        low, high = -14.0, 1.0
+        for _ in range(12):
+            middle = (low + high) / 2
+            self.grid.setSurplusRefinement(10**middle, 0)
+            low, high = (middle, high) if self.grid.getNumNeeded() >= wanted else (low, middle)
+        self.grid.setSurplusRefinement(10**low, 0)
+
+    def rmse(self, x: Tensor, y: Tensor) -> float:
+        return float(np.sqrt(np.mean((self.grid.evaluateBatch(x.numpy())[:, 0] - y.numpy()) ** 2)))
+
+
+def tasmanian(f: Function, deviation: float, budgets: tuple[int, ...], x: Tensor, y: Tensor) -> Iterator[str]:
+    if Tasmanian is None:
+        yield from ["not installed; it is in the benchmarks extra"] * len(budgets)
+        return
+    grids = [SparseGrid(f, x.shape[1], deviation, *setting) for setting in itertools.product(BOXES, REFINEMENTS)]
+    for budget in budgets:
+        for grid in grids:
+            grid.grow_to(budget)
+        best = min(grids, key=lambda grid: grid.rmse(x, y))
+        grids = [best]
+        yield f"{best.rmse(x, y):.3g} with {best.grid.getNumLoaded():,} ({best.label})"
+
+
+def stock_gp(f: Function, points: Tensor, budgets: tuple[int, ...], x: Tensor, y: Tensor) -> Iterator[str]:
+    values = f(points)
+    centre, spread = values.mean(), values.std()
+    standard = (values - centre) / spread
+    fitted = min(FITTED_GP_POINTS, budgets[0])
+    # BoTorch's own floor on the noise, 1% of the spread, would be a handicap on computed energies.
+    likelihood = GaussianLikelihood(noise_constraint=GreaterThan(1e-8))
+    kernel = ScaleKernel(RBFKernel(ard_num_dims=x.shape[1]))
+    kernel.base_kernel.lengthscale = float(points.std()) * x.shape[1] ** 0.5
+    with validate_input_scaling(False):  # the inputs are in standard units already
+        model = SingleTaskGP(points[:fitted], standard[:fitted, None], None, likelihood, kernel, outcome_transform=None)
+    fit_gpytorch_mll(ExactMarginalLogLikelihood(likelihood, model))
+    for budget in budgets:
+        mean = centre + spread * posterior_mean(model, points[:budget], standard[:budget], x)
+        yield f"{(mean - y).square().mean().sqrt():.3g} with {len(points[:budget]):,}"
+
+
+@torch.no_grad()
+def posterior_mean(model: SingleTaskGP, points: Tensor, values: Tensor, x: Tensor) -> Tensor:
+    """In one dense matrix; GPyTorch's own route would hold several."""
+    matrix = torch.empty(len(points), len(points), dtype=torch.float64)
+    for rows in torch.arange(len(points)).split(500):
+        matrix[rows] = model.covar_module(points[rows], points).to_dense()
+    matrix.diagonal().add_(model.likelihood.noise)
+    constant = model.mean_module.constant
+    factor = scipy.linalg.cho_factor(matrix.numpy().T, overwrite_a=True, check_finite=False)
+    weights = torch.from_numpy(scipy.linalg.cho_solve(factor, (values - constant).numpy(), check_finite=False))
+    return constant + model.covar_module(x, points).to_dense() @ weights
