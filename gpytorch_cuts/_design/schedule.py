@@ -46,8 +46,8 @@ class Schedule:
     def take(self, count: int) -> np.ndarray:
         """Up to `count` points of the plan, now pending. After `refill`, none means that the nodes are used up."""
         ledger = self._ledger
-        # The reference goes first: if f fails there, nothing else is worth waiting for.
-        loose = self._loose_rows()[: count - int(ledger.gridded.status[0] == FREE)]
+        # Loose points go first, since the plan after this one needs them most; but not before the reference.
+        loose = self._loose_rows()[: count - (0 in self._rows[:1])]
         rows, self._rows = np.split(self._rows, [count - len(loose)])
         rows = rows[ledger.gridded.status[rows] == FREE]
         ledger.gridded.status[rows] = PENDING
