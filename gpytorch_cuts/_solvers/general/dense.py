@@ -16,7 +16,7 @@ from .observed import Observed, relative_size
 #: Up to this many points, a likelihood and its gradient take under a second, which exactness is worth.
 MOST_DENSE_POINTS = 2000
 #: N x N matrices alive at once during a gradient.
-_COPIES = 4
+_COPIES = 3
 #: The residual is checked on this many columns. Cholesky's error is much the same for all.
 _CHECKED_COLUMNS = 4
 
