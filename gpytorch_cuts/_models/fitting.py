@@ -254,6 +254,9 @@ def _judge_stall(search: Search, tolerance: float) -> tuple[bool, str]:
     nudges = 1e-10 * np.random.default_rng(0).normal(size=(4, len(best.position)))
     points = [best, *(search.evaluate(best.position + nudge) for nudge in nudges)]
     rounding = float(np.ptp([point.value for point in points if point is not None]))
+    if rounding <= tolerance / 100 and best.info.name == "iterative":
+        # An estimated gradient points uphill until the true one is as small as its error, however exact the value.
+        return True, "no step along the estimated gradient improves the objective"
     if rounding <= tolerance / 100:
         return False, f"the line search made no progress at a gradient of {np.linalg.norm(best.gradient):.1e}"
     if rounding <= 10 * tolerance:

@@ -39,7 +39,8 @@ def test_pivoted_cholesky_and_lanczos():
     roots = []
     for one in operator, to_linear_operator(expected):
         torch.manual_seed(1)
-        with gpytorch.settings.max_root_decomposition_size(20):
+        # Few steps: this matrix has repeated eigenvalues, so rounding decides where a long run goes.
+        with gpytorch.settings.max_root_decomposition_size(6):
             roots.append(one.root_decomposition(method="lanczos").to_dense())
     assert_same_with_gradients(*roots, parameters, 1e-6)
 

@@ -41,7 +41,8 @@ def writable_copy(vectors: Tensor) -> Tensor:
 
 def over_columns(loop: Callable[[np.ndarray, int, int, int], None], vectors: Tensor) -> Tensor:
     """Run a loop of `loops` on contiguous N x k vectors in place, with the columns shared among threads."""
-    flat, width = vectors.view(-1).numpy(), vectors.shape[1]
+    flat = vectors.view(-1).numpy()
+    width = vectors.shape[1]
     parts = max(1, min(thread_count(vectors.numel()), width // _COLUMNS_PER_THREAD))
     run_split(lambda _, low, high: loop(flat, width, low, high), 0, width, parts)
     return vectors

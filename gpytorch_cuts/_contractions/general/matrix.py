@@ -175,7 +175,8 @@ class GeneralMatrix(GridMatrix):
         return positions.cpu() % count
 
     def columns(self, positions: Tensor) -> Tensor:
-        slots, modes = self._slots(self._checked(positions)), torch.arange(self.layout.num_modes)
+        slots = self._slots(self._checked(positions))
+        modes = torch.arange(self.layout.num_modes)
 
         def piece(block: slice, base: Tensor, variances: Tensor) -> Tensor:
             return type(self)(self.layout, base, variances)._values(base.mT[modes, slots[block]])
@@ -185,7 +186,8 @@ class GeneralMatrix(GridMatrix):
 
     def entries(self, rows: Tensor, columns: Tensor) -> Tensor:
         rows, columns = self._checked(rows), self._checked(columns)
-        layout, depth = self.layout, max(len(self.layout.family), self.layout.num_modes)
+        layout = self.layout
+        depth = max(len(self.layout.family), self.layout.num_modes)
         # Whole columns are worth it if they take less work than the entries one by one.
         affordable = min(len(rows) * depth, max(BLOCK_ENTRIES, 2 * len(rows))) // layout.num_points
         if affordable and torch.equal(rows, columns):
@@ -313,7 +315,8 @@ class UncentredMatrix(TermSumMatrix):
         return product
 
     def _mode_gradient(self, left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
-        by_matrix, by_variance = torch.zeros_like(self.mode_matrices), left.new_zeros(len(self.variances))
+        by_matrix = torch.zeros_like(self.mode_matrices)
+        by_variance = left.new_zeros(len(self.variances))
         for block in column_blocks(len(self._sites), left.shape[1]):
             parts = self._blocks.gradient(*(side[:, block].index_select(0, self._sites) for side in (left, right)))
             by_matrix += parts[0]

@@ -39,14 +39,15 @@ class Terms:
         firsts, starts, members = layout.plan(build_lines)
         self.members = members.astype(np.int64)
         # A line's first point lies in another cut.
-        starts, lengths = starts[:-1] + 1, np.diff(starts) - 1
+        lengths = np.diff(starts) - 1
+        starts = starts[:-1] + 1
         modes = np.repeat(np.arange(layout.num_modes), np.diff(firsts))
         cuts = self.cuts[self.members[starts]]
         axes = (layout.plan(cut_modes)[cuts] == modes[:, None]).argmax(1)
-        table = np.column_stack([starts, lengths, modes, cuts])[np.argsort(self.members[starts])]
-        axes = axes[np.argsort(self.members[starts])]
+        in_memory_order = np.argsort(self.members[starts])
+        table = np.column_stack([starts, lengths, modes, cuts])[in_memory_order]
         #: For each axis, the lines along that axis of every cut.
-        self.lines = [table[axes == axis] for axis in range(layout.family.level)]
+        self.lines = [table[axes[in_memory_order] == axis] for axis in range(layout.family.level)]
 
     @property
     def blocks(self) -> tuple[np.ndarray, ...]:
@@ -67,7 +68,8 @@ def own_terms(layout: SparseLayout) -> Terms:
 
 def little_terms(layout: SparseLayout) -> Terms:
     """For any additive kernel: a cut's block holds the points of all its subsets too, so slots count from 1."""
-    family, counts = layout.family, np.diff(layout.offsets)
+    family = layout.family
+    counts = np.diff(layout.offsets)
     ones = torch.ones(layout.num_modes, dtype=torch.float64)
     total = float(sums_over_subcuts(family, torch.from_numpy(counts).double(), ones).sum())
     require_memory(
@@ -76,9 +78,11 @@ def little_terms(layout: SparseLayout) -> Terms:
         "Use center=True, whose terms have only the grid's own points.",
     )
     slots_of = layout.plan(point_slots)
-    points, sources = [], []
+    points = []
+    sources = []
     for order in range(family.level + 1):
-        modes, parts = family.modes(order), []
+        modes = family.modes(order)
+        parts = []
         for kept in subsets(order):
             faces = family.find(modes[:, list(kept)])
             owners = np.repeat(np.arange(len(faces)), counts[faces])
@@ -161,7 +165,8 @@ class TermMatrix:
         A mode's gradient pairs vectors that are swept along every axis but its own. The factors are not differentiated,
         as they may be singular.
         """
-        terms, by_matrix = self.terms, np.zeros_like(self._matrices)
+        terms = self.terms
+        by_matrix = np.zeros_like(self._matrices)
         by_point = left.new_zeros(len(left))
         scales = self._variances * self._shares / len(self._splits)
 

@@ -125,7 +125,9 @@ class JointIteration:
     def solve(self, increments: Tensor, extra: Tensor) -> tuple[Weights, Tensor]:
         """The weights, and each column's y' C^-1 y."""
         values = torch.cat([self._observed.values(increments), extra])
-        solution, sizes, steps = torch.empty_like(values), [0.0], [0]
+        solution = torch.empty_like(values)
+        sizes = [0.0]
+        steps = [0]
         for block in slices(values.shape[1], _COLUMNS):
             solution[:, block], size, count = self._refined(values[:, block])
             sizes.append(size)
@@ -137,7 +139,8 @@ class JointIteration:
     @cached_property
     @plain_tensors()
     def _estimate(self) -> Estimate:
-        length, count = self._length, self._observed.count + len(self._cross)
+        length = self._length
+        count = self._observed.count + len(self._cross)
         # Each coefficient has signs of its own, so that the estimate barely moves when one enters or leaves the core.
         signs = rademacher(2 * length + len(self._cross), _NUM_PROBES)
         points, coefficients, extra = signs.split([length, length, len(self._cross)])

@@ -8,7 +8,8 @@ from ..._compilation import compiled_loop, inlined, lean_loop
 @lean_loop
 def fill_boxes(starts: np.ndarray, slots: np.ndarray, predecessors: np.ndarray, members: np.ndarray) -> None:
     for point in range(len(slots)):
-        first, size = starts[point], 1
+        first = starts[point]
+        size = 1
         members[first] = point
         # Last axis first: the members so far then share the point's earlier axes, and so their numbering.
         for axis in range(slots.shape[1] - 1, -1, -1):
@@ -21,7 +22,8 @@ def fill_boxes(starts: np.ndarray, slots: np.ndarray, predecessors: np.ndarray, 
 def fill_basis(starts: np.ndarray, modes: np.ndarray, slots: np.ndarray, lower: np.ndarray, values: np.ndarray) -> None:
     """The chopped Kronecker product of D x width x width lower-triangular matrices whose first entries are 1."""
     for point in range(len(slots)):
-        first, size = starts[point], 1
+        first = starts[point]
+        size = 1
         values[first] = 1.0
         for axis in range(slots.shape[1] - 1, -1, -1):
             slot = slots[point, axis]
@@ -71,11 +73,15 @@ def whiten_rows(
     No box has more than `longest` members, or more than `most` that are marked as neighbours. An observed point is
     its own neighbour, and a missing one has none.
     """
-    place_of, chosen = np.empty(len(noise), np.int64), np.empty(most, np.int64)
-    columns, gram = np.empty((longest, most)), np.empty((most, most))
-    floors, row = np.empty(most), np.empty(most)
+    place_of = np.empty(len(noise), np.int64)
+    chosen = np.empty(most, np.int64)
+    columns = np.empty((longest, most))
+    gram = np.empty((most, most))
+    floors = np.empty(most)
+    row = np.empty(most)
     for point in range(part, len(noise), parts):
-        first, size = starts[point], 0
+        first = starts[point]
+        size = 0
         for entry in range(starts[point + 1] - 1, first - 1, -1):
             place_of[members[entry]] = entry - first
             if is_neighbour[entry]:
@@ -114,5 +120,6 @@ def add_gram(rows: np.ndarray, columns: np.ndarray, values: np.ndarray, gram: np
         if rows[entry] != rows[first]:
             first = entry
         for other in range(first, entry + 1):
-            high, low = max(columns[entry], columns[other]), min(columns[entry], columns[other])
+            high = max(columns[entry], columns[other])
+            low = min(columns[entry], columns[other])
             gram[high, low] += values[entry] * values[other]

@@ -130,10 +130,12 @@ def _choose_core(boxes: Boxes, basis: np.ndarray, noise: np.ndarray, size: int) 
 
 def _whitened(boxes: Boxes, basis: np.ndarray, in_core: np.ndarray, noise: np.ndarray) -> np.ndarray:
     """G and G F, with an entry per member of a box."""
-    starts, observed = boxes.starts, np.isfinite(noise)
+    starts = boxes.starts
+    observed = np.isfinite(noise)
     is_neighbour = (observed & ~in_core)[boxes.members] & observed[boxes.owners]
     is_neighbour[starts[:-1]] = False
-    counts, lengths = np.add.reduceat(is_neighbour, starts[:-1], dtype=np.int64), np.diff(starts)
+    counts = np.add.reduceat(is_neighbour, starts[:-1], dtype=np.int64)
+    lengths = np.diff(starts)
     most = int(counts.max())
     while np.mean(np.minimum(counts, most) ** 2.0 * lengths) > _MEAN_COST:
         most = 3 * most // 4
