@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._grid.family import CutFamily
-from .._grid.layout import Layout
+from .._grid.sparse_layout import AnyLayout
 
 
 def sums_over_supercuts(family: CutFamily, values: Tensor, factors: Tensor) -> Tensor:
@@ -55,7 +55,7 @@ def order_sum(order_variances: Tensor, factors: Tensor) -> Tensor:
     return sum((variance * total for variance, total in zip(order_variances, sums, strict=False)), sums[0] * 0)
 
 
-def products_outside(layout: Layout, factors: Tensor) -> Tensor:
+def products_outside(layout: AnyLayout, factors: Tensor) -> Tensor:
     """For each cut, the product of the factors of the modes that it lacks. Nothing is divided, so any may be zero."""
     parts, gaps = layout.plan(_gap_tables)
     # Row d of table t is the product of the 2^t factors from mode d on.
@@ -68,7 +68,7 @@ def products_outside(layout: Layout, factors: Tensor) -> Tensor:
     return products
 
 
-def _gap_tables(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+def _gap_tables(layout: AnyLayout) -> tuple[np.ndarray, np.ndarray]:
     """The runs of modes between those of a cut, as rows of the tables above; and each cut's runs, by number."""
     family, count = layout.family, layout.num_modes
     ends = np.full((len(family), family.level + 2), count)
