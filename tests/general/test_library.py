@@ -24,7 +24,7 @@ def operator_and_twin(solver):
 def test_conjugate_gradients_with_a_pivoted_cholesky_preconditioner():
     operator, expected, parameters = operator_and_twin("gpytorch")
     y, settings = torch.randn(len(expected), 1, dtype=torch.float64), gpytorch.settings
-    with settings.max_cholesky_size(0), settings.min_preconditioning_size(0), settings.cg_tolerance(1e-6):
+    with settings.max_cholesky_size(0), settings.min_preconditioning_size(0), settings.cg_tolerance(1e-5):
         solution = operator.add_jitter(0.1).solve(y)
         wanted = torch.linalg.solve(expected + 0.1 * dense.eye(len(y)), y)
         assert_same_with_gradients(solution * y, wanted * y, parameters, 1e-4)
