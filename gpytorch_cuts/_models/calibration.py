@@ -1,7 +1,7 @@
-"""The width of the error bars between the nodes, set by cross-validation on the training data.
+"""The width of the error bars between the nodes, of which the likelihood says little: it sees the nodes alone.
 
-The likelihood sees the kernel only at the nodes, so it says little about the variance between them. Leaving out
-one node of a cut at a time and predicting it from the others measures that directly.
+With noise, one node of a cut at a time is left out and predicted from the others. Without, the cuts' variances were
+already fitted to the error, and what remains is to allow for how few cuts the base kernels were learned from.
 """
 
 import numpy as np
@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._contractions.cut_sums import sums_over_supercuts
-from .._contractions.lines import sweep
+from .._contractions.lines import cut_modes, sweep
 from .._contractions.product import increment_matrices
 from .._contractions.sweeps import to_increments
 from .._kernels.function import KernelFunction
@@ -22,24 +22,41 @@ _LEAST_RESIDUALS = 100
 _HYPERPARAMETERS_PER_MODE = 4
 #: The check never narrows the bars below this share.
 _LEAST_FACTOR = 1 / 3
+#: Without noise. A function is smoother than the steepest of its lines, which the base kernels were fitted to, and on
+#: a cut grid errors are about this share of their predicted size. Elsewhere short lines leave low degrees open.
+_CUT_GRID_SHARE = 0.7
+_SPARSE_GRID_SHARE = 1.0
+#: A cut whose increments stay below this share of the data's deviation says nothing of its modes.
+_LEAST_INCREMENT = 1e-6
 
 
 def calibrate(regression: Regression) -> float:
-    """The factor on the standard deviation of what the grid leaves open, for 95% intervals to hold left-out values."""
-    function = regression.kernel.uncalibrated()
-    if function.layout.is_cut_grid:
-        rounding = regression.kernel.rounding * regression.kernel.output_scale**2 * regression.is_noise_free
-        return _on_cut_grid(function, regression.data.y, float(regression.likelihood.noise.mean() + rounding))
-    return _on_sparse_grid(regression, function) if regression.is_noise_free else 1.0
+    """The factor on the standard deviation of what the grid leaves open."""
+    layout = regression.data.grid.layout
+    if regression.is_noise_free:
+        return (_CUT_GRID_SHARE if layout.is_cut_grid else _SPARSE_GRID_SHARE) * _widening(_cuts_per_mode(regression))
+    if not layout.is_cut_grid:
+        return 1.0
+    return _on_cut_grid(regression.kernel.uncalibrated(), regression.data.y, float(regression.likelihood.noise.mean()))
 
 
-def _on_sparse_grid(regression: Regression, function: KernelFunction) -> float:
-    """The coefficient of a point that no other lies above is its residual from all the others."""
-    layout, (_, covariance, coefficients) = function.layout, regression.interpolate(function)
-    steps = torch.from_numpy(np.eye(layout.width) + np.eye(layout.width, k=-1))
-    above = sweep(layout, steps.expand(layout.num_modes, -1, -1), torch.ones_like(coefficients), transpose=True)
-    ratios = (coefficients[:, 0].abs() / covariance.variances.sqrt())[above[:, 0] == 1]
-    return max(float(ratios.quantile(0.95)) / _NORMAL_95, _LEAST_FACTOR) if len(ratios) >= _LEAST_RESIDUALS else 1.0
+def _widening(samples: float) -> float:
+    """A scale that is estimated from few samples calls for Student's intervals."""
+    return float(scipy.special.stdtrit(max(samples, 1.0), 0.975)) / _NORMAL_95
+
+
+def _cuts_per_mode(regression: Regression) -> float:
+    """How many cuts with increments a mode is in, on average over the modes that are in any."""
+    layout = regression.data.grid.layout
+    differences = torch.eye(layout.width, dtype=torch.float64)
+    differences[1:, 0] = -1.0
+    increments = sweep(layout, differences.expand(layout.num_modes, -1, -1), regression.data.y[:, None])[:, 0]
+    # Where a missing value hides an increment, it is taken to be there.
+    is_seen = ~(increments.abs() <= _LEAST_INCREMENT * regression.kernel.output_scale)
+    orders = layout.family.orders * np.logical_or.reduceat(is_seen.numpy(), layout.offsets[:-1])
+    modes = layout.plan(cut_modes)
+    members = modes[np.arange(modes.shape[1]) < orders[:, None]]
+    return len(members) / max(len(np.unique(members)), 1)
 
 
 def _on_cut_grid(function: KernelFunction, values: Tensor, noise: float) -> float:
@@ -72,8 +89,7 @@ def _on_cut_grid(function: KernelFunction, values: Tensor, noise: float) -> floa
         return 1.0
     cuts_per_mode = max(informative_cuts / informed_modes.sum(), 1.0)
     least = _LEAST_FACTOR if cuts_per_mode > _HYPERPARAMETERS_PER_MODE else 1.0
-    # A scale that is estimated from few samples calls for Student's intervals.
-    return max(_pooled_factor(ratios, weights), least) * float(scipy.special.stdtrit(cuts_per_mode, 0.975)) / _NORMAL_95
+    return max(_pooled_factor(ratios, weights), least) * _widening(cuts_per_mode)
 
 
 def _pooled_factor(ratios: list[list[np.ndarray]], weights: np.ndarray) -> float:

@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from .._grid.sparse_layout import AnyLayout
+from .._kernels.polynomial import leja_order, newton_polynomials, unit_gains
 from .._solvers.solver import SolverInfo
 from . import fitting
 from .grid_lines import line_tables
@@ -30,22 +31,19 @@ _WARP_PRECISION = 0.5
 #: stronger by their ratio to this power: five times with five nodes.
 _AMPLE_NODES = 6
 _SCARCITY_POWER = 4
+#: A few similar lines can be fitted far too well, with a poor mean and narrow error bars between the nodes. So each of
+#: their polynomial coefficients is taken to vary by this share of its size. With more than ample nodes that
+#: falls as their square.
+_BLUR = 0.22
 _MOST_STEPS = 100
 _TOLERANCE = 1e-2
 _INFO = SolverInfo("direct", "each mode's lines")
 
 
-def shape_parameters(kernel: AdaptiveKernel) -> list[Tensor]:
-    """The free parameters that the noise-free mean depends on."""
-    base = kernel.base_kernel
-    return [
-        parameter for parameter in (base.raw_lengthscale, base.raw_growth, base.raw_warp) if parameter.requires_grad
-    ]
-
-
 def fit_to_lines(kernel: AdaptiveKernel, values: Tensor) -> None:
     """Set the shapes from one value per grid point, whatever they were before."""
-    parameters = shape_parameters(kernel)
+    base = kernel.base_kernel
+    parameters = [shape for shape in (base.raw_lengthscale, base.raw_growth, base.raw_warp) if shape.requires_grad]
     if not parameters:
         return
     kernel.restart(parameters)
@@ -63,7 +61,7 @@ class LineLikelihood:
     def __init__(self, kernel: AdaptiveKernel, values: Tensor) -> None:
         self._kernel = kernel
         layout = kernel.uncalibrated().layout
-        modes = [_condensed_lines(layout, mode, values) for mode in range(layout.num_modes)]
+        modes = [_condensed_lines(layout, mode, nodes, values) for mode, nodes in enumerate(kernel.standard_nodes())]
         #: D x width x rows, as are the weights, which are zero past a row's end.
         self._rows, self._weights = (pad_sequence(list(part), batch_first=True).mT for part in zip(*modes, strict=True))
         self._sizes = torch.from_numpy(np.maximum(layout.sizes, 1)).double()
@@ -91,16 +89,28 @@ class LineLikelihood:
         return strength * penalties.flatten() / 2
 
 
-def _condensed_lines(layout: AnyLayout, mode: int, values: Tensor) -> tuple[Tensor, Tensor]:
+def _condensed_lines(layout: AnyLayout, mode: int, nodes: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
     """A few rows x width with the outer products of the mode's lines less their first values, and their weights."""
     rows, reaches = [values.new_zeros(1, layout.width)], [values.new_zeros(1, layout.width)]
     counts = values.new_zeros(layout.width)
+    blur = _BLUR * (_AMPLE_NODES / max(layout.sizes[mode], _AMPLE_NODES)) ** 2
     for table in line_tables(layout, mode):
         count, length = table.shape
-        root = torch.linalg.qr(values[table[:, 1:]] - values[table[:, :1]], mode="r").R
+        root = _blurred(_root(values[table[:, 1:]] - values[table[:, :1]]), nodes[:length], blur)
         padding = (1, layout.width - length)
         rows.append(torch.nn.functional.pad(root, padding))
         reaches.append(torch.nn.functional.pad(torch.ones_like(root), padding))
         counts[1:length] += count
     whole = torch.cat(rows)
     return whole / whole.abs().max().clamp_min(1e-300), torch.cat(reaches) / counts.clamp_min(1)
+
+
+def _blurred(rows: Tensor, nodes: Tensor, blur: float) -> Tensor:
+    roots = nodes[leja_order(nodes)][None]
+    basis = newton_polynomials(roots, unit_gains(roots), nodes[None, 1:])[0, :, :-1]
+    sizes = torch.linalg.solve(basis, rows.T).norm(dim=1)
+    return _root(torch.cat([rows, blur * (basis * sizes).T]))
+
+
+def _root(rows: Tensor) -> Tensor:
+    return torch.linalg.qr(rows, mode="r").R

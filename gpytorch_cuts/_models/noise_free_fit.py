@@ -13,9 +13,10 @@ from .._solvers.solver import SolverInfo
 from .._solvers.triangular.likelihood import NoiseFreeLikelihood
 from . import fitting, recipes
 from .fitting import FitResult
-from .line_fit import fit_to_lines, shape_parameters
+from .line_fit import fit_to_lines
 from .polynomial_fit import choose_polynomials
 from .regression import Regression
+from .variance_fit import fit_variances
 from .warm_start import first_stages
 
 _STARTING_ROUNDING = 1e-6
@@ -27,8 +28,6 @@ _EVIDENCE = 1.0
 _HASTE = 30
 _PLAINLY_NO_NOISE = recipes.NOISE_FLOOR / 100
 _INFO = SolverInfo("direct", "triangular sweeps", 0.0)
-
-Outcome = tuple[FitResult, list[str]]
 
 
 def may_be_noise_free(regression: Regression) -> bool:
@@ -43,54 +42,80 @@ def may_be_noise_free(regression: Regression) -> bool:
 
 def fit_noise_free(
     regression: Regression, optimizer: str, max_steps: int, tolerance: float, learning_rate: float, bar: tqdm
-) -> Outcome | None:
+) -> tuple[FitResult, list[str]] | None:
     """The result and its complaints; or None, with the model set up for a fit with noise, if the data has some.
 
-    The likelihood with everything free decides that. The base kernels are then chosen afresh, for the accuracy of the
-    mean, and the likelihood sets the variances that go with them.
+    The likelihood decides that, and the result is its search's. Without noise the kernel is then chosen afresh, for
+    the accuracy of the mean and of its error bars, which the likelihood's maximum serves poorly.
     """
     kernel = regression.kernel
-    before = [parameter.detach().clone() for parameter in kernel.parameters()]
-    free = [parameter for parameter in kernel.parameters() if parameter.requires_grad]
+    before = _parameter_values(kernel)
+    is_chosen_afresh = max_steps > 0 and type(kernel.base_kernel) is EnvelopeKernel
     objective, is_noise_free = None, False
-
-    def maximise(parameters: list[Tensor], tolerance: float) -> Outcome:
-        assert objective is not None
+    try:
+        objective = _Objective(regression)
+        parameters = [parameter for parameter in kernel.parameters() if parameter.requires_grad]
+        parameters.append(objective.raw_rounding)
         is_stepped = optimizer == "lbfgs" and max_steps
         stages = first_stages(regression, parameters, objective.raw_rounding) if is_stepped else None
         search = fitting.Search(objective, parameters, bar)
-        return fitting.optimise(search, stages, max_steps, tolerance, learning_rate)
-
-    try:
-        objective = _Objective(regression)
-        has_bases = max_steps > 0 and type(kernel.base_kernel) is EnvelopeKernel
-        if has_bases:
-            outcome = maximise([*free, objective.raw_rounding], _HASTE * tolerance)
-        if not has_bases or objective.rounding > _PLAINLY_NO_NOISE:
-            outcome = maximise([*free, objective.raw_rounding], tolerance)
+        haste = _HASTE if is_chosen_afresh else 1
+        result, complaints = fitting.optimise(search, stages, max_steps, haste * tolerance, learning_rate)
+        if is_chosen_afresh and result.converged and objective.rounding <= _PLAINLY_NO_NOISE:
+            result = replace(result, message="the likelihood puts the noise far below its floor")
+        elif is_chosen_afresh:
+            result, complaints = fitting.optimise(search, stages and stages[-1:], max_steps, tolerance, learning_rate)
         is_noise_free = objective.finds_no_noise()
-        if is_noise_free and has_bases:
-            _choose_bases(kernel, objective)
-            shapes = {id(parameter) for parameter in shape_parameters(kernel)}
-            variances = [parameter for parameter in free if id(parameter) not in shapes]
-            outcome = maximise(variances or [objective.raw_rounding], tolerance)
     except NotPSDError:
         # Too many neighbouring values are missing. The solvers with noise take those.
-        is_noise_free = False
+        pass
     except KeyboardInterrupt:
         if objective is not None:
-            _settle(regression, objective, is_noise_free or objective.finds_no_noise(), before)
+            _settle(regression, objective, objective.finds_no_noise(), before)
         raise
     _settle(regression, objective, is_noise_free, before)
     if not is_noise_free:
         return None
-    return replace(outcome[0], model="noise-free", residual=regression.solver_info().residual), outcome[1]
+    residual = _choose_afresh(regression) if is_chosen_afresh else regression.solver_info().residual
+    return replace(result, model="noise-free", residual=residual), complaints
 
 
-def _choose_bases(kernel: recipes.AdaptiveKernel, objective: "_Objective") -> None:
-    objective.fill_gaps()
-    fit_to_lines(kernel, objective.likelihood.values)
-    choose_polynomials(kernel, objective.likelihood)
+def _choose_afresh(regression: Regression) -> float:
+    """Set the base kernels and the variances, or if that cannot be finished, leave them. Gives the solve's residual."""
+    kernel = regression.kernel
+    likeliest = _parameter_values(kernel)
+    is_missing = regression.data.y.isnan()
+    complete = NoiseFreeLikelihood(regression.data.grid.layout, _completed_values(regression))
+    try:
+        fit_to_lines(kernel, complete.values)
+        choose_polynomials(kernel, complete, is_missing)
+        fit_variances(kernel, complete.increments, is_missing)
+        return regression.solver_info().residual
+    except (NotPSDError, KeyboardInterrupt) as error:
+        # A smoother kernel may be unable to fill a gap that the likeliest one can.
+        _restore(kernel, likeliest)
+        if isinstance(error, KeyboardInterrupt):
+            raise
+        return regression.solver_info().residual
+
+
+@torch.no_grad()
+def _completed_values(regression: Regression) -> Tensor:
+    values = regression.grid_residuals()
+    if not regression.data.num_missing:
+        return values
+    return torch.where(values.isnan(), regression.posterior().mean.on_grid(regression.data.grid)[:, 0], values)
+
+
+def _parameter_values(kernel: recipes.AdaptiveKernel) -> list[Tensor]:
+    return [parameter.detach().clone() for parameter in kernel.parameters()]
+
+
+@torch.no_grad()
+def _restore(kernel: recipes.AdaptiveKernel, values: list[Tensor]) -> None:
+    kernel.polynomial_gains.zero_()
+    for parameter, value in zip(kernel.parameters(), values, strict=True):
+        parameter.copy_(value)
 
 
 class _Objective:
@@ -104,13 +129,10 @@ class _Objective:
         start = float(kernel.rounding) if regression.is_noise_free else min(_STARTING_ROUNDING, self._ceiling / 10)
         self.raw_rounding = torch.tensor([math.log(start + _LEAST_ROUNDING)], dtype=torch.float64, requires_grad=True)
         kernel.is_noise_free.fill_(True)
-        self.likelihood = NoiseFreeLikelihood(regression.data.grid.layout, regression.grid_residuals())
-        self.fill_gaps()
-
-    @torch.no_grad()
-    def fill_gaps(self) -> None:
-        if self.likelihood.gaps is not None:
-            self.likelihood.fill_gaps(self.likelihood.covariance(*self._arguments()))
+        self._likelihood = NoiseFreeLikelihood(regression.data.grid.layout, regression.grid_residuals())
+        if self._likelihood.gaps is not None:
+            with torch.no_grad():
+                self._likelihood.fill_gaps(self._likelihood.covariance(*self._arguments()))
 
     @property
     def rounding(self) -> Tensor:
@@ -123,7 +145,7 @@ class _Objective:
         return function.base, function.variances, self.rounding * kernel.output_scale**2
 
     def __call__(self) -> tuple[Tensor, float, SolverInfo]:
-        return self._regression.standardised(self.likelihood(*self._arguments())), 0.0, _INFO
+        return self._regression.standardised(self._likelihood(*self._arguments())), 0.0, _INFO
 
     @torch.no_grad()
     def finds_no_noise(self) -> bool:
@@ -131,7 +153,7 @@ class _Objective:
             return True
         with_noise = self()[0]
         ceiling, self._ceiling = self._ceiling, recipes.NOISE_FLOOR
-        if (with_noise - self()[0]) * self.likelihood.count < _EVIDENCE:
+        if (with_noise - self()[0]) * self._likelihood.count < _EVIDENCE:
             return True
         self._ceiling = ceiling
         return False
@@ -141,15 +163,12 @@ class _Objective:
 def _settle(regression: Regression, objective: _Objective | None, is_noise_free: bool, before: list[Tensor]) -> None:
     kernel, likelihood = regression.kernel, regression.likelihood
     kernel.is_noise_free.fill_(is_noise_free)
-    if not is_noise_free:
-        kernel.polynomial_gains.zero_()
     if is_noise_free and objective is not None:
         kernel.rounding.copy_(objective.rounding)
         recipes.remove_noise(likelihood)
     elif regression.data.grid.layout.is_cut_grid or objective is None:
         # The fit with noise centres the kernel, for which these values are no better than the old ones.
-        for parameter, value in zip(kernel.parameters(), before, strict=True):
-            parameter.copy_(value)
+        _restore(kernel, before)
     elif _is_learned(regression):
         recipes.restore_noise_floor(likelihood, float(kernel.output_scale))
         likelihood.noise = objective.rounding.clamp(2 * recipes.NOISE_FLOOR, 1.0) * kernel.output_scale**2

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .._contractions.lines import sweep
-from .._kernels.polynomial import newton_polynomials
+from .._kernels.polynomial import leja_order, newton_polynomials, nodes_and_midpoints, unit_gains
 from .._solvers.triangular.factors import NewtonFactors
 from .._solvers.triangular.likelihood import NoiseFreeLikelihood
 from .grid_lines import line_tables, outermost_points
@@ -26,32 +26,33 @@ _LEAST_TAIL = 1e-7
 
 
 @torch.no_grad()
-def choose_polynomials(kernel: AdaptiveKernel, likelihood: NoiseFreeLikelihood) -> None:
-    """For a kernel that has none yet, and a likelihood whose missing values are filled in."""
+def choose_polynomials(kernel: AdaptiveKernel, likelihood: NoiseFreeLikelihood, is_missing: Tensor) -> None:
+    """For a kernel that has none yet, and a likelihood that has estimates where values are missing."""
     layout = likelihood.layout
-    expansion = _Expansion(kernel.standard_nodes(), likelihood)
+    expansion = _Expansion(kernel.standard_nodes(), likelihood, is_missing)
     gains = torch.stack([expansion.scaled_gains(mode) for mode in range(layout.num_modes)])
     is_chosen = [0 < size < LEAST_NODES - 1 or expansion.is_polynomial(mode) for mode, size in enumerate(layout.sizes)]
     chosen = gains * torch.tensor(is_chosen)[:, None]
     kernel.polynomial_roots.copy_(expansion.roots)
     if not layout.is_cut_grid:
         # Short lines lean on the first few basis functions, which an envelope fitted to the long ones may spoil.
-        chosen = min(chosen, gains, key=lambda candidate: _outermost_residual(kernel, candidate, likelihood))
+        judges = outermost_points(layout) & ~is_missing
+        chosen = min(
+            chosen, gains, key=lambda candidate: float(_term_sizes(kernel, candidate, likelihood)[judges].sum())
+        )
     kernel.polynomial_gains.copy_(chosen)
 
 
 class _Expansion:
     """The values' coefficients in products of Newton's polynomials, each of which reaches 1 between the nodes."""
 
-    def __init__(self, nodes: Tensor, likelihood: NoiseFreeLikelihood) -> None:
+    def __init__(self, nodes: Tensor, likelihood: NoiseFreeLikelihood, is_missing: Tensor) -> None:
         self._layout = layout = likelihood.layout
-        values = torch.stack([likelihood.values, likelihood.values], 1)
-        if likelihood.gaps is not None:
-            values[likelihood.gaps.positions, 1] = torch.nan
+        values = torch.stack([likelihood.values, likelihood.values.masked_fill(is_missing, torch.nan)], 1)
         self.roots = nodes.clone()
         if layout.is_cut_grid:
             self._reorder(values)
-        self._gains = _unit_gains(self.roots) * torch.from_numpy(layout.sizes > 0)[:, None]
+        self._gains = unit_gains(self.roots) * torch.from_numpy(layout.sizes > 0)[:, None]
         is_free = (torch.arange(1, layout.width) <= torch.from_numpy(layout.sizes)[:, None]).double()
         basis = newton_polynomials(self.roots, self._gains, self.roots)[..., :-1] * is_free[:, None]
         lower = torch.nn.functional.pad(basis, (1, 0), value=1.0).tril()
@@ -65,7 +66,7 @@ class _Expansion:
         """A cut grid's nodes may come in any order, and Newton's form is stable only in Leja's."""
         for mode in range(self._layout.num_modes):
             for table in line_tables(self._layout, mode):
-                order = _leja_order(self.roots[mode, : table.shape[1]])
+                order = leja_order(self.roots[mode, : table.shape[1]])
                 self.roots[mode, : len(order)] = self.roots[mode, order]
                 values[table] = values[table[:, order]]
 
@@ -116,33 +117,12 @@ def _endings(sizes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return degrees, is_abrupt, torch.full_like(degrees, room)
 
 
-def _leja_order(nodes: Tensor) -> list[int]:
-    """From the first node on, always the one with the largest product of distances to those taken."""
-    log_distances, order = (nodes[:, None] - nodes).abs().log().numpy(), [0]
-    total = log_distances[0].copy()
-    while len(order) < len(nodes):
-        order.append(int(total.argmax()))
-        total += log_distances[order[-1]]
-    return order
-
-
-def _nodes_and_midpoints(nodes: Tensor) -> Tensor:
-    ascending = nodes.sort(1).values
-    return torch.cat([ascending, (ascending[:, 1:] + ascending[:, :-1]) / 2], 1)
-
-
-def _unit_gains(roots: Tensor) -> Tensor:
-    logs = (_nodes_and_midpoints(roots)[..., None] - roots[:, None]).abs().log().cumsum(2).amax(1)
-    return (-logs.diff(dim=1, prepend=torch.zeros_like(logs[:, :1]))).exp().nan_to_num(0.0, 0.0)
-
-
-def _outermost_residual(kernel: AdaptiveKernel, gains: Tensor, likelihood: NoiseFreeLikelihood) -> float:
-    """With these gains, which stay set: how far the grid's outermost points move the mean, in all."""
+def _term_sizes(kernel: AdaptiveKernel, gains: Tensor, likelihood: NoiseFreeLikelihood) -> Tensor:
+    """With these gains, which stay set: how far each point's term moves the mean at most."""
     kernel.polynomial_gains.copy_(gains)
     function, layout = kernel.uncalibrated(), likelihood.layout
     assert function.nodes is not None
     inverse = NewtonFactors(layout, function.base).inverse
-    peaks = function.anchored_map(inverse)(_nodes_and_midpoints(function.nodes).T).abs().amax(0)
+    peaks = function.anchored_map(inverse)(nodes_and_midpoints(function.nodes).T).abs().amax(0)
     peaks[:, 0] = 1.0
-    moves = sweep(layout, peaks[..., None] * inverse, likelihood.increments)
-    return float(moves[outermost_points(layout)].abs().sum())
+    return sweep(layout, peaks[..., None] * inverse, likelihood.increments)[:, 0].abs()

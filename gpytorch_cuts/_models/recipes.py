@@ -26,9 +26,9 @@ RECIPES = ("default", "paper")
 #: The least noise, as a share of the data's variance. Below it float64 cannot tell noise from rounding.
 NOISE_FLOOR = 1e-10
 _PAPER_NOISE = 1e-3
-_CUT_FACTOR_WIDTH = 3.0
+CUT_FACTOR_WIDTH = 3.0
 #: A cut's variance stays within this many natural logarithms of its order's, so that an empty cut's has a floor.
-_CUT_FACTOR_RANGE = 15.0
+CUT_FACTOR_RANGE = 15.0
 #: At long length scales a base matrix's small eigenvalues are rounding error, and a fit would chase them.
 _NUGGET = 1e-13
 _STARTING_NOISE = 1e-6
@@ -111,7 +111,7 @@ class AdaptiveKernel(StandardisingKernel):
 
     def uncalibrated(self, nodes: Tensor | None = None) -> KernelFunction:
         function = super().function(nodes)
-        factors = (_CUT_FACTOR_RANGE * torch.tanh(self.raw_cut_factors / _CUT_FACTOR_RANGE)).exp()
+        factors = (CUT_FACTOR_RANGE * torch.tanh(self.raw_cut_factors / CUT_FACTOR_RANGE)).exp()
         return replace(
             function,
             modes=self._bound_modes(),
@@ -155,7 +155,7 @@ class AdaptiveKernel(StandardisingKernel):
         """Minus the log density of weak normal priors on the raw parameters, which keep small fits steady."""
         pairs = zip(self.base_kernel.parameters(), self._starts, strict=True)
         shifts = sum((parameter - start).square().sum() for parameter, start in pairs)
-        return (shifts + (self.raw_cut_factors / _CUT_FACTOR_WIDTH).square().sum()) / 2
+        return (shifts + (self.raw_cut_factors / CUT_FACTOR_WIDTH).square().sum()) / 2
 
 
 def build_kernel(recipe: str, grid: IncompleteGrid, output_scale: float, **options: Any) -> StandardisingKernel:
