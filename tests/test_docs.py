@@ -14,10 +14,10 @@ import numpy as np
 import pytest
 
 import gpytorch_cuts
-from gpytorch_cuts import botorch, plots
+from gpytorch_cuts import botorch, io, plots
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 STRICT = """import warnings, gpytorch_cuts
 warnings.simplefilter("error", gpytorch_cuts.FallbackWarning)
 warnings.simplefilter("error", gpytorch_cuts.ConvergenceWarning)
@@ -35,12 +35,12 @@ def run(folder, *arguments):
     return done.stdout
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if snippets(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [page for page in PAGES if snippets(page)], ids=lambda page: str(page.relative_to(ROOT)))
 def test_snippets_run_without_our_warnings(page, tmp_path):
     run(tmp_path, "-c", STRICT + "".join(snippets(page)))
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
         target = page.parent / path if path else page
@@ -52,8 +52,10 @@ def test_links_lead_somewhere(page):
 
 def test_the_reference_has_every_name_with_its_true_signature():
     text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    public = {name: getattr(module, name) for module in (gpytorch_cuts, botorch, plots) for name in module.__all__}
+    public = {name: getattr(module, name) for module in (gpytorch_cuts, botorch, io, plots) for name in module.__all__}
     assert all(f"| `{name}" in text for name in public)
+    reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    assert all(f"gpytorch_cuts.{name}\n" in reference for name in gpytorch_cuts.__all__)
     for name, listed in re.findall(r"`([\w.]+)\(([^`]*)\)`", text):
         first, *rest = name.split(".")
         if first in public and "..." not in listed:

@@ -1,0 +1,52 @@
+"""The picture of the three kinds of grid"""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import torch
+from matplotlib import pyplot
+from torch import Tensor
+
+from gpytorch_cuts import AdaptiveDesign, IncompleteGrid
+
+#: By the number of modes that a point displaces.
+COLOURS = ["#111111", "#d95f02", "#1f78b4", "#33a02c"]
+LABELS = ["the reference", "1 mode moved", "2 modes moved", "3 modes moved"]
+
+
+def uneven(x: Tensor) -> Tensor:
+    """It varies most along the first mode, and the third matters little."""
+    return torch.sin(3 * x[:, 0] + x[:, 1] + 0.2 * x[:, 2]) + 0.3 * x[:, 2] ** 2
+
+
+def draw(axes: pyplot.Axes, grid: IncompleteGrid, title: str) -> None:
+    points = grid.points().numpy()
+    orders = (grid.indices() > 0).sum(1).numpy()
+    for order in (3, 2, 1, 0):
+        chosen = points[orders == order]
+        axes.scatter(*chosen.T, s=[70, 30, 14, 12][order], c=COLOURS[order], depthshade=False, label=LABELS[order])
+    axes.set(xticks=[], yticks=[], zticks=[], xlim=(-1, 1), ylim=(-1, 1), zlim=(-1, 1), title=title)
+    for axis, name in zip((axes.xaxis, axes.yaxis, axes.zaxis), ("mode 0", "mode 1", "mode 2"), strict=True):
+        axis.set_label_text(name, color="grey")
+        axis.labelpad = -12
+    axes.set_box_aspect((1, 1, 1))
+    axes.view_init(20, -62)
+    axes.computed_zorder = False
+
+
+def sections(out: Path, quick: bool) -> Iterator[str]:
+    design = AdaptiveDesign([torch.distributions.Uniform(-1.0, 1.0)] * 3)
+    design.run(uneven, budget=150, progress=False)
+    grids = {
+        "Cut grid\nevery node on each line and plane": IncompleteGrid([np.linspace(-1, 1, 7)] * 3, cut_level=2),
+        "Sparse grid\nfewer nodes on higher cuts": IncompleteGrid.sparse([[-1] * 3, [1] * 3], 3),
+        "Adaptive design\npoints where the function needs them": design.data.grid,
+    }
+    figure, panels = pyplot.subplots(1, 3, figsize=(11, 4.2), subplot_kw={"projection": "3d"}, layout="constrained")
+    for axes, (title, grid) in zip(panels, grids.items(), strict=True):
+        draw(axes, grid, title)
+    handles, labels = axes.get_legend_handles_labels()
+    figure.legend(handles[::-1], labels[::-1], loc="outside lower center", ncols=4, frameon=False)
+    figure.savefig(out / "grids.png", dpi=110)
+    yield "![Three kinds of grid](grids.png)"
