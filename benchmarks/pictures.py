@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import torch
 from matplotlib import pyplot
+from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 from torch import Tensor
 
 from gpytorch_cuts import AdaptiveDesign, IncompleteGrid
@@ -23,6 +24,11 @@ def uneven(x: Tensor) -> Tensor:
 def draw(axes: pyplot.Axes, grid: IncompleteGrid, title: str) -> None:
     points = grid.points().numpy()
     orders = (grid.indices() > 0).sum(1).numpy()
+    corners = np.array([[-1, -1, 0], [1, -1, 0], [1, 1, 0], [-1, 1, 0]])
+    planes = [np.roll(corners, shift, 1) for shift in range(3)]
+    axes.add_collection3d(Poly3DCollection(planes, facecolor=COLOURS[2], edgecolor=COLOURS[2], alpha=0.1))
+    for end in np.eye(3):
+        axes.plot(*np.stack([-end, end], 1), color=COLOURS[1], linewidth=1)
     for order in (3, 2, 1, 0):
         chosen = points[orders == order]
         axes.scatter(*chosen.T, s=[70, 30, 14, 12][order], c=COLOURS[order], depthshade=False, label=LABELS[order])
@@ -30,6 +36,7 @@ def draw(axes: pyplot.Axes, grid: IncompleteGrid, title: str) -> None:
     for axis, name in zip((axes.xaxis, axes.yaxis, axes.zaxis), ("mode 0", "mode 1", "mode 2"), strict=True):
         axis.set_label_text(name, color="grey")
         axis.labelpad = -12
+        axis.pane.set_visible(False)
     axes.set_box_aspect((1, 1, 1))
     axes.view_init(20, -62)
     axes.computed_zorder = False
@@ -48,5 +55,5 @@ def sections(out: Path, quick: bool) -> Iterator[str]:
         draw(axes, grid, title)
     handles, labels = axes.get_legend_handles_labels()
     figure.legend(handles[::-1], labels[::-1], loc="outside lower center", ncols=4, frameon=False)
-    figure.savefig(out / "grids.png", dpi=110)
+    figure.savefig(out / "grids.png", dpi=110, bbox_inches="tight")
     yield "![Three kinds of grid](grids.png)"
