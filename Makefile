@@ -2,9 +2,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint docs
 
-demo: .venv/.plot
+demo: .venv/.demo
 	$(BIN)/python examples/butadiene.py
 
 # Tests with one of these words in their name or file name need torch to have threads of its own, as a user's has.
@@ -21,11 +21,14 @@ lint: .venv/.test
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: .venv/.docs
+	$(BIN)/mkdocs build --strict
+
 .venv/.torch:
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install torch==2.13.0
 	touch $@
 
-.venv/.plot .venv/.test: .venv/.%: .venv/.torch pyproject.toml
+.venv/.demo .venv/.docs .venv/.test: .venv/.%: .venv/.torch pyproject.toml
 	$(BIN)/pip install -e ".[$*]"
 	touch $@

@@ -1,6 +1,6 @@
-"""Exact additive Gaussian processes on incomplete grids.
+"""Exact Gaussian processes on incomplete grids.
 
-The BoTorch model is in `gpytorch_cuts.botorch` and the plots are in `gpytorch_cuts.plots`. Neither is imported here.
+The subpackages `botorch`, `io` and `plots` are not imported here.
 """
 
 from ._data.data import IncompleteGridData
@@ -19,7 +19,7 @@ from ._models.fitting import FitResult
 from ._models.model import CutsGP
 from ._models.sensitivity import SobolIndices
 from ._recognition.recognition import NotAGridError
-from ._solvers.system import SolverInfo
+from ._solvers.solver import SolverInfo
 
 __all__ = [
     "AdaptiveDesign",

@@ -35,7 +35,9 @@ def run(folder, *arguments):
     return done.stdout
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if snippets(page)], ids=lambda page: str(page.relative_to(ROOT)))
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if snippets(page)], ids=lambda page: str(page.relative_to(ROOT))
+)
 def test_snippets_run_without_our_warnings(page, tmp_path):
     run(tmp_path, "-c", STRICT + "".join(snippets(page)))
 

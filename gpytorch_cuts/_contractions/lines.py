@@ -5,19 +5,23 @@ lower-triangular matrix acts on a line through its leading block, and the modes 
 of a single point are left out, which is why the matrices' first entries must be 1.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._compilation import compiled_loop, inlined
+from .._compilation import compiled_loop, inlined, lean_loop
 from .._grid.sparse_layout import AnyLayout
 from .._threads import run_split, thread_count
 from .autograd import slices
+from .compiled import simd
+from .compiled.simd import LANES
 
 #: Lines that are transformed side by side, so that the inner loop runs across them.
-_TILE = 32
+_PACKS = 4
+_TILE = _PACKS * LANES
 _CHUNK = 1 << 18
 
 
@@ -38,23 +42,20 @@ def sweep(layout: AnyLayout, matrices: Tensor, vectors: Tensor, transpose: bool 
     result = vectors.detach().T.clone(memory_format=torch.contiguous_format)
     columns = result.numpy()
     parts = thread_count(result.numel() * layout.family.level / layout.num_modes * layout.width)
+    tiles = _tiles(layout, parts)
+
+    def by_columns(part: int, low: int, high: int) -> None:
+        _sweep(lines, factors, transpose, columns[low:high], tiles[part], 0, layout.num_modes, 0, 1)
+
+    def by_lines(mode: int, part: int, *_: int) -> None:
+        _sweep(lines, factors, transpose, columns, tiles[part], mode, mode + 1, part, parts)
+
     if parts == 1 or len(columns) >= parts:
-        modes = (0, layout.num_modes)
-        run_split(
-            lambda _, low, high: _sweep(lines, factors, transpose, columns[low:high], *modes, 0, 1),
-            0,
-            len(columns),
-            parts,
-        )
-        return result.T
-    # The lines of one mode are disjoint, so the threads need to meet only between modes.
-    for mode in range(layout.num_modes):
-        run_split(
-            lambda part, *_, mode=mode: _sweep(lines, factors, transpose, columns, mode, mode + 1, part, parts),  # type: ignore[misc]
-            0,
-            parts,
-            parts,
-        )
+        run_split(by_columns, 0, len(columns), parts)
+    else:
+        # The lines of one mode are disjoint, so the threads need to meet only between modes.
+        for mode in range(layout.num_modes):
+            run_split(partial(by_lines, mode), 0, parts, parts)
     return result.T
 
 
@@ -68,9 +69,17 @@ def line_products(layout: AnyLayout, left: Tensor, right: Tensor) -> Tensor:
         raise ValueError(f"left and right must have one shape; got {tuple(left.shape)} and {tuple(right.shape)}.")
     lines, sides = layout.plan(build_lines), [side.detach().T.contiguous().numpy() for side in (left, right)]
     parts = thread_count(left.numel() * layout.family.level)
-    sums = np.zeros((parts, layout.num_modes, layout.width, layout.width))
-    run_split(lambda part, *_: _line_products(lines, *sides, sums[part], part, parts), 0, parts, parts)
-    return torch.from_numpy(sums.sum(0))
+    tiles = _tiles(layout, parts)
+    sums = torch.zeros(parts, layout.num_modes, layout.width, layout.width, LANES, dtype=torch.float64)
+    run_split(
+        lambda part, *_: _line_products(lines, *sides, tiles[part], sums[part].numpy(), part, parts), 0, parts, parts
+    )
+    return sums.sum((0, 4))
+
+
+def _tiles(layout: AnyLayout, parts: int) -> np.ndarray:
+    """Two for each thread. They are allocated by torch, which aligns to cache lines."""
+    return torch.empty(parts, 2, layout.width * _TILE, dtype=torch.float64).numpy()
 
 
 def sweep_in_torch(layout: AnyLayout, matrices: Tensor, vectors: Tensor, transpose: bool = False) -> Tensor:
@@ -145,12 +154,13 @@ def _count_lines(table: np.ndarray, offsets: np.ndarray, slots: np.ndarray) -> n
 def _find_face(slots: np.ndarray, point: int, axis: int, low: int, high: int) -> int:
     """The point among low to high - 1 that has the slots of `point` without `axis`. They are in ascending order."""
     while high - low > 1:
-        middle, difference = (low + high) // 2, 0
+        middle, is_after = (low + high) // 2, False
         for place in range(slots.shape[1] - 1):
-            difference = np.int64(slots[middle, place]) - np.int64(slots[point, place + (place >= axis)])
-            if difference:
+            own, wanted = slots[middle, place], slots[point, place + (place >= axis)]
+            if own != wanted:
+                is_after = own > wanted
                 break
-        low, high = (low, middle) if difference > 0 else (middle, high)
+        low, high = (low, middle) if is_after else (middle, high)
     return low
 
 
@@ -198,8 +208,8 @@ def _load(
 ) -> None:
     """Put each of `count` lines into a column of the tile, padded with zeros."""
     if starts[first + count] - starts[first] < longest * _TILE:
-        for entry in range(longest * _TILE):
-            tile[entry] = 0.0
+        for pack in range(longest * _PACKS):
+            simd.put(tile, pack, simd.zeros())
     for lane in range(count):
         entry = np.uint64(lane)
         for member in range(np.uint64(starts[first + lane]), np.uint64(starts[first + lane + 1])):
@@ -207,20 +217,33 @@ def _load(
             entry += np.uint64(_TILE)
 
 
-@compiled_loop
+@inlined
+def _store(
+    starts: np.ndarray, members: np.ndarray, first: int, count: int, tile: np.ndarray, vector: np.ndarray
+) -> None:
+    for lane in range(count):
+        entry = np.uint64(lane)
+        for member in range(np.uint64(starts[first + lane]), np.uint64(starts[first + lane + 1])):
+            vector[members[member]] = tile[entry]
+            entry += np.uint64(_TILE)
+
+
+@lean_loop
 def _sweep(
     lines: Lines,
     matrices: np.ndarray,
     transpose: bool,
     columns: np.ndarray,
+    tiles: np.ndarray,
     first_mode: int,
     stop_mode: int,
     part: int,
     parts: int,
 ) -> None:
     starts, members = lines.starts, lines.members
-    source, target = np.zeros(matrices.shape[1] * _TILE), np.zeros(matrices.shape[1] * _TILE)
-    for vector in columns:
+    source, target = tiles[0], tiles[1]
+    for column in range(len(columns)):
+        vector = columns[column]
         for mode in range(first_mode, stop_mode):
             low, high = _share(lines, mode, part, parts)
             for first in range(low, high, _TILE):
@@ -228,25 +251,25 @@ def _sweep(
                 longest = _longest(starts, first, count)
                 _load(starts, members, first, count, longest, vector, source)
                 for row in range(longest):
-                    to = np.uint64(row * _TILE)
-                    for lane in range(np.uint64(_TILE)):
-                        target[to + lane] = 0.0
+                    a = b = c = d = simd.zeros()
                     for slot in range(row if transpose else 0, longest if transpose else row + 1):
                         factor = matrices[mode, slot, row] if transpose else matrices[mode, row, slot]
-                        origin = np.uint64(slot * _TILE)
-                        for lane in range(np.uint64(_TILE)):
-                            target[to + lane] += factor * source[origin + lane]
-                for line in range(count):
-                    entry = np.uint64(line)
-                    for member in range(np.uint64(starts[first + line]), np.uint64(starts[first + line + 1])):
-                        vector[members[member]] = target[entry]
-                        entry += np.uint64(_TILE)
+                        a = simd.plus(a, simd.scaled(factor, simd.get(source, _PACKS * slot)))
+                        b = simd.plus(b, simd.scaled(factor, simd.get(source, _PACKS * slot + 1)))
+                        c = simd.plus(c, simd.scaled(factor, simd.get(source, _PACKS * slot + 2)))
+                        d = simd.plus(d, simd.scaled(factor, simd.get(source, _PACKS * slot + 3)))
+                    for pack, total in enumerate((a, b, c, d)):
+                        simd.put(target, _PACKS * row + pack, total)
+                _store(starts, members, first, count, target, vector)
 
 
-@compiled_loop
-def _line_products(lines: Lines, left: np.ndarray, right: np.ndarray, sums: np.ndarray, part: int, parts: int) -> None:
-    starts, members = lines.starts, lines.members
-    lefts, rights = np.zeros(sums.shape[1] * _TILE), np.zeros(sums.shape[1] * _TILE)
+@lean_loop
+def _line_products(
+    lines: Lines, left: np.ndarray, right: np.ndarray, tiles: np.ndarray, sums: np.ndarray, part: int, parts: int
+) -> None:
+    """`sums` is D x width x width packs, whose lanes are still to be added up."""
+    starts, members, width = lines.starts, lines.members, sums.shape[1]
+    lefts, rights = tiles[0], tiles[1]
     for column in range(len(left)):
         one, other = left[column], right[column]
         for mode in range(len(sums)):
@@ -258,7 +281,9 @@ def _line_products(lines: Lines, left: np.ndarray, right: np.ndarray, sums: np.n
                 _load(starts, members, first, count, longest, other, rights)
                 for row in range(longest):
                     for slot in range(longest):
-                        total, here, there = 0.0, np.uint64(row * _TILE), np.uint64(slot * _TILE)
-                        for lane in range(np.uint64(_TILE)):
-                            total += lefts[here + lane] * rights[there + lane]
-                        sums[mode, row, slot] += total
+                        place = (mode * width + row) * width + slot
+                        total = simd.get(sums, place)
+                        for pack in range(_PACKS):
+                            here, there = simd.get(lefts, _PACKS * row + pack), simd.get(rights, _PACKS * slot + pack)
+                            total = simd.plus(total, simd.times(here, there))
+                        simd.put(sums, place, total)

@@ -69,7 +69,8 @@ class GridKernel(Kernel):
             if ard_num_dims not in (None, grid.num_modes):
                 raise ValueError(f"ard_num_dims is {ard_num_dims}, but the grid has {grid.num_modes} modes.")
             ard_num_dims = grid.num_modes
-            if grid.layout.is_cut_grid:
+            # A model that fixes its grid may find its data noise-free, and never need the elimination.
+            if grid.layout.is_cut_grid and not self.has_fixed_grid:
                 require_solver_memory(grid.layout)
         if base_kernel is not None and (lengthscale_prior is not None or lengthscale_constraint is not None):
             raise ValueError("With a base_kernel, give lengthscale_prior and lengthscale_constraint to that kernel.")

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._contractions.autograd import in_pieces, slices
 from .._contractions.cut_sums import order_sum
+from .._contractions.matrix import Kind
 from .._contractions.series import sum_of_terms
 from .._grid.family import CutFamily
 from .._grid.grid import IncompleteGrid
@@ -82,7 +83,7 @@ class KernelFunction:
         return replace(self, remainder=Remainder.predicted(self.order_variances, typical, level, raw.double()))
 
     @property
-    def kind(self) -> str:
+    def kind(self) -> Kind:
         """Either "anchored", if every base kernel vanishes at the reference, or "additive"."""
         return "anchored" if self.center and (self.anchor or not self.layout.is_cut_grid) else "additive"
 

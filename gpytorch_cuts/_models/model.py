@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import torch
 from gpytorch import settings
@@ -16,6 +16,7 @@ from torch import Tensor, nn
 from .._data.data import IncompleteGridData
 from .._gpytorch.likelihood import StructuredNormal
 from .._gpytorch.model import CutsExactGP
+from .._memory import require_memory
 from .._solvers.solver import SolverInfo
 from . import left_out, model_file, prediction, recipes, storage, terms
 from .fitting import FitResult
@@ -24,6 +25,9 @@ from .outputs import for_each_output, joined_results
 from .procedure import FitOptions, fit_regression
 from .regression import AnyPosterior, Regression
 from .sensitivity import SobolIndices, sobol_indices
+
+#: What a fit without noise needs. One with noise checks for its own, larger need.
+_BYTES_PER_POINT = 120
 
 
 class CutsGP(CutsExactGP):
@@ -58,6 +62,7 @@ class CutsGP(CutsExactGP):
             raise ValueError(f"recipe must be one of {recipes.RECIPES}; got {recipe!r}.")
         if solver == "gpytorch":
             raise ValueError('CutsGP uses the structured solver. For solver="gpytorch", use the kernel in an ExactGP.')
+        require_memory(_BYTES_PER_POINT * len(data.grid), f"A model on {data.grid}", "Use fewer cuts or nodes.")
         data = data if noise is None else data.with_noise(noise)
         super().__init__(None, None, GaussianLikelihood())
         self._data = data
@@ -71,7 +76,7 @@ class CutsGP(CutsExactGP):
         if data.num_outputs > 1:
             parts = (data.output(number) for number in range(data.num_outputs))
             self.outputs = nn.ModuleList(CutsGP(part, recipe, max_order=max_order, solver=solver) for part in parts)
-            del self.likelihood
+            delattr(self, "likelihood")
             return
 
         y = data.train_y
@@ -93,6 +98,11 @@ class CutsGP(CutsExactGP):
     def data(self) -> IncompleteGridData:
         """The observations that the model was made with."""
         return self._data
+
+    @property
+    def _parts(self) -> list["CutsGP"]:
+        """The models of one output each."""
+        return [self] if self.outputs is None else cast(list[CutsGP], list(self.outputs))
 
     def fit(
         self,
@@ -124,7 +134,7 @@ class CutsGP(CutsExactGP):
             if self.outputs is None:
                 self.fit_result = fit_regression(self._regression(), self.fit_result, options)
             else:
-                self.fit_result = joined_results([output.fit(**vars(options)) for output in self.outputs])
+                self.fit_result = joined_results([output.fit(**vars(options)) for output in self._parts])
         finally:
             self.eval()
         return self.fit_result
@@ -190,13 +200,13 @@ class CutsGP(CutsExactGP):
             return left_out.leave_one_out(self._regression(), self._posterior())
         y = self.data.train_y
         results = torch.full((2, *y.shape), torch.nan, dtype=torch.float64)
-        for number, output in enumerate(self.outputs):
+        for number, output in enumerate(self._parts):
             results[:, ~y[:, number].isnan(), number] = torch.stack(output.leave_one_out())
         return results[0], results[1]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write grid, data, recipe and hyperparameters to one file, atomically."""
-        kernel = (self if self.outputs is None else self.outputs[0]).covar_module
+        kernel = self._parts[0].covar_module
         header = {
             "recipe": self.recipe,
             "max_order": kernel.max_order,
@@ -218,7 +228,7 @@ class CutsGP(CutsExactGP):
                 parameter.requires_grad_(name not in header["frozen"])
             if header["fit_result"]:
                 model.fit_result = model_file.unpack_result(header["fit_result"])
-                for output, result in zip(model.outputs or (), model.fit_result.outputs, strict=True):
+                for output, result in zip(model._parts, model.fit_result.outputs, strict=False):
                     output.fit_result = result
         except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError, RuntimeError) as error:
             raise storage.unreadable(path, error) from error
@@ -229,7 +239,7 @@ class CutsGP(CutsExactGP):
 
     def __call__(self, *args: Any, **kwargs: Any) -> MultivariateNormal:
         if self.outputs is not None:
-            parts = [output(*args, **kwargs) for output in self.outputs]
+            parts = [output(*args, **kwargs) for output in self._parts]
             return MultitaskMultivariateNormal.from_independent_mvns(parts)
         is_attached = settings.detach_test_caches.off() and torch.is_grad_enabled()
         if self.training or settings.prior_mode.on():
@@ -245,7 +255,7 @@ class CutsGP(CutsExactGP):
 
     def solver_info(self) -> SolverInfo:
         """What `gpytorch_cuts.solver_info` reports: of several outputs, the least exact."""
-        infos = [model._regression().solver_info() for model in self.outputs or [self]]
+        infos = [model._regression().solver_info() for model in self._parts]
         return next((info for info in infos if info.name != "direct"), infos[0])
 
     def _regression(self) -> Regression:

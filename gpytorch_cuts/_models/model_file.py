@@ -36,7 +36,7 @@ def unpack(stored: dict[str, np.ndarray]) -> tuple[IncompleteGridData, dict[str,
 
 
 def pack_result(result: FitResult | None) -> dict[str, Any] | None:
-    return result and dataclasses.asdict(result)
+    return None if result is None else dataclasses.asdict(result)
 
 
 def unpack_result(fields: dict[str, Any]) -> FitResult:

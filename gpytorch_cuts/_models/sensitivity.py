@@ -100,7 +100,7 @@ def _remainder_variance(form: SeriesForm, points: Tensor, weights: Tensor) -> fl
         return 0.0
     chosen = torch.multinomial(weights.T, _REMAINDER_SAMPLES, True, generator=torch.Generator().manual_seed(0))
     parts = points.gather(0, chosen.T).split(32)
-    values = [form.function.remainder_between(x, form.extra_x) @ form.extra_weights for x in parts]
+    values = [torch.as_tensor(form.function.remainder_between(x, form.extra_x)) @ form.extra_weights for x in parts]
     return float(torch.cat(values).var())
 
 

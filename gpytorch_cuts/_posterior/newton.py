@@ -13,7 +13,7 @@ from .._contractions.series import Series
 from .._grid.grid import IncompleteGrid
 from .._kernels.function import KernelFunction
 from .._solvers.triangular.factors import NewtonFactors
-from .kernel_sum import sort_by_cut
+from .on_cuts import sort_by_cut
 
 #: Below this many terms in all, the whole series is quicker than sorting the points by cut.
 _LEAST_SORTED = 1e9
@@ -71,6 +71,7 @@ class NewtonMean:
     @plain_tensors()
     def _expansion(self) -> Expansion:
         layout = self.function.layout
+        assert layout.is_cut_grid
         nothing = self.coefficients.new_zeros(layout.num_modes, layout.width)
         return Expansion(layout, self.coefficients.new_ones(len(layout.family)), self.coefficients, nothing)
 

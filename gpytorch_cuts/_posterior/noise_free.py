@@ -10,7 +10,6 @@ from functools import cached_property
 
 import numpy as np
 import torch
-from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from .._contractions.autograd import in_pieces, linear, plain_tensors, slices
@@ -22,6 +21,7 @@ from .newton import NewtonMean
 
 #: The share of an extra point's prior variance that stands for the rounding in what the grid leaves open there.
 EXTRA_JITTER = 1e-12
+_ROUNDING_MARGIN = 10.0
 #: Numbers held at once for the pairs of points in one block.
 _PAIR_ENTRIES = 1 << 20
 
@@ -48,9 +48,7 @@ class NoiseFreePosterior:
             return
         among = self._open(extra_x[None], extra_x[None], self)[0]
         jitter = EXTRA_JITTER * function.paired(extra_x, extra_x) + covariance.rounding
-        self.extra_factor, failed = torch.linalg.cholesky_ex(among + jitter.diag())
-        if failed:
-            raise NotPSDError("The covariance of the off-grid points is singular in float64. Give the data a noise.")
+        self.extra_factor = _factor(among + jitter.diag())
         weights = torch.cholesky_solve(extra_y[:, None] - self.grid_mean.at_points(extra_x), self.extra_factor)[:, 0]
         sums = transposed_series(function.layout, self.mean.basis(extra_x), weights)
         coefficients = coefficients.flatten() - self._prior_variances() * sums + self.uncertainty(sums[:, None])[:, 0]
@@ -149,6 +147,16 @@ class NoiseFreePosterior:
         if gaps is not None and system is not None:
             result.numpy()[gaps.affected] = system.uncertain_parts(vectors.numpy()[gaps.affected] * system.deviations)
         return result
+
+
+def _factor(covariance: Tensor) -> Tensor:
+    """A Cholesky factor. Any negative eigenvalue is rounding, and shows how much of it to allow for."""
+    factor, failed = torch.linalg.cholesky_ex(covariance)
+    if not failed:
+        return factor
+    variances = covariance.diagonal().abs().clamp_min(1e-300)
+    lowest = torch.linalg.eigvalsh(covariance / variances.outer(variances).sqrt())[0]
+    return torch.linalg.cholesky(covariance + (variances * (_ROUNDING_MARGIN * lowest.abs() + EXTRA_JITTER)).diag())
 
 
 def _on_tensors(function: Callable[[np.ndarray], np.ndarray]) -> Callable[[Tensor], Tensor]:
