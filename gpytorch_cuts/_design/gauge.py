@@ -4,6 +4,7 @@ import math
 import warnings
 
 import numpy as np
+import torch
 
 from .._errors import FallbackWarning
 from .._models.model import CutsGP
@@ -12,8 +13,8 @@ from .ledger import TOLD, Ledger
 from .noise import estimate_noise
 from .probes import BIAS, Probes
 
-# Past this many rows the probes add too little to the model to matter, and leaving rows out can take a dense matrix.
-_MOST_LEFT_OUT = 3_000
+# The probes are left out of the fitted model in this many turns.
+_FOLDS = 4
 # The model takes a kink's misfit for noise too. Noise is believed up to this multiple of the design's own estimate,
 # which is low by about half.
 _NOISE_MARGIN = 4.0
@@ -64,24 +65,21 @@ class Gauge:
 
     def _model_error(self, interpolant: Interpolant) -> float:
         ledger, rows = self._ledger, self._probes.observed
-        is_small = len(interpolant.rows) <= _MOST_LEFT_OUT
-        data = ledger.data(with_probes=is_small)
-        model = CutsGP(data)
-        is_noisy = model.fit(progress=False).model == "noisy"
-        fitted_noise = float(model.likelihood.noise.detach().mean()) if is_noisy else 0.0
-        if is_small:
-            # The probes are the first of the extra rows.
-            own = len(data) - data.num_extra + np.arange(len(rows))
-            residuals, deviations = (part.numpy()[own] for part in model.leave_one_out())
-            variances = (deviations**2 - fitted_noise).clip(0)
-        else:
-            means, variances = (part.numpy() for part in model.predict(ledger.loose_x[rows], return_variance=True))
-            residuals = ledger.loose.values[rows] - means
-        square = self._probes.error(interpolant, residuals) ** 2
-        noise = min(fitted_noise, (_NOISE_MARGIN * estimate_noise(ledger.lattice, interpolant)) ** 2)
-        # Where the probes' own noise hides the error, only the model's variance can tell it.
-        hidden = _STANDARD_ERRORS * noise * math.sqrt(2 / len(rows))
+        model = CutsGP(ledger.data())
+        noise = 0.0
+        if model.fit(progress=False).model == "noisy":
+            own_estimate = estimate_noise(ledger.lattice, interpolant)
+            noise = min(float(model.likelihood.noise.detach().mean()), (_NOISE_MARGIN * own_estimate) ** 2)
+        means, variances = np.zeros((2, len(rows)))
+        for fold in (slice(first, None, _FOLDS) for first in range(_FOLDS)):
+            rest = CutsGP(ledger.data(without=rows[fold]))
+            rest.load_state_dict(model.state_dict())
+            with torch.no_grad():
+                prediction = rest.eval().predict(ledger.loose_x[rows[fold]], return_variance=noise > 0)
+            means[fold], variances[fold] = prediction if noise else (prediction, 0.0)
+        square = self._probes.error(interpolant, ledger.loose.values[rows] - means) ** 2
+        # The probes' own noise leaves a range for the error. Within it, the model's variance decides.
+        excess = square - BIAS**2 * noise
+        doubt = _STANDARD_ERRORS * noise * math.sqrt(2 / len(rows))
         expected = self._probes.error(interpolant, np.sqrt(variances)) ** 2
-        return math.sqrt(
-            np.clip(expected, square - BIAS**2 * (noise + hidden), max(square - BIAS**2 * (noise - hidden), hidden))
-        )
+        return math.sqrt(np.clip(expected, excess - doubt, max(excess, 0.0) + doubt))

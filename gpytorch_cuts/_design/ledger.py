@@ -1,6 +1,6 @@
 """What has been asked for and what has been told, on the nodes and off them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import torch
@@ -184,10 +184,11 @@ class Ledger:
             in_order[layout.position(modes, slots)] = group
         return IncompleteGrid.from_used_nodes(torch.from_numpy(self.nodes.copy()), layout), in_order
 
-    def data(self, with_probes: bool = True) -> IncompleteGridData:
+    def data(self, without: Iterable[int] = ()) -> IncompleteGridData:
+        """All the values, but for those of the loose rows `without`."""
         grid, rows = self.grid()
         extra = self.loose.observed
-        extra[:POOL] &= with_probes
+        extra[list(without)] = False
         positions = np.append(np.arange(len(rows)), np.full(np.count_nonzero(extra), -1))
         values = np.append(self.gridded.values[rows], self.loose.values[extra])
         return IncompleteGridData.from_rows(grid, positions, values, self.loose_x[extra])
