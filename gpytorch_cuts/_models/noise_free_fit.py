@@ -8,10 +8,12 @@ from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 from tqdm import tqdm
 
+from .._data.data import IncompleteGridData
 from .._kernels.envelope import EnvelopeKernel
 from .._solvers.solver import SolverInfo
 from .._solvers.triangular.likelihood import NoiseFreeLikelihood
 from . import fitting, recipes
+from .excerpt import excerpt
 from .fitting import FitResult
 from .line_fit import fit_to_lines
 from .polynomial_fit import choose_polynomials
@@ -22,9 +24,14 @@ from .warm_start import first_stages
 _STARTING_ROUNDING = 1e-6
 #: Values are not known to better than float64's precision, whatever the likelihood would like.
 _LEAST_ROUNDING = 1e-30
-#: A noise above the floor is believed if it raises the log likelihood of all rows by this much.
-_EVIDENCE = 1.0
-#: A rough fit, with this factor on the tolerance, settles the question if it leaves the noise far below the floor.
+#: A doubtful noise is believed if its exact likelihood gains this much per row, and this much in all. Smooth functions
+#: without noise gain under 0.05 per row, and with it over 0.5.
+_GAIN_PER_ROW = 0.2
+_LEAST_GAIN = 3.0
+_CHECK_STEPS = 60
+_CHECK_TOLERANCE = 1e-2
+#: A rough fit, with this factor on the tolerance, settles the question if it leaves the noise far below the floor
+#: and the coefficients bear that out.
 _HASTE = 30
 _PLAINLY_NO_NOISE = recipes.NOISE_FLOOR / 100
 _INFO = SolverInfo("direct", "triangular sweeps", 0.0)
@@ -61,17 +68,17 @@ def fit_noise_free(
         search = fitting.Search(objective, parameters, bar)
         haste = _HASTE if is_chosen_afresh else 1
         result, complaints = fitting.optimise(search, stages, max_steps, haste * tolerance, learning_rate)
-        if is_chosen_afresh and result.converged and objective.rounding <= _PLAINLY_NO_NOISE:
+        if is_chosen_afresh and result.converged and objective.is_plainly_without_noise():
             result = replace(result, message="the likelihood puts the noise far below its floor")
         elif is_chosen_afresh:
             result, complaints = fitting.optimise(search, stages and stages[-1:], max_steps, tolerance, learning_rate)
-        is_noise_free = objective.finds_no_noise()
+        is_noise_free = _finds_no_noise(regression, objective)
     except NotPSDError:
         # Too many neighbouring values are missing. The solvers with noise take those.
         pass
     except KeyboardInterrupt:
         if objective is not None:
-            _settle(regression, objective, objective.finds_no_noise(), before)
+            _settle(regression, objective, bool(objective.rounding <= recipes.NOISE_FLOOR), before)
         raise
     _settle(regression, objective, is_noise_free, before)
     if not is_noise_free:
@@ -148,20 +155,63 @@ class _Objective:
         return self._regression.standardised(self._likelihood(*self._arguments())), 0.0, _INFO
 
     @torch.no_grad()
-    def finds_no_noise(self) -> bool:
-        if self.rounding <= recipes.NOISE_FLOOR:
-            return True
-        with_noise = self()[0]
-        ceiling, self._ceiling = self._ceiling, recipes.NOISE_FLOOR
-        if (with_noise - self()[0]) * self._likelihood.count < _EVIDENCE:
-            return True
-        self._ceiling = ceiling
+    def noise_bound(self) -> float:
+        """As a share of the data's variance. The cuts' variances can absorb a noise, but cannot hide it from this."""
+        covariance = self._likelihood.covariance(*self._arguments())
+        bound = covariance.noise_bound(covariance.coefficients(self._likelihood.increments))
+        return bound / float(self._regression.kernel.output_scale) ** 2
+
+    def is_plainly_without_noise(self) -> bool:
+        is_settled = self._ceiling <= recipes.NOISE_FLOOR
+        return is_settled or (bool(self.rounding <= _PLAINLY_NO_NOISE) and self.noise_bound() <= recipes.NOISE_FLOOR)
+
+    def rule_out_noise(self) -> None:
+        """Hold the rounding below the floor from now on."""
+        self._ceiling = recipes.NOISE_FLOOR
+
+
+def _finds_no_noise(regression: Regression, objective: _Objective) -> bool:
+    """A rough kernel with free variances can pass noise off as signal, so a low learned level is not enough."""
+    if objective.rounding > _STARTING_ROUNDING:
         return False
+    if not objective.is_plainly_without_noise():
+        bound = objective.noise_bound()
+        if bound > recipes.NOISE_FLOOR and _gains_from_noise(excerpt(regression.data), bound, regression):
+            return False
+    objective.rule_out_noise()
+    return True
+
+
+def _gains_from_noise(data: IncompleteGridData, bound: float, whole: Regression) -> bool:
+    """Fit a small data set afresh without noise and, exactly, with one that starts near `bound`; and compare."""
+    scale, values = float(whole.kernel.output_scale), []
+    for has_noise in False, True:
+        kernel = recipes.build_kernel("default", data.grid, scale)
+        likelihood = recipes.build_likelihood("default", None, scale)
+        part = Regression(data, kernel, likelihood, whole.mean, len(data))
+        objective: fitting.Objective
+        if has_noise:
+            likelihood.noise = _starting_noise(bound) * kernel.output_scale**2
+            objective, noise = part.objective, likelihood.raw_noise
+        else:
+            objective = stand_in = _Objective(part)
+            noise = stand_in.raw_rounding
+        parameters = [*kernel.parameters(), noise]
+        search, stages = fitting.Search(objective, parameters), first_stages(part, parameters, noise)
+        values.append(fitting.optimise(search, stages, _CHECK_STEPS, _CHECK_TOLERANCE, 0.0)[0].objective)
+    return values[1] - values[0] > max(_GAIN_PER_ROW, _LEAST_GAIN / len(data))
+
+
+def _starting_noise(bound: float) -> float:
+    """The bound is typically up to twice the noise's deviation."""
+    return min(max(bound / 4, 2 * recipes.NOISE_FLOOR), 1.0)
 
 
 @torch.no_grad()
 def _settle(regression: Regression, objective: _Objective | None, is_noise_free: bool, before: list[Tensor]) -> None:
     kernel, likelihood = regression.kernel, regression.likelihood
+    # The learned level is far too low where the cuts' variances have absorbed most of the noise.
+    bound = 0.0 if is_noise_free or objective is None else max(4 * float(objective.rounding), objective.noise_bound())
     kernel.is_noise_free.fill_(is_noise_free)
     if is_noise_free and objective is not None:
         kernel.rounding.copy_(objective.rounding)
@@ -171,7 +221,7 @@ def _settle(regression: Regression, objective: _Objective | None, is_noise_free:
         _restore(kernel, before)
     elif _is_learned(regression):
         recipes.restore_noise_floor(likelihood, float(kernel.output_scale))
-        likelihood.noise = objective.rounding.clamp(2 * recipes.NOISE_FLOOR, 1.0) * kernel.output_scale**2
+        likelihood.noise = _starting_noise(bound) * kernel.output_scale**2
 
 
 def _is_learned(regression: Regression) -> bool:

@@ -123,6 +123,15 @@ def test_a_fit_tells_noise_from_none(grid, noise):
     assert (model.predict(grid) - truth).square().mean().sqrt() < (0.8 * noise or 1e-6)
 
 
+def test_noise_that_the_cuts_variances_could_absorb_is_found():
+    """Many small cuts and short lines, as in an adaptive design."""
+    grid = IncompleteGrid.sparse([[-1] * 7, [1] * 7], 3)
+    truth = dense.surface(grid.points())
+    model = CutsGP(IncompleteGridData(grid, truth + 0.2 * torch.randn(len(grid))))
+    assert model.fit(tolerance=0.01, progress=False).model == "noisy"
+    assert float(model.likelihood.noise.sqrt()) == pytest.approx(0.2, rel=0.25)
+
+
 def test_what_the_user_says_of_the_noise_decides():
     grid = GRIDS["level 2"]
     y = dense.surface(grid.points())

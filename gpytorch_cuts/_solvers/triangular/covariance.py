@@ -24,6 +24,9 @@ from .gaps import Gaps, GapSystem
 _EXACT_ENTRIES = 4_000_000
 #: Beyond that its error is about sqrt(missing) / N for each seeded probe, so very few are needed.
 _PROBE_ENTRIES = 500_000
+#: The noise is bounded by this share of the coefficients, and by no fewer than this many.
+_SMALLEST_SHARE = 0.01
+_LEAST_RANK = 5
 
 
 class Gradient(NamedTuple):
@@ -86,6 +89,20 @@ class NewtonCovariance:
         table = coefficients.numpy()
         table[self.gaps.affected], change = self.gap_system.fill(table[self.gaps.affected])
         return coefficients, torch.from_numpy(change)
+
+    def noise_bound(self, coefficients: Tensor) -> float:
+        """About the largest noise variance that could leave the smallest of these N x 1 coefficients so small.
+
+        Under a noise of deviation s, a share p of the coefficients is below 1.25 p s times their noise gains' roots.
+        """
+        gains, nothing = torch.empty_like(self.variances), np.zeros(len(self.layout.family))
+        self._by_cuts(_point_variances, nothing, 1.0, gains.numpy())
+        sizes = gains.reciprocal_().mul_(coefficients[:, 0]).mul_(coefficients[:, 0])
+        # Filling in a value makes one coefficient as small as it can.
+        missing = 0 if self.gaps is None else len(self.gaps.missing)
+        count = len(sizes) - missing
+        rank = min(max(_LEAST_RANK, int(_SMALLEST_SHARE * count)), count)
+        return float(sizes.kthvalue(rank + missing).values) / (1.25 * rank / count) ** 2
 
     @cached_property
     def logdet(self) -> float:
