@@ -12,7 +12,7 @@ from .._contractions.cut_sums import order_sum
 from .._grid.grid import IncompleteGrid
 from .._kernels.function import KernelFunction
 from .._kernels.remainder import Remainder
-from .._posterior.noise_free import EXTRA_JITTER
+from .._posterior.noise_free import NoiseFreePosterior
 from .recipes import AdaptiveKernel
 from .regression import AnyPosterior, Regression
 from .series_form import SeriesForm
@@ -26,6 +26,12 @@ _MEASURE_POINTS = 24
 _MOST_POINTS = 300
 #: The decays that are tried, in units of that at which the first order's total equals the constant's.
 _DECAYS = (0.01, 0.1, 0.3, 1.0, 3.0, 10.0)
+#: Off-grid rows narrow a sparse grid's error bars to no less than this share.
+_LEAST_NARROWING = 0.3
+_MOST_LOG_SCALE = 30.0
+#: With fewer extra rows than this, even the worst of them is no 95% quantile.
+_LEAST_SCORES = 19
+_NORMAL_95 = 1.96
 _TINY = 1e-40
 
 
@@ -42,6 +48,19 @@ def fit_remainder(regression: Regression) -> None:
         kernel.calibration *= calibration
     kernel.remainder_variances.copy_(remainder.variances / kernel.output_scale**2)
     kernel.remainder_decay.copy_(remainder.decay)
+    if regression.is_noise_free and regression.data.num_extra >= _LEAST_SCORES:
+        # Without noise, scaling the whole kernel leaves the mean as it is.
+        widening = _widening(regression)
+        kernel.calibration *= widening
+        kernel.remainder_variances *= widening**2
+
+
+def _widening(regression: Regression) -> float:
+    """The factor for 95% intervals to hold the left-out extra rows. Errors have heavier tails than the likelihood's."""
+    posterior = regression.posterior()
+    assert isinstance(posterior, NoiseFreePosterior)
+    scores = posterior.left_out_scores().abs().sort().values
+    return max(float(scores[math.ceil(0.95 * (len(scores) + 1)) - 1]) / _NORMAL_95, 1.0)
 
 
 def predicted(form: SeriesForm) -> Remainder:
@@ -82,11 +101,12 @@ def _learned(regression: Regression, posterior: AnyPosterior, guess: Remainder) 
     chosen = torch.from_numpy(np.random.default_rng(0).permutation(data.num_extra)[:_MOST_POINTS])
     x, rows = data.extra_x[chosen], len(data) - data.num_extra + chosen
     surprises = regression.residuals()[rows] - posterior.mean_at(x)[:, 0]
-    prior = function.paired(x, x)
-    noise = regression.likelihood.noise.expand(len(data))[rows] + EXTRA_JITTER * prior
-    noise = noise + regression.kernel.rounding * regression.kernel.output_scale**2
-    is_scaled = regression.is_noise_free
-    among = posterior.covariance(x[None], x[None])[0]
+    noise = regression.likelihood.noise.expand(len(data))[rows]
+    points = x[None]
+    among = posterior.covariance(points, points)[0]
+    # A cut grid has checked its own error bars, on cuts that the extra rows may come nowhere near.
+    least = 1.0 if data.grid.layout.is_cut_grid else _LEAST_NARROWING
+    scales = (2 * math.log(least), _MOST_LOG_SCALE) if regression.is_noise_free else (0.0, 0.0)
 
     typical = function.anchored(x, x, paired=True).mean(1).sum().clamp_min(_TINY)
     orders = torch.arange(len(guess.variances))
@@ -99,8 +119,8 @@ def _learned(regression: Regression, posterior: AnyPosterior, guess: Remainder) 
         if not is_seen:
             matrix, unit = torch.zeros_like(matrix), noise.new_ones(())
         else:
-            unit = expected.clamp_min(_TINY * prior.mean()) / matrix.diagonal().mean()
-        loss, size, scale = _likeliest(surprises, unit * matrix, among, noise, is_scaled)
+            unit = expected.clamp_min(_TINY * function.order_variances.max()) / matrix.diagonal().mean()
+        loss, size, scale = _likeliest(surprises, unit * matrix, among, noise, scales)
         if loss < best[0]:
             best = loss, Remainder(shape.variances * unit * size, shape.decay), math.sqrt(scale)
     return best[1:]
@@ -111,16 +131,18 @@ def _among(function: KernelFunction, remainder: Remainder, x: Tensor, paired: bo
 
 
 def _likeliest(
-    surprises: Tensor, remainder: Tensor, among: Tensor, noise: Tensor, is_scaled: bool
+    surprises: Tensor, remainder: Tensor, among: Tensor, noise: Tensor, scales: tuple[float, float]
 ) -> tuple[float, float, float]:
-    """The loss, and the factors on the two covariances, at the maximum of the likelihood times weak priors."""
+    """The loss, and the factors on the two covariances, at the maximum of the likelihood times weak priors.
+
+    `scales` bounds the logarithm of the factor on `among`.
+    """
 
     def loss(logs: np.ndarray) -> tuple[float, np.ndarray]:
         parts = math.exp(logs[0]) * remainder, math.exp(logs[1]) * among
         # Rounding in each part grows with its factor.
         jitter = 1e-10 * (parts[0] + parts[1]).diagonal().abs()
-        diagonal = noise * max(1, math.exp(logs[1])) + jitter
-        factor, failed = torch.linalg.cholesky_ex(parts[0] + parts[1] + diagonal.diag())
+        factor, failed = torch.linalg.cholesky_ex(parts[0] + parts[1] + (noise + jitter).diag())
         if failed:
             return 1e300, np.zeros(2)
         inverse = torch.cholesky_inverse(factor)
@@ -133,8 +155,8 @@ def _likeliest(
     excess = surprises.square().mean() / (remainder + among + noise.diag()).diagonal().mean()
     needed = surprises.square().mean() / remainder.diagonal().mean() if remainder.any() else noise.new_ones(())
     start = [float(needed.clamp(1e-30, 1e40).log()), 0.0]
-    if is_scaled and not remainder.any():
-        start[1] = float(excess.clamp(1e-4, 1e8).log())
-    bounds = [(-70, 100), (-10, 20) if is_scaled else (0, 0)]
+    if not remainder.any():
+        start[1] = float(excess.clamp_min(1e-30).log().clamp(*scales))
+    bounds = [(-70, 100), scales]
     result = scipy.optimize.minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options={"ftol": 1e-5})
     return float(result.fun), math.exp(result.x[0]), math.exp(result.x[1])

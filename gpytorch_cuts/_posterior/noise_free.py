@@ -19,8 +19,8 @@ from .._kernels.function import KernelFunction
 from .._solvers.triangular.covariance import NewtonCovariance
 from .newton import NewtonMean
 
-#: The share of an extra point's prior variance that stands for the rounding in what the grid leaves open there.
-EXTRA_JITTER = 1e-12
+#: What the grid leaves open is a difference of numbers of the prior's size. This share of it stands for their rounding.
+JITTER = 1e-12
 _ROUNDING_MARGIN = 10.0
 #: Numbers held at once for the pairs of points in one block.
 _PAIR_ENTRIES = 1 << 20
@@ -46,9 +46,8 @@ class NoiseFreePosterior:
         self._whole = self
         if not len(extra_x):
             return
-        among = self._open(extra_x[None], extra_x[None], self)[0]
-        jitter = EXTRA_JITTER * function.paired(extra_x, extra_x) + covariance.rounding
-        self.extra_factor = _factor(among + jitter.diag())
+        points = extra_x[None]
+        self.extra_factor = _factor(self._open(points, points, self)[0])
         weights = torch.cholesky_solve(extra_y[:, None] - self.grid_mean.at_points(extra_x), self.extra_factor)[:, 0]
         sums = transposed_series(function.layout, self.mean.basis(extra_x), weights)
         coefficients = coefficients.flatten() - self._prior_variances() * sums + self.uncertainty(sums[:, None])[:, 0]
@@ -62,6 +61,10 @@ class NoiseFreePosterior:
         coefficients = self.mean.coefficients * (part._prior_variances() > 0)
         part.mean = NewtonMean(function, coefficients, self.extra_x, self.mean.extra_weights)
         return part
+
+    def left_out_scores(self) -> Tensor:
+        """Each extra point's residual from all the other data, in standard deviations."""
+        return self.mean.extra_weights / torch.cholesky_inverse(self.extra_factor).diagonal().sqrt()
 
     def mean_at(self, x: Tensor) -> Tensor:
         return self.mean.at_points(x)
@@ -119,6 +122,9 @@ class NoiseFreePosterior:
         else:
             prior = self.function.dense(x1, x2)
         covariance = prior - in_pieces(known, rows, 1, [left, right])
+        if x1 is x2:
+            rounding = self.newton.rounding if self is self._whole else 0.0
+            covariance = covariance + (JITTER * prior.diagonal(dim1=1, dim2=2) + rounding).diag_embed()
         if self.newton.gap_system is None:
             return covariance
         cardinal = self._cardinal(left)
@@ -156,7 +162,7 @@ def _factor(covariance: Tensor) -> Tensor:
         return factor
     variances = covariance.diagonal().abs().clamp_min(1e-300)
     lowest = torch.linalg.eigvalsh(covariance / variances.outer(variances).sqrt())[0]
-    return torch.linalg.cholesky(covariance + (variances * (_ROUNDING_MARGIN * lowest.abs() + EXTRA_JITTER)).diag())
+    return torch.linalg.cholesky(covariance + (variances * (_ROUNDING_MARGIN * lowest.abs() + JITTER)).diag())
 
 
 def _on_tensors(function: Callable[[np.ndarray], np.ndarray]) -> Callable[[Tensor], Tensor]:
