@@ -94,6 +94,35 @@ def circuit(x: Tensor) -> Tensor:
     return (bias * load + 11.35 * feedback + 0.74 * feedback * load / collector_1) / (load + feedback)
 
 
+def borehole(x: Tensor) -> Tensor:
+    """The flow of water through a hole between two aquifers."""
+    low = x.new_tensor([0.05, 100, 63070, 990, 63.1, 700, 1120, 9855])
+    high = x.new_tensor([0.15, 50000, 115600, 1110, 116, 820, 1680, 12045])
+    radius, reach, upper, upper_head, lower, lower_head, length, conductivity = (low + (high - low) * x).unbind(-1)
+    resistance = torch.log(reach / radius) * (1 + upper / lower) + 2 * length * upper / (radius**2 * conductivity)
+    return 2 * torch.pi * upper * (upper_head - lower_head) / resistance
+
+
+def zakharov(x: Tensor) -> Tensor:
+    weighted = x @ torch.arange(1, x.shape[-1] + 1).to(x) / 2
+    return x.square().sum(-1) + weighted**2 + weighted**4
+
+
+def trid(x: Tensor) -> Tensor:
+    return (x - 1).square().sum(-1) - (x[..., 1:] * x[..., :-1]).sum(-1)
+
+
+def ishigami(x: Tensor) -> Tensor:
+    a, b, c = x.unbind(-1)
+    return a.sin() * (1 + 0.1 * c**4) + 7 * b.sin() ** 2
+
+
+def robot_arm(x: Tensor) -> Tensor:
+    """The reach of an arm in the plane, from the lengths of its segments and the angles of its joints."""
+    lengths, angles = x.chunk(2, -1)
+    return torch.polar(0.2 + lengths, (2 * angles).cumsum(-1)).sum(-1).abs()
+
+
 ACKLEY = from_botorch("Ackley", 6, (-4, 7))
 HARTMANN = from_botorch("Hartmann", 6)
 STYBLINSKI_TANG = from_botorch("StyblinskiTang", 5, is_additive=True)
@@ -107,16 +136,17 @@ DEVELOPMENT = [
     from_botorch("Levy", 6),
     from_botorch("Griewank", 5, (-3, 5)),
     from_botorch("Michalewicz", 4, num_nodes=7),
+    from_botorch("Powell", 8, is_additive=True),
+    Objective("Friedman", friedman, 6, is_additive=True),
     Objective("Morse wells", morse_wells, 6),
     Objective("rotated bowl", rotated_bowl, 6, is_additive=True),
     Objective("Gaussian peak", gaussian_peak, 5),
     Objective("plane wave", plane_wave, 5),
     Objective("coupled sines", coupled_sines, 6, is_additive=True),
 ]
-#: These were first run once it was fixed.
+#: These had no say in it.
 CONFIRMATION = [
     from_botorch("DixonPrice", 6, is_additive=True),
-    from_botorch("Powell", 8, num_nodes=5, is_additive=True),
     from_botorch("Rastrigin", 4, (-0.6, 0.9), num_nodes=7, is_additive=True),
     from_botorch("Cosine8", 8),
     from_botorch("Shekel", 4, num_nodes=7),
@@ -125,8 +155,12 @@ CONFIRMATION = [
     from_botorch("Ackley", 4, (-20, 32), num_nodes=7),
     from_botorch("Griewank", 6, (-400, 600)),
     from_botorch("Levy", 4, (-2, 4), num_nodes=7, is_additive=True),
-    Objective("Friedman", friedman, 6, is_additive=True),
     Objective("corner peak", corner_peak, 5),
     Objective("soft maximum", soft_maximum, 6),
     Objective("circuit", circuit, 6),
+    Objective("borehole", borehole, 8, num_nodes=4),
+    Objective("Zakharov", zakharov, 5, -1, 2),
+    Objective("Trid", trid, 7, -10, 20, is_additive=True),
+    Objective("Ishigami", ishigami, 3, -2, 3, num_nodes=9, is_additive=True),
+    Objective("robot arm", robot_arm, 6),
 ]

@@ -16,10 +16,14 @@ import torch
 from torch import Tensor
 
 from .._gpytorch.likelihood import log_likelihood
+from .._grid.family import CutFamily
 from .._recognition.recognition import locate
 
-#: Random points on the cuts at which the interactions are measured, and the most off-grid points that are left out.
+#: The interactions are measured at about this many random points, or at a few on every cut unless that is too many.
 _PROBES = 256
+_LEAST_REPEATS = 3
+_MOST_PROBES = 8192
+#: The most off-grid points that are left out in turn.
 _LEFT_OUT = 128
 #: Interactions of more modes are not measured: each takes 2^order predictions, and adaptive grids resolve them poorly.
 _HIGHEST_ORDER = 3
@@ -27,10 +31,10 @@ _HIGHEST_ORDER = 3
 #: below these shares of its error, in predicting the highest order and in predicting the off-grid points.
 _GRID_MARGIN = 0.95
 _OFF_GRID_MARGIN = 0.9
-#: Interactions that are linear in each mode to within this share are those of a polynomial that ends at their order.
-_LINEAR = 0.03
-#: The log odds that the grid's verdict is worth. An off-grid point is worth the logarithm of the ratio of the errors.
-_GRID_ODDS = 2.0
+#: Signs of a higher order count for nothing below this share of the highest order's size.
+_FAINT = 0.03
+#: The off-grid points overrule the grid's verdict when they differ from it by this many standard errors.
+_GRID_VERDICT = 1.5
 #: An error, in units of the targets' spread, that the product family cannot reach over its noise floor.
 _NEGLIGIBLE = 2e-3
 
@@ -41,9 +45,8 @@ class Trial:
 
     evidence: Tensor
     noise: Tensor
-    #: The number of off-grid points that were left out in turn, and the root mean square of their errors.
-    num_left_out: int
-    error: Tensor
+    #: ... x points: the absolute errors at off-grid points that were left out in turn.
+    errors: Tensor
 
     @classmethod
     @torch.no_grad()
@@ -59,12 +62,12 @@ class Trial:
         rows = np.flatnonzero(locate(model.covar_module.grid, x[(0,) * (x.dim() - 2)].cpu()) < 0)
         rows = rows[:: max(math.ceil(len(rows) / _LEFT_OUT), 1)].copy()
         if not len(rows):
-            return cls(evidence, noise, 0, torch.zeros_like(evidence))
+            return cls(evidence, noise, residuals[..., :0])
         units = residuals.new_zeros(residuals.shape[-1], len(rows))
         units[rows, np.arange(len(rows))] = 1
         columns = covariance.solve(units.expand(*residuals.shape, -1))
         errors = (residuals[..., None, :] @ columns)[..., 0, :] / columns[..., rows, np.arange(len(rows))]
-        return cls(evidence, noise, len(rows), _size(errors))
+        return cls(evidence, noise, errors.abs())
 
 
 class Interactions:
@@ -79,7 +82,10 @@ class Interactions:
         self.is_full = family.level == len(family.active) and grid.layout.is_cut_grid
         generator = np.random.default_rng(0)
         cuts = family.modes(order)
-        self._modes = torch.from_numpy(generator.permuted(cuts[generator.choice(len(cuts), _PROBES)], axis=1)).long()
+        repeats = max(math.ceil(_PROBES / len(cuts)), _LEAST_REPEATS)
+        is_whole = repeats * len(cuts) <= _MOST_PROBES
+        probed = cuts.repeat(repeats, 0) if is_whole else cuts[generator.choice(len(cuts), _MOST_PROBES)]
+        self._modes = torch.from_numpy(generator.permuted(probed, axis=1)).long()
         low, high = grid.slots.amin(1)[self._modes], grid.slots.amax(1)[self._modes]
         shares = torch.from_numpy(generator.random(self._modes.shape))
         self._shifts = low + (high - low) * shares - grid.reference[self._modes]
@@ -90,20 +96,24 @@ class Interactions:
         points = grid.reference.repeat(*steps.shape[:2], 1).scatter_add(2, self._modes.expand_as(steps), steps)
         points = points.flatten(0, 1).to(model.train_targets)
         self._points = points[: len(points) // 2]
-        self._values, nearer = model.eval()(points).mean.unflatten(-1, (2, -1, _PROBES)).unbind(-3)
+        self._values, nearer = model.eval()(points).mean.unflatten(-1, (2, -1, len(probed))).unbind(-3)
         model.train()
         plain = torch.ones_like(self._shifts)
         increments = self._increments(self._values, plain)
         #: What the lower orders leave unexplained in the additive family.
         self.size = _size(increments)
-        self.curvature = _size(increments - 2 * self._increments(nearer, plain))
-        self.is_polynomial = self.curvature < _LINEAR * self.size
+        onward = _size(increments - 2 * self._increments(nearer, plain))
+        if is_whole:
+            by_cut = _size(increments.unflatten(-1, (len(cuts), repeats)))
+            onward = onward.minimum(_size_of_cliques(family, order, by_cut))
+        #: Whether they show no sign of a next order. One would curve them, and would involve every face of its modes.
+        self.end_here = onward < _FAINT * self.size
 
     @torch.no_grad()
     def product_size(self, model: Any) -> Tensor:
         """What they leave unexplained in the product family, as `model` now has it."""
         fading = (self._shifts / model.covar_module.lengthscale[..., 0, self._modes]).square().mul(-0.5).exp()
-        prior_mean = model.mean_module(self._points).unflatten(-1, (-1, _PROBES))
+        prior_mean = model.mean_module(self._points).unflatten(-1, (-1, len(self._modes)))
         return _size(self._increments(self._values - prior_mean, fading))
 
     def _increments(self, values: Tensor, fading: Tensor) -> Tensor:
@@ -115,18 +125,29 @@ class Interactions:
 def additive_suffices(model: Any, additive: Trial, interactions: Interactions) -> Tensor:
     """Where the additive family is so nearly exact that the product family need not be fitted."""
     negligible = _NEGLIGIBLE * model.train_targets.std(-1)
-    ends = (interactions.size < negligible) | interactions.is_polynomial
-    return ends & (additive.error < negligible) & (additive.noise.sqrt() < negligible)
+    ends = (interactions.size < negligible) | interactions.end_here
+    return ends & (additive.errors < negligible[..., None]).all(-1) & (additive.noise.sqrt() < negligible)
 
 
-def product_odds(additive: Trial, product: Trial, interactions: Interactions, product_size: Tensor) -> Tensor:
-    """The log odds that the product family predicts better, for each member of the batch."""
+def product_lead(additive: Trial, product: Trial, interactions: Interactions, product_size: Tensor) -> Tensor:
+    """For each member of the batch, a score that is positive if the product family should predict better."""
     extrapolates = interactions.size < _GRID_MARGIN * product_size
-    ends = interactions.is_polynomial | interactions.is_full
+    ends = interactions.end_here | interactions.is_full
     is_additive = (additive.evidence > product.evidence) & (extrapolates | ends)
-    odds = torch.where(is_additive, -_GRID_ODDS, _GRID_ODDS)
-    ratio = (additive.error / (_OFF_GRID_MARGIN * product.error)).nan_to_num(1.0).clamp(1e-6, 1e6)
-    return odds + additive.num_left_out * ratio.log()
+    # The errors have heavy tails, which roots tame. Over the root of the squares, no one loss counts for more than 1.
+    losses = additive.errors.sqrt() - (_OFF_GRID_MARGIN * product.errors).sqrt()
+    standard_errors = (losses.sum(-1) / losses.square().sum(-1).sqrt()).nan_to_num(0.0)
+    return standard_errors + torch.where(is_additive, -_GRID_VERDICT, _GRID_VERDICT)
+
+
+def _size_of_cliques(family: CutFamily, order: int, by_cut: Tensor) -> Tensor:
+    """The size of the next order if each of its terms were as large as its weakest face, on the scale of `_size`."""
+    cuts = family.modes(order)
+    rows, added = np.nonzero(cuts[:, -1:] < np.arange(family.num_modes))
+    sets = np.column_stack([cuts[rows], added])
+    faces = np.stack([family.find(np.delete(sets, axis, 1)) for axis in range(order + 1)], 1)
+    weakest = by_cut[..., faces[(faces >= 0).all(1)] - family.starts[order]].amin(-1)
+    return (weakest.square().sum(-1) / len(cuts)).sqrt()
 
 
 def _size(values: Tensor) -> Tensor:

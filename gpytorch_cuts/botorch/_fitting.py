@@ -16,7 +16,7 @@ from .._kernels.constraints import LogInterval
 from .._models import fitting
 from .._solvers.system import SolverInfo
 from ._batches import batched_parameters
-from ._choice import Interactions, Trial, additive_suffices, product_odds
+from ._choice import Interactions, Trial, additive_suffices, product_lead
 from ._product_fit import RAW_NOISE, STARTING_NOISE, fit_product, raw_noise, training_prior
 
 require_hooks(botorch_fit, "_fit_fallback")
@@ -89,10 +89,10 @@ class ModelFit:
 
         additive_values = self._values()
         product_result = self._fit_product(product_start)
-        odds = product_odds(additive, Trial.of(model), interactions, interactions.product_size(model))
+        lead = product_lead(additive, Trial.of(model), interactions, interactions.product_size(model))
         if not self._common.keys() <= batched_parameters(model, kernel.batch_shape).keys():
-            odds = odds.sum().expand_as(odds)  # a parameter that the members share can suit only one family
-        is_product = odds > 0
+            lead = lead.sum().expand_as(lead)  # a parameter that the members share can suit only one family
+        is_product = lead > 0
         if is_product.all():
             return product_result
 

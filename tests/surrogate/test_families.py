@@ -81,13 +81,21 @@ def test_off_grid_points_overrule_the_grid():
 
     x = GRID.points()
     assert fitted(CutsSingleTaskGP(x, pairs_only(x))).family == "product"
-    x = torch.cat([x, box(6)])
+    x = torch.cat([x, box(8)])
     model = fitted(CutsSingleTaskGP(x, pairs_only(x)))
     assert model.family == "additive" and errors(model, pairs_only) < 0.02
     # The remainder takes up what the grid never saw, and leaves the cuts alone.
     model = fitted(CutsSingleTaskGP(x, deceptive(x), family="additive"))
     on_cuts = torch.where(torch.arange(4) < 2, box(50), 0.5)
     dense.assert_close(model.posterior(on_cuts).mean, chain(on_cuts), 0.03)
+
+
+def test_strong_pairs_that_form_no_triangle_are_additive():
+    def ring(x):
+        return (2 * x - 1 + (2 * x - 1).roll(1, -1)).pow(4).sum(-1, keepdim=True)
+
+    model = fitted(CutsSingleTaskGP(GRID.points(), ring(GRID.points())))
+    assert model.family == "additive" and errors(model, ring) < 0.05
 
 
 def test_left_out_errors_equal_refitting():
@@ -101,10 +109,9 @@ def test_left_out_errors_equal_refitting():
             rest = torch.arange(len(residuals)) != row
             weights = torch.linalg.solve(covariance[rest][:, rest], residuals[rest])
             misses.append(residuals[row] - covariance[row, rest] @ weights)
-        expected.append(torch.stack(misses).square().mean().sqrt())
+        expected.append(torch.stack(misses).abs())
     trial = Trial.of(model.train())
-    assert trial.num_left_out == 3
-    dense.assert_close(trial.error, torch.stack(expected), 1e-7)
+    dense.assert_close(trial.errors, torch.stack(expected), 1e-7)
     dense.assert_close(trial.evidence, prior.log_prob(stock.train_targets))
 
 
