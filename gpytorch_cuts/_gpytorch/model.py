@@ -8,7 +8,6 @@ from gpytorch import settings
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from gpytorch.models import GP, ExactGP
 from gpytorch.utils.warnings import GPInputWarning
-from torch import Tensor
 
 from .._hooks import require_hooks
 from .contexts import outside_inference
@@ -82,23 +81,3 @@ def _with_structured_density(prior: MultivariateNormal) -> MultivariateNormal:
     if type(prior) is MultitaskMultivariateNormal:
         return StructuredMultitaskNormal(prior.mean, evaluated(covariance), interleaved=prior._interleaved)
     return StructuredNormal(prior.mean, covariance) if type(prior) is MultivariateNormal else prior
-
-
-class UncopiedTrainingInputs:
-    """For an ExactGP with a `covar_module`: predict without joining the training inputs to each batch of points."""
-
-    covar_module: Any
-    forward: Any
-    train_targets: Any
-    prediction_strategy: Any
-
-    def _get_test_prior_mean_and_covariances(
-        self, train_inputs: list[Tensor], test_inputs: list[Tensor], **kwargs: Any
-    ) -> tuple[Any, ...]:
-        (train_x,), (x,) = train_inputs, test_inputs
-        prior = self.forward(x, **kwargs)
-        shape = torch.broadcast_shapes(prior.batch_shape, train_x.shape[:-2], self.train_targets.shape[:-1])
-        if isinstance(self.prediction_strategy, CutsPredictionStrategy):
-            shape = torch.broadcast_shapes(shape, self.prediction_strategy.posterior.batch_shape)
-        mean, cross = prior.mean.expand(*shape, -1), self.covar_module(x, train_x).evaluate_kernel()
-        return mean, prior.lazy_covariance_matrix, cross, shape, prior.event_shape, MultivariateNormal

@@ -19,6 +19,9 @@ _SHORTEST, _LONGEST = 0.5, 1e3
 #: nodes cannot tell a polynomial from noise, and taking it for noise makes no use of them between the nodes.
 _SMOOTH = 3.0
 _SMOOTH_WIDTH = 0.5
+#: So does a variance of order 0 below this. The constant mean can stand in for it, but must then be right to within
+#: the noise, and that one stiff direction stalls the optimiser.
+_LEAST_OFFSET = 0.1
 #: Off-grid points may move the remainder from its predicted size and decay by about this many natural logarithms.
 _REMAINDER_WIDTH = 3.0
 #: The log-normal prior of `SingleTaskGP`'s length scales in the unit cube, less the shift with the dimension.
@@ -88,8 +91,12 @@ class TwoFamilyKernel(CutsAdditiveKernel):
     def additive_log_prior(self) -> Tensor:
         """What the default fit adds to the additive family's log likelihood, up to a constant."""
         smooth = self.raw_lengthscale_constraint.lower_bound * (_SMOOTH / _SHORTEST)
-        roughness = (smooth / self._additive_lengthscale).log().clamp_min(0) / _SMOOTH_WIDTH
-        return -(roughness.square().sum() + (self.raw_remainder / _REMAINDER_WIDTH).square().sum()) / 2
+        deviations = [
+            (smooth / self._additive_lengthscale).log().clamp_min(0) / _SMOOTH_WIDTH,
+            (_LEAST_OFFSET / self.order_variances[..., 0]).log().clamp_min(0),
+            self.raw_remainder / _REMAINDER_WIDTH,
+        ]
+        return -torch.cat([part.flatten() for part in deviations]).square().sum() / 2
 
     def product_log_prior(self) -> Tensor:
         """The same for the product family."""

@@ -33,8 +33,9 @@ _GRID_MARGIN = 0.95
 _OFF_GRID_MARGIN = 0.9
 #: Signs of a higher order count for nothing below this share of the highest order's size.
 _FAINT = 0.03
-#: The off-grid points overrule the grid's verdict when they differ from it by this many standard errors.
-_GRID_VERDICT = 1.5
+#: The off-grid points overrule the grid's verdict for each family when they are this many standard errors against it.
+_ADDITIVE_VERDICT = 1.5
+_PRODUCT_VERDICT = 2.0
 #: An error, in units of the targets' spread, that the product family cannot reach over its noise floor.
 _NEGLIGIBLE = 2e-3
 
@@ -134,10 +135,19 @@ def product_lead(additive: Trial, product: Trial, interactions: Interactions, pr
     extrapolates = interactions.size < _GRID_MARGIN * product_size
     ends = interactions.end_here | interactions.is_full
     is_additive = (additive.evidence > product.evidence) & (extrapolates | ends)
+    return _off_grid_lead(additive, product) + torch.where(is_additive, -_ADDITIVE_VERDICT, _PRODUCT_VERDICT)
+
+
+def product_holds(additive: Trial, product: Trial) -> Tensor:
+    """Where the off-grid points bear out an earlier choice of the product family, so that it need not be made again."""
+    return _off_grid_lead(additive, product) > _ADDITIVE_VERDICT
+
+
+def _off_grid_lead(additive: Trial, product: Trial) -> Tensor:
+    """By how many standard errors the product family predicts the left-out points better."""
     # The errors have heavy tails, which roots tame. Over the root of the squares, no one loss counts for more than 1.
     losses = additive.errors.sqrt() - (_OFF_GRID_MARGIN * product.errors).sqrt()
-    standard_errors = (losses.sum(-1) / losses.square().sum(-1).sqrt()).nan_to_num(0.0)
-    return standard_errors + torch.where(is_additive, -_GRID_VERDICT, _GRID_VERDICT)
+    return (losses.sum(-1) / losses.square().sum(-1).sqrt()).nan_to_num(0.0)
 
 
 def _size_of_cliques(family: CutFamily, order: int, by_cut: Tensor) -> Tensor:

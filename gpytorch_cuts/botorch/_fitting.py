@@ -16,7 +16,7 @@ from .._kernels.constraints import LogInterval
 from .._models import fitting
 from .._solvers.system import SolverInfo
 from ._batches import batched_parameters
-from ._choice import Interactions, Trial, additive_suffices, product_lead
+from ._choice import Interactions, Trial, additive_suffices, product_holds, product_lead
 from ._product_fit import RAW_NOISE, STARTING_NOISE, fit_product, raw_noise, training_prior
 
 require_hooks(botorch_fit, "_fit_fallback")
@@ -70,10 +70,24 @@ class ModelFit:
         product_start = self._product_start()
         if self._family == "product":
             return self._fit_product(product_start)
+        if self._family == "auto" and kernel.is_product.all():
+            result = self._fit_product(product_start)
+            if self._product_holds():
+                return result
+            product_start = self._values()
         kernel.is_product = False
         if self._family == "additive":
             return self._fit_as_it_is(self._prepare)
         return self._fit_both(product_start)
+
+    def _product_holds(self) -> bool:
+        """Whether it beats the additive family as last fitted. In a loop, this spares most steps that family's fit."""
+        product = Trial.of(self._model)
+        self._kernel.is_product = False
+        try:
+            return bool(product_holds(Trial.of(self._model), product).all())
+        finally:
+            self._kernel.is_product = True
 
     def _fit_both(self, product_start: dict[str, Tensor]) -> fitting.FitResult | None:
         model = self._model

@@ -37,7 +37,7 @@ _UNBOUNDED = -math.inf, math.inf
 _DENSE_ROWS = 600
 _MAX_STEPS = 500
 #: The relative gain in a step at which the search ends.
-_TOLERANCE = 1e-6
+_TOLERANCE = 1e-7
 
 
 def fit_product(model: Any, has_default_noise: bool, options: dict[str, Any]) -> fitting.FitResult:

@@ -90,6 +90,17 @@ def test_off_grid_points_overrule_the_grid():
     dense.assert_close(model.posterior(on_cuts).mean, chain(on_cuts), 0.03)
 
 
+def test_a_loop_keeps_a_product_that_holds_and_drops_one_that_does_not():
+    x = torch.cat([GRID.points(), box(12)])
+    state = dict(fitted(CutsSingleTaskGP(x, peak(x))).named_parameters())
+    for function, family in (peak, "product"), (chain, "additive"):
+        model = CutsSingleTaskGP(x, function(x))
+        model.load_state_dict(state, strict=False)
+        assert fitted(model).family == family
+        is_untouched = torch.equal(model.covar_module.raw_lengthscale, state["covar_module.raw_lengthscale"])
+        assert is_untouched == (family == "product")
+
+
 def test_strong_pairs_that_form_no_triangle_are_additive():
     def ring(x):
         return (2 * x - 1 + (2 * x - 1).roll(1, -1)).pow(4).sum(-1, keepdim=True)
