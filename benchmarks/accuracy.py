@@ -1,7 +1,9 @@
 """Accuracy and error bars"""
 
 import os
-from collections.abc import Callable, Iterator
+import statistics
+import warnings
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
@@ -23,80 +25,113 @@ PUBLISHED = {
 }
 #: Molecules that the benchmark samples itself, with their names in ASE.
 COMPUTED = {
+    "hydrogen peroxide": "H2O2",
+    "chloromethane": "CH3Cl",
     "methanol": "CH3OH",
     "ethylene": "C2H4",
-    "acetonitrile": "CH3CN",
+    "phosphine": "PH3",
     "formic acid": "HCOOH",
+    "methanethiol": "CH3SH",
+    "acetonitrile": "CH3CN",
+    "hydrazine": "N2H4",
     "oxirane": "CH2OCH2",
 }
-HEADS = ["method", "MAX", "MAE", "RMSE", "coverage", "log density"]
-HEADS += ["off-cut RMSE", "off-cut coverage", "off-cut log density", "fit, CPU-seconds"]
+#: The sample molecules, with SVGP's budget in CPU-seconds.
+SVGP_SECONDS = {"formaldehyde": 60, "butadiene": 240, "ethylamine": 240}
 INDUCING = 256
-#: Gives the mean and, if the method has one, the variance.
-Predict = Callable[[Tensor], tuple[Tensor, Tensor | None]]
+SUMMARY_HEADS = ["RMSE", "RMSE, 1/cm", "spline", "polynomial", "gain", "MAX", "interpolants' MAX", "coverage"]
+SUMMARY_HEADS += ["deviation / RMSE", "log density", "warns", "fit, CPU-seconds"]
+RIVAL_HEADS = ["method", "MAX", "MAE", "RMSE", "coverage", "log density", "fit, CPU-seconds"]
+
+Named = Iterator[tuple[str, Surface]]
 
 
-def scores(surface: Surface, predict: Predict) -> list[str]:
+def molecules(out: Path, quick: bool) -> Named:
+    """The GFN2-xTB surfaces. Those that have to be computed are kept under `out`."""
+    for name in list(SVGP_SECONDS)[: 1 if quick else None]:
+        yield name, surfaces.molecule(name)
+    folder = out / "surfaces"
+    folder.mkdir(exist_ok=True)
+    for name, formula in () if quick else COMPUTED.items():
+        yield name, surfaces.computed(formula, folder)
+
+
+def sindo_splits(path: Path) -> Named:
+    for inner in (2, 3), (2, 4), (1, 3), (1, 4):
+        yield f"nodes 0, {inner[0]}, {inner[1]}, 5", surfaces.thinned(path, inner)
+
+
+def functions() -> Named:
+    for name, (function, modes) in surfaces.FUNCTIONS.items():
+        yield name, surfaces.sampled(function, modes)
+        yield f"{name}, 5 nodes", surfaces.sampled(function, modes, columns=surfaces.COARSEST)
+        yield f"{name}, 5% noise", surfaces.sampled(function, modes, noise=0.05)
+
+
+def bars(surface: Surface, mean: Tensor, variance: Tensor) -> tuple[str, str]:
+    """The coverage and the mean log density."""
     unit = surface.data.train_y.max() - surface.data.train_y.min()
-
-    def bars(mean: Tensor, variance: Tensor | None, y: Tensor) -> list[str]:
-        if variance is None:
-            return ["", ""]
-        density = torch.distributions.Normal(mean / unit, variance.sqrt() / unit).log_prob(y / unit).mean()
-        return [f"{((mean - y).abs() <= 1.96 * variance.sqrt()).double().mean():.1%}", f"{density:,.1f}"]
-
-    mean, variance = predict(surface.test_x)
-    cells = [f"{error:.1e}" for error in surface.errors(mean)] + bars(mean, variance, surface.test_y)
-    if surface.off_cut is None:
-        return [*cells, "", "", ""]
-    (mean, variance), y = predict(surface.off_cut[0]), surface.off_cut[1]
-    return [*cells, f"{(mean - y).square().mean().sqrt() / unit:.1e}", *bars(mean, variance, y)]
+    deviations = variance.sqrt().clamp_min(torch.finfo(variance.dtype).eps * unit)
+    density = torch.distributions.Normal(mean / unit, deviations / unit).log_prob(surface.test_y / unit).mean()
+    return f"{((mean - surface.test_y).abs() <= 1.96 * deviations).double().mean():.1%}", f"{density:,.1f}"
 
 
-def rows(surface: Surface, svgp_seconds: float) -> Iterator[list[str]]:
+def summary(surface: Surface) -> tuple[float, list[str]]:
+    """The better interpolant's RMSE over the default recipe's, and the cells under `SUMMARY_HEADS`."""
+    model = CutsGP(surface.data)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        seconds = timed(partial(model.fit, progress=False))[1]
+    warns = "yes" if any("do not resolve" in str(warning.message) for warning in caught) else ""
+    mean, variance = model.predict(surface.test_x, return_variance=True)
+    largest, _, rmse = surface.errors(mean)
+    spline, polynomial = (surface.errors(interpolate(surface.data, surface.test_x, name)) for name in INTERPOLATORS)
+    gain = min(spline[2], polynomial[2]) / rmse
+    absolute = float((mean - surface.test_y).square().mean().sqrt())
+    coverage, density = bars(surface, mean, variance)
+    cells = [f"{rmse:.1e}", f"{absolute * surface.wavenumbers:.1f}" if surface.wavenumbers else ""]
+    cells += [f"{spline[2]:.1e}", f"{polynomial[2]:.1e}", f"{gain:.2f}"]
+    cells += [f"{largest:.1e}", f"{min(spline[0], polynomial[0]):.1e}"]
+    cells += [coverage, f"{variance.mean().sqrt() / absolute:,.1f}", density, warns, f"{seconds:.1f}"]
+    return gain, cells
+
+
+def summaries(title: str, named: Named, with_mean: bool = True) -> str:
+    results = {name: summary(surface) for name, surface in named}
+    mean = statistics.geometric_mean(gain for gain, _ in results.values())
+    text = "The default recipe." + f" The geometric mean of its gain is {mean:.2f}." * with_mean
+    return section(title, text, ["surface", *SUMMARY_HEADS], [[name, *cells] for name, (_, cells) in results.items()])
+
+
+def rivals(name: str, surface: Surface, svgp_seconds: float) -> Iterator[list[str]]:
     data = surface.data
-    for recipe in ("default", "paper"):
+
+    def row(method: str, mean: Tensor, variance: Tensor, seconds: float) -> list[str]:
+        errors = (f"{error:.1e}" for error in surface.errors(mean))
+        return [method, *errors, *bars(surface, mean, variance), f"{seconds:.0f}"]
+
+    for recipe in "default", "paper":
         model = CutsGP(data, recipe)
         seconds = timed(partial(model.fit, progress=False))[1]
-        yield [f"{recipe} recipe", *scores(surface, partial(model.predict, return_variance=True)), f"{seconds:.0f}"]
-    for method in INTERPOLATORS:
-        yield [method, *scores(surface, lambda x, method=method: (interpolate(data, x, method), None)), ""]
-    if svgp_seconds:
-        (svgp, _), seconds = timed(partial(tuned_svgp, data.train_x, data.train_y, 3, INDUCING, svgp_seconds))
-        yield ["SVGP", *scores(surface, svgp.predict), f"{seconds:.0f}"]
-
-
-def cases(quick: bool) -> Iterator[tuple[str, Surface, float]]:
-    """Each surface, with SVGP's budget in CPU-seconds."""
-    yield "formaldehyde", surfaces.molecule("formaldehyde"), 2 if quick else 60
-    if quick:
-        return
-    for name in ("butadiene", "ethylamine"):
-        yield name, surfaces.molecule(name), 240
-    for name, formula in COMPUTED.items():
-        yield name, surfaces.computed(formula), 0
-    if path := os.environ.get("SINDO_FORMALDEHYDE"):
-        for inner in (2, 3), (2, 4), (1, 3), (1, 4):
-            yield (
-                f"SINDO's formaldehyde, trained on nodes {0, *inner, 5} and their mirrors",
-                surfaces.thinned(Path(path), inner),
-                0,
-            )
-    for name, (function, modes) in surfaces.FUNCTIONS.items():
-        for noise in 0.0, 0.05:
-            yield f"{name}, {noise:.0%} noise", surfaces.sampled(function, modes, noise=noise), 0
-        yield f"{name}, 5 nodes", surfaces.sampled(function, modes, columns=surfaces.COARSEST), 0
+        yield row(f"{recipe} recipe", *model.predict(surface.test_x, return_variance=True), seconds)
+    (svgp, _), seconds = timed(partial(tuned_svgp, data.train_x, data.train_y, 3, INDUCING, svgp_seconds))
+    yield row("SVGP", *svgp.predict(surface.test_x), seconds)
+    for method, errors in PUBLISHED.get(name, {}).items():
+        yield [f"the paper, {method}", *(f"{error:.1e}" for error in errors), "", "", ""]
 
 
 def sections(out: Path, quick: bool) -> Iterator[str]:
     yield (
-        "Errors and log predictive densities are in units of the training values' range. Coverage is that of 95% "
-        f"intervals. SVGP has order 3 and {INDUCING} inducing points. The paper's figures are for its own data."
+        "Errors and log predictive densities are in units of the training values' range. The gain is the better "
+        "interpolant's RMSE over ours. Coverage is that of 95% intervals. The predicted deviation is an RMS."
     )
-    for name, surface, svgp_seconds in cases(quick):
-        published = [
-            [f"the paper, {method}", *(f"{error:.1e}" for error in errors), *[""] * 6]
-            for method, errors in PUBLISHED.get(name, {}).items()
-        ]
-        text = f"{len(surface.data):,} training and {len(surface.test_y):,} test points."
-        yield section(name, text, HEADS, [*rows(surface, svgp_seconds), *published])
+    yield summaries("Molecules", molecules(out, quick))
+    if not quick:
+        if path := os.environ.get("SINDO_FORMALDEHYDE"):
+            yield summaries("SINDO's formaldehyde", sindo_splits(Path(path)))
+        coarser = ((name, surfaces.with_five_nodes(surface)) for name, surface in molecules(out, quick))
+        yield summaries("Molecules on five nodes", coarser)
+        yield summaries("Functions", functions(), with_mean=False)
+    for name, seconds in {"formaldehyde": 2}.items() if quick else SVGP_SECONDS.items():
+        text = f"SVGP has order 3 and {INDUCING} inducing points. The paper's figures are for its own data."
+        yield section(f"Other GPs on {name}", text, RIVAL_HEADS, rivals(name, surfaces.molecule(name), seconds))

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from ase import units
 from torch import Tensor
 
 from examples.molecule_to_model import NODES, energy_function, normal_modes, optimised
@@ -15,6 +16,9 @@ DATA = Path(__file__).parents[1] / "examples" / "data"
 FINE = np.linspace(-1, 1, 11)
 COARSE = [0, 2, 4, 5, 6, 8, 10]
 COARSEST = [0, 2, 5, 8, 10]
+#: In 1/cm.
+ELECTRONVOLT = units.eV / units.invcm
+HARTREE = units.Hartree / units.invcm
 
 
 class Surface(NamedTuple):
@@ -22,6 +26,8 @@ class Surface(NamedTuple):
     test_x: Tensor
     test_y: Tensor
     off_cut: tuple[Tensor, Tensor] | None = None
+    #: A molecule's unit of energy, in 1/cm.
+    wavenumbers: float | None = None
 
     def errors(self, mean: Tensor) -> list[float]:
         """MAX, MAE and RMSE on the test points, over the range of the training values."""
@@ -33,7 +39,15 @@ def molecule(name: str) -> Surface:
     file = {key: torch.from_numpy(value) for key, value in np.load(DATA / f"{name}.npz").items()}
     data = IncompleteGridData(IncompleteGrid(file["points"][:, COARSE]), file["train_energy"])
     test_x = file["points"][torch.arange(data.grid.num_modes), file["test_index"].long()]
-    return Surface(data, test_x, file["test_energy"], (file["offcut_x"], file["offcut_energy"]))
+    return Surface(data, test_x, file["test_energy"], (file["offcut_x"], file["offcut_energy"]), ELECTRONVOLT)
+
+
+def with_five_nodes(surface: Surface) -> Surface:
+    """A surface on seven ascending nodes, without the two beside the reference."""
+    x, grid = surface.data.train_x, surface.data.grid
+    coarser = IncompleteGrid([nodes[[0, 1, 3, 5, 6]] for nodes in grid.nodes])
+    is_kept = torch.stack([torch.isin(*pair) for pair in zip(x.T.contiguous(), coarser.nodes, strict=True)]).all(0)
+    return surface._replace(data=IncompleteGridData.from_points(x[is_kept], surface.data.y[is_kept], grid=coarser))
 
 
 def fine_grid(name: str) -> IncompleteGrid:
@@ -46,7 +60,7 @@ def thinned(path: Path, inner: tuple[int, int]) -> Surface:
     x, y = torch.from_numpy(file["x"]), torch.from_numpy(file["energy"])
     places = torch.stack([column.unique(return_inverse=True)[1] for column in x.T], 1)
     train = torch.isin(places, torch.tensor([0, 5, 10, *inner, *(10 - place for place in inner)])).all(1)
-    return Surface(IncompleteGridData.from_points(x[train], y[train]), x[~train], y[~train])
+    return Surface(IncompleteGridData.from_points(x[train], y[train]), x[~train], y[~train], wavenumbers=HARTREE)
 
 
 def sampled(
@@ -67,14 +81,24 @@ def sampled(
     return Surface(IncompleteGridData(grid, y), test_x, function(test_x))
 
 
-def computed(formula: str) -> Surface:
-    """A molecule of ASE's collection, sampled now with GFN2-xTB."""
+def computed(formula: str, folder: Path) -> Surface:
+    """A molecule of ASE's collection. It is sampled with GFN2-xTB, which takes minutes, and kept in the folder."""
+    path = folder / f"{formula}.npz"
+    if not path.exists():
+        np.savez(path, **_sample_molecule(formula))
+    file = {key: torch.from_numpy(value) for key, value in np.load(path).items()}
+    data = IncompleteGridData(IncompleteGrid([FINE[COARSE]] * file["test_x"].shape[1]), file["y"])
+    return Surface(data, file["test_x"], file["test_y"], (file["off_x"], file["off_y"]), ELECTRONVOLT)
+
+
+def _sample_molecule(formula: str) -> dict[str, Any]:
     atoms = optimised(formula)
     quanta, displacements = normal_modes(atoms)
     energy = energy_function(atoms, displacements)
     surface = sampled(lambda x: x.new_tensor(energy(x * NODES.max())), len(quanta))
     ground_state = torch.from_numpy(np.random.default_rng(0).normal(0, 0.5**0.5, (1000, len(quanta))))
-    return surface._replace(off_cut=(ground_state / NODES.max(), ground_state.new_tensor(energy(ground_state))))
+    on_cuts = {"y": surface.data.y, "test_x": surface.test_x, "test_y": surface.test_y}
+    return {**on_cuts, "off_x": ground_state / NODES.max(), "off_y": energy(ground_state)}
 
 
 def oscillators(num_modes: int) -> Callable[[Tensor], Tensor]:

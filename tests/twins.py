@@ -81,6 +81,15 @@ def perturbed(model, calibration=0.6, seed=None):
     return model
 
 
+def newton_kernel(left, right, roots, gains):
+    """A polynomial mode's kernel, plus a constant for the centring to take off."""
+    total, term = 0.0, 1.0
+    for root, gain in zip(roots[gains != 0], gains[gains != 0], strict=True):
+        total = total + term
+        term = term * gain**2 * (left - root) * (right - root)
+    return total + term / (1 + (left - right) ** 2)
+
+
 def dense_twin(model, cuts=None):
     """A CutsGP's kernel in the user's units, from its documented formula; with `cuts`, those terms alone."""
     kernel, grid, points = model.covar_module, model.data.grid, model.data.grid.points()
@@ -90,6 +99,10 @@ def dense_twin(model, cuts=None):
     def envelope(a, b, d):
         base, reach = kernel.base_kernel, (points[:, d] - grid.reference[d]).abs().max()
         left, right = ((side - grid.reference[d]) / (reach or 1.0) for side in (a[:, None], b[None]))
+        if kernel.polynomial_gains[d].any():
+            return base.amplitude[d] * newton_kernel(
+                left, right, kernel.polynomial_roots[d], kernel.polynomial_gains[d]
+            )
         u, v = (torch.asinh(base.warp[d] * side) / torch.asinh(base.warp[d]) for side in (left, right))
         growth = sum(torch.where(side.abs() <= 1, side**2, 1 + torch.tanh(side**2 - 1)) for side in (left, right))
         shape = (1 + (u - v) ** 2 / (16 * base.lengthscale[d] ** 2)) ** -8

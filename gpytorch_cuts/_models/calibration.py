@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from .._contractions.cut_sums import sums_over_supercuts
-from .._contractions.lines import cut_modes, sweep
+from .._contractions.lines import sweep
 from .._contractions.product import increment_matrices
 from .._contractions.sweeps import to_increments
 from .._kernels.function import KernelFunction
+from .grid_lines import membership
 from .regression import Regression
 
 _NORMAL_95 = 1.96
@@ -52,11 +53,9 @@ def _cuts_per_mode(regression: Regression) -> float:
     differences[1:, 0] = -1.0
     increments = sweep(layout, differences.expand(layout.num_modes, -1, -1), regression.data.y[:, None])[:, 0]
     # Where a missing value hides an increment, it is taken to be there.
-    is_seen = ~(increments.abs() <= _LEAST_INCREMENT * regression.kernel.output_scale)
-    orders = layout.family.orders * np.logical_or.reduceat(is_seen.numpy(), layout.offsets[:-1])
-    modes = layout.plan(cut_modes)
-    members = modes[np.arange(modes.shape[1]) < orders[:, None]]
-    return len(members) / max(len(np.unique(members)), 1)
+    is_seen = ~(increments.abs_() <= _LEAST_INCREMENT * regression.kernel.output_scale)
+    counts = membership(layout).T @ np.logical_or.reduceat(is_seen.numpy(), layout.offsets[:-1])
+    return float(counts.sum() / max(np.count_nonzero(counts), 1))
 
 
 def _on_cut_grid(function: KernelFunction, values: Tensor, noise: float) -> float:

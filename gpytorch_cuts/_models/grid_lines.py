@@ -1,10 +1,11 @@
-"""The lines of a grid as tables. A line of a mode is the points that agree in every other mode."""
+"""The lines and cuts of a grid as tables. A line of a mode is the points that agree in every other mode."""
 
 import numpy as np
+import scipy.sparse
 import torch
 from torch import Tensor
 
-from .._contractions.lines import build_lines
+from .._contractions.lines import build_lines, cut_modes
 from .._grid.sparse_layout import AnyLayout
 
 
@@ -23,3 +24,10 @@ def outermost_points(layout: AnyLayout) -> Tensor:
     is_outermost = np.ones(layout.num_points, bool)
     is_outermost[np.delete(lines.members, lines.starts[1:] - 1)] = False
     return torch.from_numpy(is_outermost)
+
+
+def membership(layout: AnyLayout) -> scipy.sparse.csr_array:
+    """Cuts x D: 1 where a cut has the mode."""
+    modes = layout.plan(cut_modes)
+    cuts, axes = np.nonzero(np.arange(modes.shape[1]) < layout.family.orders[:, None])
+    return scipy.sparse.csr_array((np.ones(len(cuts)), (cuts, modes[cuts, axes])), (len(modes), layout.num_modes))

@@ -83,6 +83,8 @@ def fit_noise_free(
     _settle(regression, objective, is_noise_free, before)
     if not is_noise_free:
         return None
+    # Their copies of the values are the most of the memory.
+    del objective, search
     residual = _choose_afresh(regression) if is_chosen_afresh else regression.solver_info().residual
     return replace(result, model="noise-free", residual=residual), complaints
 

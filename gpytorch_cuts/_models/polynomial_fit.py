@@ -1,9 +1,10 @@
 """Finding the modes along which noise-free data is better interpolated by a polynomial, and giving them its kernel."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._contractions.lines import sweep
+from .._contractions.lines import point_slots, sweep
 from .._kernels.polynomial import leja_order, newton_polynomials, nodes_and_midpoints, unit_gains
 from .._solvers.triangular.factors import NewtonFactors
 from .._solvers.triangular.likelihood import NoiseFreeLikelihood
@@ -31,15 +32,14 @@ def choose_polynomials(kernel: AdaptiveKernel, likelihood: NoiseFreeLikelihood, 
     layout = likelihood.layout
     expansion = _Expansion(kernel.standard_nodes(), likelihood, is_missing)
     gains = torch.stack([expansion.scaled_gains(mode) for mode in range(layout.num_modes)])
-    is_chosen = [0 < size < LEAST_NODES - 1 or expansion.is_polynomial(mode) for mode, size in enumerate(layout.sizes)]
-    chosen = gains * torch.tensor(is_chosen)[:, None]
+    is_scarce = torch.from_numpy((layout.sizes > 0) & (layout.sizes < LEAST_NODES - 1))
+    chosen = gains * (is_scarce | expansion.polynomial_modes())[:, None]
     kernel.polynomial_roots.copy_(expansion.roots)
     if not layout.is_cut_grid:
         # Short lines lean on the first few basis functions, which an envelope fitted to the long ones may spoil.
-        judges = outermost_points(layout) & ~is_missing
-        chosen = min(
-            chosen, gains, key=lambda candidate: float(_term_sizes(kernel, candidate, likelihood)[judges].sum())
-        )
+        is_judge = outermost_points(layout) & ~is_missing
+        residuals = [_term_sizes(kernel, candidate, likelihood)[is_judge].sum() for candidate in (chosen, gains)]
+        chosen = gains if residuals[1] < residuals[0] else chosen
     kernel.polynomial_gains.copy_(chosen)
 
 
@@ -48,19 +48,19 @@ class _Expansion:
 
     def __init__(self, nodes: Tensor, likelihood: NoiseFreeLikelihood, is_missing: Tensor) -> None:
         self._layout = layout = likelihood.layout
-        values = torch.stack([likelihood.values, likelihood.values.masked_fill(is_missing, torch.nan)], 1)
+        columns = [likelihood.values]
+        if is_missing.any():
+            columns.append(likelihood.values.masked_fill(is_missing, torch.nan))
+        values = torch.stack(columns, 1)
         self.roots = nodes.clone()
         if layout.is_cut_grid:
             self._reorder(values)
         self._gains = unit_gains(self.roots) * torch.from_numpy(layout.sizes > 0)[:, None]
-        is_free = (torch.arange(1, layout.width) <= torch.from_numpy(layout.sizes)[:, None]).double()
-        basis = newton_polynomials(self.roots, self._gains, self.roots)[..., :-1] * is_free[:, None]
-        lower = torch.nn.functional.pad(basis, (1, 0), value=1.0).tril()
-        lower[:, 1:, 1:] += (1 - is_free).diag_embed()
-        inverse = torch.linalg.solve_triangular(lower, torch.eye(layout.width, dtype=torch.float64), upper=False)
         spread = (likelihood.values.max() - likelihood.values.min()).clamp_min(1e-300)
-        #: The second has NaN wherever a missing value enters.
-        self._filled, self._observed = (sweep(layout, inverse, values).abs() / spread).T
+        sizes = sweep(layout, self._to_coefficients(), values).abs_().div_(spread)
+        self._filled = sizes[:, 0]
+        #: NaN wherever a missing value enters.
+        self._observed = sizes[:, -1]
 
     def _reorder(self, values: Tensor) -> None:
         """A cut grid's nodes may come in any order, and Newton's form is stable only in Leja's."""
@@ -70,7 +70,34 @@ class _Expansion:
                 self.roots[mode, : len(order)] = self.roots[mode, order]
                 values[table] = values[table[:, order]]
 
-    def is_polynomial(self, mode: int) -> bool:
+    def _to_coefficients(self) -> Tensor:
+        width = self._layout.width
+        is_free = (torch.arange(1, width) <= torch.from_numpy(self._layout.sizes)[:, None]).double()
+        basis = newton_polynomials(self.roots, self._gains, self.roots)[..., :-1] * is_free[:, None]
+        lower = torch.nn.functional.pad(basis, (1, 0), value=1.0).tril()
+        lower[:, 1:, 1:] += (1 - is_free).diag_embed()
+        return torch.linalg.solve_triangular(lower, torch.eye(width, dtype=torch.float64), upper=False)
+
+    def polynomial_modes(self) -> Tensor:
+        """D booleans. A mode whose own lines leave it open follows the majority, if its couplings allow that."""
+        found = torch.tensor([self._ends_early(mode) for mode in range(self._layout.num_modes)])
+        if found.all() or 2 * found.sum() <= (self._layout.sizes > 0).sum():
+            return found
+        return found | torch.tensor([self._has_bounded_couplings(mode) for mode in range(len(found))])
+
+    def _has_bounded_couplings(self, mode: int) -> bool:
+        """Whether the mode has couplings, and they end abruptly at a total degree that its nodes can carry."""
+        slots, size = self._layout.plan(point_slots), int(self._layout.sizes[mode])
+        peaks = self._filled.new_zeros(slots.shape[1] * self._layout.width + _LAST_ZEROS)
+        for table in line_tables(self._layout, mode):
+            points = table[table[:, 0] > 0, 1:].flatten()
+            totals = torch.from_numpy(slots[points.numpy()].sum(1, np.int64))
+            peaks.scatter_reduce_(0, totals, self._observed[points].nan_to_num(), "amax")
+        degree, is_abrupt, _ = _endings(peaks[None, 1:])
+        # Couplings of a low degree say nothing of a mode's own term, which may be anything.
+        return bool(is_abrupt and size / 2 < degree <= size)
+
+    def _ends_early(self, mode: int) -> bool:
         """Whether the coefficients end abruptly on most lines with room to show it, some at half the mode's degree.
 
         The highest degree may use up the nodes, as x^4 does five of them. Its couplings then show what it is.

@@ -13,10 +13,10 @@ import torch
 from gpytorch.constraints import Interval
 from torch import Tensor
 
-from .._contractions.lines import cut_modes, sweep
+from .._contractions.lines import sweep
 from .._grid.sparse_layout import AnyLayout
 from .._solvers.triangular.factors import NewtonFactors
-from .grid_lines import line_tables
+from .grid_lines import line_tables, membership
 from .recipes import CUT_FACTOR_RANGE, CUT_FACTOR_WIDTH, AdaptiveKernel
 
 #: A cut that vanishes keeps this share of the largest variance, and all cuts at least this much of the data's.
@@ -38,7 +38,10 @@ def fit_variances(kernel: AdaptiveKernel, increments: Tensor, is_missing: Tensor
         base.amplitude = 1.0
     function = kernel.uncalibrated()
     layout = function.layout
-    estimates, counts = cut_variances(layout, function.base, increments / kernel.output_scale)
+    estimates, counts = cut_variances(layout, function.base, increments)
+    estimates /= float(kernel.output_scale) ** 2
+    # The constant lies on no line. It gets the data's variance.
+    estimates[0] = 1.0
     counts *= 1 - np.add.reduceat(is_missing.double().numpy(), layout.offsets[:-1]) / np.diff(layout.offsets)
     logs = np.log(estimates.clip(max(_LEAST_OF_LARGEST * estimates[1:].max(initial=0), _LEAST_VARIANCE)))
     # The variance of the logarithm of a mean of that many squares.
@@ -47,7 +50,7 @@ def fit_variances(kernel: AdaptiveKernel, increments: Tensor, is_missing: Tensor
     orders = layout.family.orders
 
     if base.raw_amplitude.requires_grad:
-        members = _membership(layout)
+        members = membership(layout)
         base.amplitude = _within(base.raw_amplitude_constraint, _log_amplitudes(members, orders, logs, weights))[
             :, None, None
         ]
@@ -93,23 +96,13 @@ def cut_variances(layout: AnyLayout, base: Tensor, increments: Tensor) -> tuple[
             sums.index_add_(0, torch.from_numpy(layout.cut_of(table[:, 1].numpy())), torch.stack(parts, 1))
 
     squares, weights, spreads = sums.numpy().T.clip(1e-300)
-    estimates = squares / weights
-    # The constant lies on no line. It gets the data's variance.
-    estimates[0] = 1.0
-    return estimates, (weights**2 / spreads).clip(1, np.diff(layout.offsets))
+    return squares / weights, (weights**2 / spreads).clip(1, np.diff(layout.offsets))
 
 
 def _products(layout: AnyLayout, factors: Tensor) -> Tensor:
     """N: the product of D x width factors over the modes that each point displaces."""
     factors = torch.nn.functional.pad(factors[:, 1:], (1, 0), value=1.0)
     return sweep(layout, factors.diag_embed(), factors.new_ones(layout.num_points, 1))[:, 0]
-
-
-def _membership(layout: AnyLayout) -> scipy.sparse.csr_array:
-    """Cuts x D: 1 where a cut has the mode."""
-    modes = layout.plan(cut_modes)
-    cuts, axes = np.nonzero(np.arange(modes.shape[1]) < layout.family.orders[:, None])
-    return scipy.sparse.csr_array((np.ones(len(cuts)), (cuts, modes[cuts, axes])), (len(modes), layout.num_modes))
 
 
 def _log_amplitudes(
