@@ -13,8 +13,10 @@ from .ledger import TOLD, Ledger
 from .noise import estimate_noise
 from .probes import BIAS, Probes
 
-# The probes are left out of the fitted model in this many turns.
+# The probes are left out of the fitted model in this many turns; or all at once, if they are too small a share of the
+# rows to add much.
 _FOLDS = 4
+_SMALL_SHARE = 0.02
 # The model takes a kink's misfit for noise too. Noise is believed up to this multiple of the design's own estimate,
 # which is low by about half.
 _NOISE_MARGIN = 4.0
@@ -71,7 +73,8 @@ class Gauge:
             own_estimate = estimate_noise(ledger.lattice, interpolant)
             noise = min(float(model.likelihood.noise.detach().mean()), (_NOISE_MARGIN * own_estimate) ** 2)
         means, variances = np.zeros((2, len(rows)))
-        for fold in (slice(first, None, _FOLDS) for first in range(_FOLDS)):
+        folds = _FOLDS if len(rows) > _SMALL_SHARE * len(model.data) else 1
+        for fold in (slice(first, None, folds) for first in range(folds)):
             rest = CutsGP(ledger.data(without=rows[fold]))
             rest.load_state_dict(model.state_dict())
             with torch.no_grad():
