@@ -1,13 +1,14 @@
 """Other ways to spend the same evaluations: Tasmanian's adaptive sparse grids, and a stock GP on random points."""
 
 import itertools
+import sys
 from collections.abc import Iterator
 
 import numpy as np
 import scipy.linalg
 import torch
-from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
+from botorch.optim.fit import fit_gpytorch_mll_scipy
 from botorch.settings import validate_input_scaling
 from gpytorch.constraints import GreaterThan
 from gpytorch.kernels import RBFKernel, ScaleKernel
@@ -19,8 +20,9 @@ from .adaptive_functions import Function
 
 try:
     import Tasmanian
-except ModuleNotFoundError:
+except (ImportError, OSError) as error:  # an install may lack the links to its shared libraries
     Tasmanian = None
+    print(f"Tasmanian, of the benchmarks extra, is left out: {error}", file=sys.stderr)
 
 #: Half-widths of Tasmanian's box, in standard deviations, and its ways to refine.
 BOXES = (1.5, 2.0, 2.5, 3.0)
@@ -74,7 +76,7 @@ class SparseGrid:
 
 def tasmanian(f: Function, deviation: float, budgets: tuple[int, ...], x: Tensor, y: Tensor) -> Iterator[str]:
     if Tasmanian is None:
-        yield from ["not installed; it is in the benchmarks extra"] * len(budgets)
+        yield from ["not run: Tasmanian could not be imported"] * len(budgets)
         return
     grids = [SparseGrid(f, x.shape[1], deviation, *setting) for setting in itertools.product(BOXES, REFINEMENTS)]
     for budget in budgets:
@@ -96,7 +98,8 @@ def stock_gp(f: Function, points: Tensor, budgets: tuple[int, ...], x: Tensor, y
     kernel.base_kernel.lengthscale = float(points.std()) * x.shape[1] ** 0.5
     with validate_input_scaling(False):  # the inputs are in standard units already
         model = SingleTaskGP(points[:fitted], standard[:fitted, None], None, likelihood, kernel, outcome_transform=None)
-    fit_gpytorch_mll(ExactMarginalLogLikelihood(likelihood, model))
+    # fit_gpytorch_mll would discard a fit whose last line search ends in rounding errors.
+    fit_gpytorch_mll_scipy(ExactMarginalLogLikelihood(likelihood, model), options={"ftol": 1e-6})
     for budget in budgets:
         mean = centre + spread * posterior_mean(model, points[:budget], standard[:budget], x)
         yield f"{(mean - y).square().mean().sqrt():.3g} with {len(points[:budget]):,}"

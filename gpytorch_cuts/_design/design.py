@@ -45,8 +45,8 @@ class AdaptiveDesign:
         self._measure = checked_measure(measure)
         if not isinstance(seed, numbers.Integral) or seed < 0:
             raise ValueError(f"seed must be a whole number, 0 or more; got {seed!r}.")
-        self._seed = int(seed)
-        self._keeps_reference = reference is not None
+        self._seed: int = int(seed)
+        self._keeps_reference: bool = reference is not None
         self._calls = 0
         self._begin(axes_of_measure(self._measure, reference))
 

@@ -148,7 +148,8 @@ def _effects(lattice: Lattice, rows: np.ndarray) -> sparse.csr_array:
     """For each point, how often it has each node number, mode, mode's node number and pair of modes."""
     modes, slots = lattice.modes[:, rows].astype(np.int64), lattice.slots[:, rows].astype(np.int64)
     per_mode = 1 + _SLOTS_OF_A_MODE + lattice.num_modes
-    points, columns = [], []
+    points: list[np.ndarray] = []
+    columns: list[np.ndarray] = []
     for place in range(len(modes)):
         has = np.flatnonzero(slots[place])
         first = _SLOTS + per_mode * modes[place, has]

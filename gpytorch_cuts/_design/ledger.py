@@ -253,7 +253,7 @@ class Ledger:
         is_new = np.ones(len(rows), bool)
         is_new[np.unique(rows, return_index=True)[1]] = False
         is_new |= rows < 0
-        self._require_room(np.count_nonzero(is_new))
+        self._require_room(int(is_new.sum()))
         # In one or two dimensions a point of the user's own may pass for one of the pool, so it must not be moved.
         self.loose_x[rows[~is_new]] = distinct[~is_new]
         rows[is_new] = self.add_loose(distinct[is_new])
