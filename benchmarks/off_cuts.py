@@ -43,7 +43,9 @@ def measure(surface: Surface, counts: tuple[int, ...]) -> tuple[list[str], list[
             continue
         model = fitted(surface, count)
         is_tested = count <= len(x) - TEST_POINTS
-        off_cuts.append(off_cut_cell(model, x[-TEST_POINTS:], y[-TEST_POINTS:], surface.wavenumbers) if is_tested else "")
+        off_cuts.append(
+            off_cut_cell(model, x[-TEST_POINTS:], y[-TEST_POINTS:], surface.wavenumbers) if is_tested else ""
+        )
         on_cuts.append((model.predict(surface.test_x[:ON_CUT_POINTS]) - surface.test_y[:ON_CUT_POINTS]).norm())
     return off_cuts, ["" if error is None else f"{error / on_cuts[0]:.2f}" for error in on_cuts[1:]]
 

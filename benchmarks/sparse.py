@@ -1,6 +1,5 @@
 """Sparse grids, beside Tasmanian's Smolyak polynomial"""
 
-import importlib.util
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -9,6 +8,7 @@ import numpy as np
 from gpytorch_cuts import CutsGP, IncompleteGrid, IncompleteGridData
 
 from .report import section, timed
+from .tasmanian import Tasmanian
 
 Function = Callable[[np.ndarray], np.ndarray]
 TEST_POINTS = 4000
@@ -40,8 +40,6 @@ def ours(rows: np.ndarray, function: Function) -> Function:
 
 
 def smolyak(modes: int, level: int, function: Function) -> Function:
-    import Tasmanian
-
     grid = Tasmanian.makeGlobalGrid(modes, 1, level, "level", "clenshaw-curtis")
     grid.loadNeededValues(function(grid.getNeededPoints())[:, None])
     return lambda x: grid.evaluateBatch(x)[:, 0]
@@ -55,7 +53,7 @@ def rows(modes: int, level: int, names: list[str]) -> Iterator[list[str]]:
         function = FUNCTIONS[name]
         own = cells(lambda function=function: ours(points, function), function, x)
         rival = ["not installed", "", ""]
-        if importlib.util.find_spec("Tasmanian"):
+        if Tasmanian is not None:
             rival = cells(lambda function=function: smolyak(modes, level, function), function, x)
         yield [str(modes), str(level), f"{len(points):,}", name, *own, *rival]
 

@@ -152,13 +152,14 @@ def test_curvature_at_a_node_and_between_nodes():
         return (stiffness * (q**2 / 2 + q**3 / 20 + q**4 / 150)).sum(-1) + 100 * q[..., 0] ** 2 * q[..., 1]
 
     grid = IncompleteGrid([np.polynomial.hermite.hermgauss(7)[0]] * 3)
-    for solver in "auto", "direct":
+    # An error of 2 in a second derivative is 1 / cm in a frequency. The fit with noise is not exact on a polynomial.
+    for solver, tolerance in ("auto", 1e-3), ("direct", 6.0):
         model = CutsGP(IncompleteGridData(grid, energy(grid.points())), solver=solver)
         model.fit(progress=False)
         for point in grid.reference, grid.points()[100], torch.tensor([0.3, -0.2, 0.5]).double():
             for derivative in torch.autograd.functional.jacobian, torch.autograd.functional.hessian:
                 actual = derivative(lambda q, model=model: model.predict(q[None])[0], point)
-                assert (actual - derivative(energy, point)).abs().max() < (2 if not point.any() else 20)
+                assert (actual - derivative(energy, point)).abs().max() < tolerance * (4 if point.any() else 1)
 
 
 def test_no_result_depends_on_what_was_called_before():
