@@ -50,6 +50,7 @@ nav:
       - Files of other programs: files.md
   - Models:
       - CutsGP: model.md
+      - Wrong values: outliers.md
       - Explaining: explanation.md
       - Saving: saving.md
       - GPyTorch: gpytorch.md

@@ -8,7 +8,7 @@ from .report import hardware, threads
 
 #: Each is imported only to be run, since importing botorch changes GPyTorch's settings. So that one comes last.
 BENCHMARKS = ["product", "solvers", "noise", "butadiene", "large", "sparse", "recognition", "accuracy", "off_cuts"]
-BENCHMARKS += ["pictures", "adaptive", "surrogate"]
+BENCHMARKS += ["outliers", "pictures", "adaptive", "surrogate"]
 
 
 def main() -> None:

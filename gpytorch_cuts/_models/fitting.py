@@ -44,6 +44,7 @@ class FitResult:
         model: "noise-free" if the data was found or said to have no noise, and is interpolated by the triangular
             solver; else "noisy".
         outputs: with several outputs, the result for each. The other fields are then their totals or their worst.
+        outliers: the rows that seem wrong, in any output, by their ascending numbers among those that were passed in.
     """
 
     converged: bool
@@ -59,6 +60,7 @@ class FitResult:
     history: tuple[float, ...] = field(repr=False)
     model: str = "noisy"
     outputs: tuple["FitResult", ...] = field(default=(), repr=False)
+    outliers: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -25,11 +25,29 @@ def leave_one_out(regression: Regression, posterior: AnyPosterior) -> tuple[Tens
     """The residuals and their standard deviations, in the order of the rows."""
     if isinstance(posterior, NoiseFreePosterior):
         weights, diagonal = _without_noise(regression, posterior)
-    else:
-        system = _exact_system(posterior.system)
-        weights = system.solve(regression.residuals()[:, None]).values[:, 0]
-        diagonal = system.logdet_gradient(per_row=True)[1]
+        return weights / diagonal, diagonal.rsqrt() * widening(regression, posterior)
+    system = _exact_system(posterior.system)
+    weights = system.solve(regression.residuals()[:, None]).values[:, 0]
+    diagonal = system.logdet_gradient(per_row=True)[1]
     return weights / diagonal, diagonal.rsqrt()
+
+
+def widening(regression: Regression, posterior: NoiseFreePosterior) -> Tensor:
+    """The factor on each row's deviation if a cut's Newton coefficients are as large as the data has them.
+
+    A noise-free fit sets the cuts' variances for the error between the nodes. A residual rests on the coefficients
+    that are high in all modes, which can be a thousand times larger than those variances allow.
+    """
+    newton, layout = posterior.newton, posterior.function.layout
+    precision = newton.variances.reciprocal().index_fill_(0, newton.dropped, 0.0)
+    squares = (posterior.grid_mean.coefficients.square() * precision).numpy()
+    sums, counts = (
+        np.add.reduceat(part, layout.offsets[:-1], dtype=float) for part in (squares, precision.numpy() > 0)
+    )
+    excess = torch.from_numpy(np.repeat(sums / counts.clip(1), np.diff(layout.offsets))).clamp_min_(1.0)
+    both = torch.stack([excess * precision, precision], 1)
+    seen, assumed = sweep(layout, newton.factors.from_values.square(), both, transpose=True).T
+    return regression.rows.distribute((seen / assumed).sqrt(), seen.new_ones(len(posterior.extra_x)))
 
 
 def _exact_system(system: System) -> System:

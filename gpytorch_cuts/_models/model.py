@@ -73,9 +73,12 @@ class CutsGP(CutsExactGP):
         self._regression_cache: Regression | None = None
         #: With several outputs, the model of each; else None.
         self.outputs: nn.ModuleList | None = None
+        self._output_number: int | None = None
         if data.num_outputs > 1:
             parts = (data.output(number) for number in range(data.num_outputs))
             self.outputs = nn.ModuleList(CutsGP(part, recipe, max_order=max_order, solver=solver) for part in parts)
+            for number, part in enumerate(self._parts):
+                part._output_number = number
             delattr(self, "likelihood")
             return
 
@@ -132,7 +135,7 @@ class CutsGP(CutsExactGP):
         self.train()
         try:
             if self.outputs is None:
-                self.fit_result = fit_regression(self._regression(), self.fit_result, options)
+                self.fit_result = fit_regression(self._regression(), self.fit_result, options, self._output_number)
             else:
                 self.fit_result = joined_results([output.fit(**vars(options)) for output in self._parts])
         finally:

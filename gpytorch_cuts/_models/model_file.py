@@ -41,4 +41,5 @@ def pack_result(result: FitResult | None) -> dict[str, Any] | None:
 
 def unpack_result(fields: dict[str, Any]) -> FitResult:
     outputs = tuple(map(unpack_result, fields.get("outputs", ())))
-    return FitResult(**{**fields, "history": tuple(fields["history"]), "outputs": outputs})
+    outliers = tuple(fields.get("outliers", ()))
+    return FitResult(**{**fields, "history": tuple(fields["history"]), "outputs": outputs, "outliers": outliers})

@@ -53,4 +53,5 @@ def joined_results(results: list[FitResult]) -> FitResult:
         history=tuple(value for result in results for value in result.history),
         model="noise-free" if all(result.model == "noise-free" for result in results) else "noisy",
         outputs=tuple(results),
+        outliers=tuple(sorted({row for result in results for row in result.outliers})),
     )

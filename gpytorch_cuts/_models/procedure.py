@@ -9,6 +9,7 @@ from tqdm import tqdm
 from . import calibration, fitting, recipes
 from .fitting import FitResult
 from .noise_free_fit import fit_noise_free, may_be_noise_free
+from .outliers import find_outliers, warn_of_outliers
 from .regression import Regression
 from .remainder_fit import fit_remainder
 from .resolution import warn_if_unresolved
@@ -27,9 +28,12 @@ class FitOptions:
     progress: bool
 
 
-def fit_regression(regression: Regression, previous: FitResult | None, options: FitOptions) -> FitResult:
+def fit_regression(
+    regression: Regression, previous: FitResult | None, options: FitOptions, output: int | None
+) -> FitResult:
     fitting.check_options(options.optimizer, options.max_steps, options.tolerance, regression.free_parameters())
     began = time.perf_counter()
+    outliers: dict[int, float] = {}
     with fitting.progress_line(options.progress) as bar:
         if not isinstance(regression.kernel, recipes.AdaptiveKernel):
             result, complaints = _fit_with_noise(regression, previous, options, bar)
@@ -39,11 +43,16 @@ def fit_regression(regression: Regression, previous: FitResult | None, options: 
             bar.set_description("Setting the error bars")
             _calibrate(regression, options.calibrate)
             fit_remainder(regression)
+            bar.set_description("Looking for wrong values")
+            outliers = find_outliers(regression)
         bar.set_description(f"Fitted a {result.model} model")
     fitting.report(complaints)
-    if result.model == "noise-free":
+    if outliers:
+        # They shorten the length scales too, so only a fit without them can judge the nodes.
+        warn_of_outliers(outliers, output)
+    elif result.model == "noise-free":
         warn_if_unresolved(regression)
-    return replace(result, seconds=time.perf_counter() - began)
+    return replace(result, outliers=tuple(sorted(outliers)), seconds=time.perf_counter() - began)
 
 
 def _fit_to_grid(

@@ -3,7 +3,8 @@
 import pytest
 import torch
 
-from gpytorch_cuts import CutsGP, IncompleteGridData
+from gpytorch_cuts import CutsGP, IncompleteGrid, IncompleteGridData
+from gpytorch_cuts._models.left_out import widening
 
 from .. import dense
 from ..twins import dense_twin, perturbed
@@ -19,11 +20,21 @@ def test_residuals_and_deviations(name, missing, extra, kind):
     x, y = data.train_x, data.train_y - model.mean_module.constant
     matrix = (dense_twin(model)(x, x) + model.likelihood.noise * dense.eye(len(x))).detach()
     residuals, deviations = model.leave_one_out()
+    if kind == "noise-free":
+        deviations = deviations / widening(model._regression(), model._posterior())
     for row in 0, 7, len(x) - 4, len(x) - 1:
         rest = torch.arange(len(x)) != row
         weights = torch.linalg.solve(matrix[rest][:, rest], matrix[rest, row])
         assert residuals[row] == pytest.approx(float(y[row] - weights @ y[rest]), rel=1e-6)
         assert deviations[row] ** 2 == pytest.approx(float(matrix[row, row] - weights @ matrix[rest, row]), rel=1e-6)
+
+
+def test_deviations_without_noise_are_of_the_residuals_size():
+    grid = IncompleteGrid([torch.linspace(-1, 1, 7)] * 3)
+    model = CutsGP(IncompleteGridData(grid, 1 / (4 + grid.points() @ torch.tensor([1.0, 0.8, 0.5]).double())))
+    assert model.fit(progress=False).model == "noise-free"
+    residuals, deviations = model.leave_one_out()
+    assert 0.3 < (residuals / deviations).abs().quantile(0.95) < 15
 
 
 def test_a_repeated_row_without_noise_is_known():

@@ -34,11 +34,13 @@ class _Pattern(NamedTuple):
 
 
 class Gaps:
-    """The missing points of a grid, and which coefficients each one enters."""
+    """The missing points of a grid, and which coefficients each one enters. Those `wanted` are always filled in."""
 
-    def __init__(self, layout: AnyLayout, missing: np.ndarray) -> None:
+    def __init__(self, layout: AnyLayout, missing: np.ndarray, wanted: np.ndarray | None = None) -> None:
         self.missing = missing
         observed = torch.ones(layout.num_points, 1, dtype=torch.float64).index_fill_(0, torch.from_numpy(missing), 0.0)
+        if wanted is not None:
+            observed[wanted] = 1.0
         sums = torch.ones(layout.num_modes, layout.width, layout.width, dtype=torch.float64).tril()
         is_dropped = (sweep(layout, sums, observed, transpose=True)[:, 0] == 0).numpy()
         #: The missing points that are left out of the grid, and those that are filled in.
