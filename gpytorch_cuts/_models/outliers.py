@@ -33,7 +33,9 @@ def find_outliers(regression: Regression) -> dict[int, float]:
     """{row's number among those passed in: by how much it seems too high}, for a fitted model."""
     data = regression.data
     errors = _spiky_rows(regression)
-    if not regression.is_noise_free and len(errors) < _MOST_SOLVES:
+    # A model that lacks the highest terms takes them for noise, which is then far from Gaussian.
+    has_all_terms = regression.kernel.max_order >= data.grid.cut_level
+    if has_all_terms and not regression.is_noise_free and len(errors) < _MOST_SOLVES:
         system = regression.covariance().system()
         # An iterative solver only estimates the residuals' variances, and an exact one could cost more than the fit.
         if system.info().name == "direct":

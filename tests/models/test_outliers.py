@@ -93,6 +93,12 @@ def test_a_row_ten_deviations_out_of_a_learned_noise():
     assert fitted(IncompleteGridData(GRID, y))[0].fit_result.outliers == (300, 301, 900)
 
 
+def test_the_terms_that_a_model_lacks_are_no_outliers():
+    grid = IncompleteGrid([NODES] * 3)
+    x = grid.points()
+    assert fitted(IncompleteGridData(grid, smooth(x) + x.prod(1) ** 5), max_order=2)[0].fit_result.outliers == ()
+
+
 def test_dropping_rows_agrees_with_dense_algebra():
     data = untidy_data(SOME_GRIDS["own cuts"], 9, 3)
     model = perturbed(CutsGP(data), calibration=1.0)
