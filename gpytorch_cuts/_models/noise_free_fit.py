@@ -97,7 +97,7 @@ def _choose_afresh(regression: Regression) -> float:
     complete = NoiseFreeLikelihood(regression.data.grid.layout, _completed_values(regression))
     try:
         fit_to_lines(kernel, complete.values)
-        choose_polynomials(kernel, complete, is_missing)
+        choose_polynomials(regression, complete, is_missing)
         fit_variances(kernel, complete.increments, is_missing)
         return regression.solver_info().residual
     except (NotPSDError, KeyboardInterrupt) as error:

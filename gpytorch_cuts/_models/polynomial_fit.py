@@ -5,11 +5,12 @@ import torch
 from torch import Tensor
 
 from .._contractions.lines import point_slots, sweep
+from .._contractions.series import Series
 from .._kernels.polynomial import leja_order, newton_polynomials, nodes_and_midpoints, unit_gains
 from .._solvers.triangular.factors import NewtonFactors
 from .._solvers.triangular.likelihood import NoiseFreeLikelihood
 from .grid_lines import line_tables, outermost_points
-from .recipes import AdaptiveKernel
+from .regression import Regression
 
 #: Fewer nodes than this say nothing of a kernel's shape. A cubic spline through them is the polynomial too.
 LEAST_NODES = 5
@@ -24,11 +25,15 @@ _LEAST_SCALE = 1e-5
 #: What is left open past the last degree: a share of the last two, or if those that follow are zero, of the largest.
 _TAIL_SHARE = 1 / 3
 _LEAST_TAIL = 1e-7
+#: How many extra rows can tell the better of two means, and how many are plenty.
+_LEAST_EXTRA = 15
+_MOST_EXTRA = 1000
 
 
 @torch.no_grad()
-def choose_polynomials(kernel: AdaptiveKernel, likelihood: NoiseFreeLikelihood, is_missing: Tensor) -> None:
+def choose_polynomials(regression: Regression, likelihood: NoiseFreeLikelihood, is_missing: Tensor) -> None:
     """For a kernel that has none yet, and a likelihood that has estimates where values are missing."""
+    kernel = regression.kernel
     layout = likelihood.layout
     expansion = _Expansion(kernel.standard_nodes(), likelihood, is_missing)
     gains = torch.stack([expansion.scaled_gains(mode) for mode in range(layout.num_modes)])
@@ -37,9 +42,11 @@ def choose_polynomials(kernel: AdaptiveKernel, likelihood: NoiseFreeLikelihood, 
     kernel.polynomial_roots.copy_(expansion.roots)
     if not layout.is_cut_grid:
         # Short lines lean on the first few basis functions, which an envelope fitted to the long ones may spoil.
-        is_judge = outermost_points(layout) & ~is_missing
-        residuals = [_term_sizes(kernel, candidate, likelihood)[is_judge].sum() for candidate in (chosen, gains)]
-        chosen = gains if residuals[1] < residuals[0] else chosen
+        errors = []
+        for candidate in chosen, gains:
+            kernel.polynomial_gains.copy_(candidate)
+            errors.append(_error(regression, likelihood, is_missing))
+        chosen = gains if errors[1] < errors[0] else chosen
     kernel.polynomial_gains.copy_(chosen)
 
 
@@ -144,12 +151,17 @@ def _endings(sizes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return degrees, is_abrupt, torch.full_like(degrees, room)
 
 
-def _term_sizes(kernel: AdaptiveKernel, gains: Tensor, likelihood: NoiseFreeLikelihood) -> Tensor:
-    """With these gains, which stay set: how far each point's term moves the mean at most."""
-    kernel.polynomial_gains.copy_(gains)
-    function, layout = kernel.uncalibrated(), likelihood.layout
-    assert function.nodes is not None
+def _error(regression: Regression, likelihood: NoiseFreeLikelihood, is_missing: Tensor) -> Tensor:
+    """The size of the mean's errors at the extra rows or, if those are few, of the outermost points' terms in it."""
+    data, function, layout = regression.data, regression.kernel.uncalibrated(), likelihood.layout
     inverse = NewtonFactors(layout, function.base).inverse
-    peaks = function.anchored_map(inverse)(nodes_and_midpoints(function.nodes).T).abs().amax(0)
+    basis = function.anchored_map(inverse)
+    if data.num_extra >= _LEAST_EXTRA:
+        series = Series(layout, sweep(layout, inverse, likelihood.increments)[:, 0])
+        residuals = data.train_y[-data.num_extra :][:_MOST_EXTRA] - regression.mean.constant
+        return (series.at(basis(data.extra_x[:_MOST_EXTRA])) - residuals).norm()
+    assert function.nodes is not None
+    peaks = basis(nodes_and_midpoints(function.nodes).T).abs().amax(0)
     peaks[:, 0] = 1.0
-    return sweep(layout, peaks[..., None] * inverse, likelihood.increments)[:, 0].abs()
+    terms = sweep(layout, peaks[..., None] * inverse, likelihood.increments)[:, 0]
+    return terms[outermost_points(layout) & ~is_missing].abs().sum()

@@ -42,6 +42,13 @@ def rms(errors):
     return float(errors.square().mean().sqrt())
 
 
+def sparse_polynomial(data, x):
+    def chebyshev(points):
+        return torch.cos(points.acos()[:, None] * data.grid.indices()).prod(2)
+
+    return chebyshev(x) @ torch.linalg.solve(chebyshev(data.grid.points()), data.y)
+
+
 def lines_of(grid, mode):
     """Each line's positions by slot, found by comparing indices."""
     lines = {}
@@ -197,12 +204,18 @@ def test_a_rough_term_beside_a_polynomial_coupling_is_no_polynomial():
 def test_a_sparse_grid_is_no_worse_than_its_polynomial(function):
     grid, x = IncompleteGrid.sparse([[-1] * 2, [1] * 2], 5), box_points(2)
     data = sampled(grid, function)
-
-    def chebyshev(points):
-        return torch.cos(points.acos()[:, None] * grid.indices()).prod(2)
-
-    polynomial = chebyshev(x) @ torch.linalg.solve(chebyshev(grid.points()), data.y)
+    polynomial = sparse_polynomial(data, x)
     assert rms(fitted(data).predict(x) - function(x)) < 1.01 * rms(polynomial - function(x))
+
+
+def test_extra_rows_decide_between_the_envelope_and_the_polynomial():
+    grid, x = IncompleteGrid.sparse([[-1] * 2, [1] * 2], 3), box_points(2)[:20]
+    data = sampled(grid, lambda x: 1 / (1 + 4 * (x - 0.2).square()).prod(1))
+    alone = fitted(data)
+    assert not alone.covar_module.polynomial_gains.any()
+    for extra_y, is_polynomial in (alone.predict(x), False), (sparse_polynomial(data, x), True):
+        rows = IncompleteGridData.from_points(torch.cat([grid.points(), x]), torch.cat([data.y, extra_y]), grid=grid)
+        assert fitted(rows).covar_module.polynomial_gains.any() == is_polynomial
 
 
 def test_a_fit_names_the_mode_that_its_nodes_do_not_resolve():
