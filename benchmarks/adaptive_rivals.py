@@ -3,6 +3,7 @@
 import itertools
 import sys
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -33,10 +34,16 @@ MOST_GP_POINTS = 10_000
 FITTED_GP_POINTS = 1_500
 DESCRIPTION = (
     f"Tasmanian refines a Leja sequence grid, {GROWTH:.0%} at a time. Of {len(BOXES)} boxes and {len(REFINEMENTS)} "
-    "ways to refine, the best on the test points at the smaller budget is shown, and continued to the larger. The "
+    "ways to refine, the best on the test points at the smallest budget is shown, and continued. The "
     f"stock GP is BoTorch's `SingleTaskGP` with an RBF kernel, on at most {MOST_GP_POINTS:,} random points of the "
     f"measure, with hyperparameters fitted to {FITTED_GP_POINTS:,} of them."
 )
+
+
+class Score(NamedTuple):
+    evaluations: int
+    rmse: float
+    note: str = ""
 
 
 class SparseGrid:
@@ -74,9 +81,9 @@ class SparseGrid:
         return float(np.sqrt(np.mean((self.grid.evaluateBatch(x.numpy())[:, 0] - y.numpy()) ** 2)))
 
 
-def tasmanian(f: Function, deviation: float, budgets: tuple[int, ...], x: Tensor, y: Tensor) -> Iterator[str]:
+def tasmanian(f: Function, deviation: float, budgets: tuple[int, ...], x: Tensor, y: Tensor) -> Iterator[Score]:
     if Tasmanian is None:
-        yield from ["not run: Tasmanian could not be imported"] * len(budgets)
+        yield from (Score(budget, np.nan, "Tasmanian could not be imported") for budget in budgets)
         return
     grids = [SparseGrid(f, x.shape[1], deviation, *setting) for setting in itertools.product(BOXES, REFINEMENTS)]
     for budget in budgets:
@@ -84,10 +91,10 @@ def tasmanian(f: Function, deviation: float, budgets: tuple[int, ...], x: Tensor
             grid.grow_to(budget)
         best = min(grids, key=lambda grid: grid.rmse(x, y))
         grids = [best]
-        yield f"{best.rmse(x, y):.3g} with {best.grid.getNumLoaded():,} ({best.label})"
+        yield Score(best.grid.getNumLoaded(), best.rmse(x, y), best.label)
 
 
-def stock_gp(f: Function, points: Tensor, budgets: tuple[int, ...], x: Tensor, y: Tensor) -> Iterator[str]:
+def stock_gp(f: Function, points: Tensor, budgets: tuple[int, ...], x: Tensor, y: Tensor) -> Iterator[Score]:
     values = f(points)
     centre, spread = values.mean(), values.std()
     standard = (values - centre) / spread
@@ -100,9 +107,12 @@ def stock_gp(f: Function, points: Tensor, budgets: tuple[int, ...], x: Tensor, y
         model = SingleTaskGP(points[:fitted], standard[:fitted, None], None, likelihood, kernel, outcome_transform=None)
     # fit_gpytorch_mll would discard a fit whose last line search ends in rounding errors.
     fit_gpytorch_mll_scipy(ExactMarginalLogLikelihood(likelihood, model), options={"ftol": 1e-6})
-    for budget in budgets:
-        mean = centre + spread * posterior_mean(model, points[:budget], standard[:budget], x)
-        yield f"{(mean - y).square().mean().sqrt():.3g} with {len(points[:budget]):,}"
+    errors: dict[int, float] = {}
+    for count in (min(budget, len(points)) for budget in budgets):
+        if count not in errors:
+            mean = centre + spread * posterior_mean(model, points[:count], standard[:count], x)
+            errors[count] = float((mean - y).square().mean().sqrt())
+        yield Score(count, errors[count])
 
 
 @torch.no_grad()

@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 import torch
 
-from .._errors import FallbackWarning
+from .._errors import FallbackWarning, held_complaints
 from .._models.model import CutsGP
 from .interpolant import Interpolant
 from .ledger import TOLD, Ledger
@@ -55,7 +55,9 @@ class Gauge:
         if math.isinf(polynomial) or np.count_nonzero(interpolant.is_observed) < 2:
             return math.inf
         try:
-            error = self._model_error(interpolant)
+            # Whatever ails the fit shows in the error, and the user's own fit will name it.
+            with held_complaints():
+                error = self._model_error(interpolant)
         except (MemoryError, RuntimeError) as failure:
             # A run of dear evaluations must not end for want of an estimate.
             message = f"CutsGP could not be fitted ({failure}), so the error is that of the interpolating polynomial."
