@@ -51,9 +51,12 @@ def _cuts_per_mode(regression: Regression) -> float:
     layout = regression.data.grid.layout
     differences = torch.eye(layout.width, dtype=torch.float64)
     differences[1:, 0] = -1.0
-    increments = sweep(layout, differences.expand(layout.num_modes, -1, -1), regression.data.y[:, None])[:, 0]
-    # Where a missing value hides an increment, it is taken to be there.
-    is_seen = ~(increments.abs_() <= _LEAST_INCREMENT * regression.kernel.output_scale)
+    values = regression.grid_residuals()
+    if values[0].isnan():
+        # The reference enters every increment, and would hide them all.
+        values[0] = regression.posterior().mean_at(regression.data.grid.reference[None])[0, 0]
+    increments = sweep(layout, differences.expand(layout.num_modes, -1, -1), values[:, None])[:, 0]
+    is_seen = increments.abs_() > _LEAST_INCREMENT * regression.kernel.output_scale
     counts = membership(layout).T @ np.logical_or.reduceat(is_seen.numpy(), layout.offsets[:-1])
     return float(counts.sum() / max(np.count_nonzero(counts), 1))
 
@@ -61,6 +64,7 @@ def _cuts_per_mode(regression: Regression) -> float:
 def _on_cut_grid(function: KernelFunction, values: Tensor, noise: float) -> float:
     """From leaving out each node of each cut, and wider if cuts are few."""
     layout, family = function.layout, function.layout.family
+    assert layout.is_cut_grid
     increments, matrices = to_increments(layout, values[:, None])[:, 0], increment_matrices(function.base)
     variances = sums_over_supercuts(family, function.variances, matrices[:, 0, 0])
     # How many grid points inherit an error in one increment of each cut.

@@ -135,6 +135,7 @@ class AdaptiveKernel(StandardisingKernel):
 
     def standard_nodes(self) -> Tensor:
         """D x width: the grid's coordinates by slot, as the base kernels take them."""
+        assert self.grid is not None
         return (self.grid.slots - self.input_shift[:, None]) / self.input_scale[:, None]
 
     @torch.no_grad()
@@ -197,7 +198,7 @@ def _set_log_lengthscale(kernel: CutsAdditiveKernel, value: Tensor) -> None:
 def build_likelihood(recipe: str, known: Tensor | None, output_scale: float) -> Any:
     """Known noise is held fixed, and so is the paper's. Otherwise it is learned."""
     unit = output_scale**2
-    if known is not None and known.max() > max(known.min(), NOISE_FLOOR * unit):
+    if known is not None and known.max() > known.min().clamp_min(NOISE_FLOOR * unit):
         likelihood = FixedNoiseGaussianLikelihood(torch.ones_like(known))
         # Set afterwards: the constructor rounds noise up to 1e-6, whatever the units.
         likelihood.noise = known.clamp_min(NOISE_FLOOR * unit)

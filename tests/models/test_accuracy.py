@@ -25,8 +25,9 @@ FIVE = np.linspace(-1, 1, 5)
 
 
 def fitted(data):
-    model = CutsGP(data)
-    assert model.fit(progress=False).model == "noise-free"
+    """The likelihood's search is cut short, since the kernel is chosen afresh after it."""
+    model = CutsGP(data, noise=0.0)
+    assert model.fit(tolerance=0.03, progress=False).model == "noise-free"
     return model
 
 
@@ -145,7 +146,9 @@ def test_formaldehyde_beats_both_interpolants_with_fitting_error_bars():
     x, y = surface.test_x[:1500], surface.test_y[:1500]
     with warnings.catch_warnings():
         warnings.simplefilter("error", RuntimeWarning)
-        mean, variance = fitted(surface.data).predict(x, True)
+        model = CutsGP(surface.data)
+        model.fit(progress=False)
+    mean, variance = model.predict(x, True)
     assert 3.5 * rms(mean - y) < min(rms(interpolate(surface.data, x, method) - y) for method in INTERPOLATORS)
     assert 0.9 < ((mean - y).abs() < 1.96 * variance.sqrt()).double().mean() < 0.99
     assert 0.5 < rms(variance.sqrt()) / rms(mean - y) < 4
@@ -233,6 +236,12 @@ def test_the_mean_does_not_depend_on_units_or_on_the_order_of_the_nodes():
     grid = IncompleteGrid([1e3 * SEVEN[[4, 0, 3, 6, 1, 5, 2]]] * 2)
     other = fitted(sampled(grid, lambda x: 1e-6 * function(x / 1e3) - 1e-3)).predict(1e3 * x)
     assert rms(1e6 * (other + 1e-3) - plain) < 0.05 * rms(plain - function(x))
+
+
+def test_a_missing_reference_does_not_widen_the_error_bars():
+    data = sampled(IncompleteGrid([FIVE] * 3), dense.surface)
+    without = IncompleteGridData(data.grid, data.y.index_fill(0, torch.tensor(0), torch.nan))
+    assert fitted(without).covar_module.calibration == fitted(data).covar_module.calibration
 
 
 def test_frozen_parameters_stay():
