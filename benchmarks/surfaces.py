@@ -39,7 +39,7 @@ def molecule(name: str) -> Surface:
     file = {key: torch.from_numpy(value) for key, value in np.load(DATA / f"{name}.npz").items()}
     data = IncompleteGridData(IncompleteGrid(file["points"][:, COARSE]), file["train_energy"])
     test_x = file["points"][torch.arange(data.grid.num_modes), file["test_index"].long()]
-    return Surface(data, test_x, file["test_energy"], (file["offcut_x"], file["offcut_energy"]), ELECTRONVOLT)
+    return Surface(data, test_x, file["test_energy"], (file["offcut_x"], file["offcut_energy"]), HARTREE)
 
 
 def with_five_nodes(surface: Surface) -> Surface:

@@ -87,10 +87,14 @@ def transposed_series(layout: AnyLayout, basis: Tensor, weights: Tensor) -> Tens
     return result
 
 
+def are_compiled(variances: Tensor) -> bool:
+    """Whether a large `sum_of_terms` with these variances is compiled, and so holds no number per cut and point."""
+    return variances.is_cpu and variances[0].numel() == 1 and not (variances.requires_grad and torch.is_grad_enabled())
+
+
 def sum_of_terms(family: CutFamily, variances: Tensor, factors: Tensor) -> Tensor:
     """`term_sum`, compiled where many points share fixed variances."""
-    is_fixed = variances[0].numel() == 1 and not (variances.requires_grad and torch.is_grad_enabled())
-    if not (is_fixed and factors.is_cpu and len(family) * factors[0].numel() > _LEAST_COMPILED):
+    if not (are_compiled(variances) and len(family) * factors[0].numel() > _LEAST_COMPILED):
         return term_sum(family, variances, factors)
     basis = factors.flatten(1).T[..., None].expand(-1, -1, 2)
     return Series(_one_point_per_cut(family), variances.flatten()).at(basis).view(factors.shape[1:])

@@ -11,7 +11,7 @@ from torch import Tensor
 from .._contractions.autograd import in_pieces, slices
 from .._contractions.cut_sums import order_sum
 from .._contractions.matrix import Kind
-from .._contractions.series import sum_of_terms
+from .._contractions.series import are_compiled, sum_of_terms
 from .._grid.family import CutFamily
 from .._grid.grid import IncompleteGrid
 from .._grid.sparse_layout import AnyLayout
@@ -19,6 +19,8 @@ from .remainder import Remainder
 
 #: modes(a, b, paired): the uncentred base kernels of coordinates ... x D x n and ... x D x m.
 Modes = Callable[[Tensor, Tensor, bool], Tensor]
+#: A compiled sum of terms holds its factors about this many times over.
+_COPIES = 4
 
 
 @dataclass
@@ -246,6 +248,8 @@ class KernelFunction:
 
     def _depth(self, num_modes: int) -> int:
         """Numbers held per pair of points while the terms are summed."""
+        if self.terms and self.variances.dim() == 1 and are_compiled(self.variances):
+            return _COPIES * num_modes
         family = self.terms[0] if self.terms else None
         if family is None and self.remainder and self.grid and len(self.layout.family.active) < num_modes:
             family = self.layout.family

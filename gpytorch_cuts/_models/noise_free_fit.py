@@ -34,6 +34,11 @@ _CHECK_TOLERANCE = 1e-2
 #: and the coefficients bear that out.
 _HASTE = 30
 _PLAINLY_NO_NOISE = recipes.NOISE_FLOOR / 100
+#: The noise is bounded by this share of the coefficients.
+_SMALLEST_SHARE = 0.01
+#: On larger grids the search is skipped if, under the starting kernel, this much larger share rules out any noise.
+_MOST_SEARCHED = 1_000_000
+_TELLING_SHARE = 0.2
 _INFO = SolverInfo("direct", "triangular sweeps", 0.0)
 
 
@@ -63,15 +68,21 @@ def fit_noise_free(
         objective = _Objective(regression)
         parameters = [parameter for parameter in kernel.parameters() if parameter.requires_grad]
         parameters.append(objective.raw_rounding)
-        is_stepped = optimizer == "lbfgs" and max_steps
-        stages = first_stages(regression, parameters, objective.raw_rounding) if is_stepped else None
-        search = fitting.Search(objective, parameters, bar)
-        haste = _HASTE if is_chosen_afresh else 1
-        result, complaints = fitting.optimise(search, stages, max_steps, haste * tolerance, learning_rate)
-        if is_chosen_afresh and result.converged and objective.is_plainly_without_noise():
-            result = replace(result, message="the likelihood puts the noise far below its floor")
-        elif is_chosen_afresh:
-            result, complaints = fitting.optimise(search, stages and stages[-1:], max_steps, tolerance, learning_rate)
+        is_large = regression.count > _MOST_SEARCHED and not regression.data.num_missing
+        if is_large and is_chosen_afresh and objective.settles_without_search():
+            result = fitting.optimise(fitting.Search(objective, parameters, bar), None, 0, 0.0, learning_rate)[0]
+            result, complaints = replace(result, converged=True, message="the coefficients rule out any noise"), []
+        else:
+            is_stepped = optimizer == "lbfgs" and max_steps
+            stages = first_stages(regression, parameters, objective.raw_rounding) if is_stepped else None
+            search = fitting.Search(objective, parameters, bar)
+            haste = _HASTE if is_chosen_afresh else 1
+            result, complaints = fitting.optimise(search, stages, max_steps, haste * tolerance, learning_rate)
+            if is_chosen_afresh and result.converged and objective.is_plainly_without_noise():
+                result = replace(result, message="the likelihood puts the noise far below its floor")
+            elif is_chosen_afresh:
+                last = stages and stages[-1:]
+                result, complaints = fitting.optimise(search, last, max_steps, tolerance, learning_rate)
         is_noise_free = _finds_no_noise(regression, objective)
     except NotPSDError:
         # Too many neighbouring values are missing. The solvers with noise take those.
@@ -157,11 +168,20 @@ class _Objective:
         return self._regression.standardised(self._likelihood(*self._arguments())), 0.0, _INFO
 
     @torch.no_grad()
-    def noise_bound(self) -> float:
+    def noise_bound(self, share: float = _SMALLEST_SHARE) -> float:
         """As a share of the data's variance. The cuts' variances can absorb a noise, but cannot hide it from this."""
         covariance = self._likelihood.covariance(*self._arguments())
-        bound = covariance.noise_bound(covariance.coefficients(self._likelihood.increments))
+        bound = covariance.noise_bound(covariance.coefficients(self._likelihood.increments), share)
         return bound / float(self._regression.kernel.output_scale) ** 2
+
+    def settles_without_search(self) -> bool:
+        """If so, the rounding is set from the coefficients."""
+        bound = self.noise_bound(_TELLING_SHARE)
+        if bound > recipes.NOISE_FLOOR:
+            return False
+        self.raw_rounding.data.fill_(math.log(self.noise_bound() + _LEAST_ROUNDING))
+        self.rule_out_noise()
+        return True
 
     def is_plainly_without_noise(self) -> bool:
         is_settled = self._ceiling <= recipes.NOISE_FLOOR

@@ -24,8 +24,7 @@ from .gaps import Gaps, GapSystem
 _EXACT_ENTRIES = 4_000_000
 #: Beyond that its error is about sqrt(missing) / N for each seeded probe, so very few are needed.
 _PROBE_ENTRIES = 500_000
-#: The noise is bounded by this share of the coefficients, and by no fewer than this many.
-_SMALLEST_SHARE = 0.01
+#: The noise is bounded by no fewer coefficients than this.
 _LEAST_RANK = 5
 
 
@@ -90,8 +89,8 @@ class NewtonCovariance:
         table[self.gaps.affected], change = self.gap_system.fill(table[self.gaps.affected])
         return coefficients, torch.from_numpy(change)
 
-    def noise_bound(self, coefficients: Tensor) -> float:
-        """About the largest noise variance that could leave the smallest of these N x 1 coefficients so small.
+    def noise_bound(self, coefficients: Tensor, share: float) -> float:
+        """About the largest noise variance that could leave the smallest `share` of N x 1 coefficients so small.
 
         Under a noise of deviation s, a share p of the coefficients is below 1.25 p s times their noise gains' roots.
         """
@@ -101,8 +100,8 @@ class NewtonCovariance:
         # Filling in a value makes one coefficient as small as it can.
         missing = 0 if self.gaps is None else len(self.gaps.missing)
         count = len(sizes) - missing
-        rank = min(max(_LEAST_RANK, int(_SMALLEST_SHARE * count)), count)
-        return float(sizes.kthvalue(rank + missing).values) / (1.25 * rank / count) ** 2
+        rank = min(max(_LEAST_RANK, int(share * count)), count)
+        return float(np.partition(sizes.numpy(), rank + missing - 1)[rank + missing - 1]) / (1.25 * rank / count) ** 2
 
     @cached_property
     def logdet(self) -> float:
