@@ -64,6 +64,18 @@ class FitResult:
 
 
 @dataclass(frozen=True)
+class FitOptions:
+    """As in `CutsGP.fit`."""
+
+    optimizer: str
+    max_steps: int
+    tolerance: float
+    learning_rate: float
+    calibrate: bool
+    progress: bool
+
+
+@dataclass(frozen=True)
 class _Point:
     position: np.ndarray
     value: float

@@ -19,10 +19,10 @@ from .._gpytorch.model import CutsExactGP
 from .._memory import require_memory
 from .._solvers.solver import SolverInfo
 from . import left_out, model_file, prediction, recipes, storage, terms
-from .fitting import FitResult
+from .fitting import FitOptions, FitResult
 from .increments import increments
 from .outputs import for_each_output, joined_results
-from .procedure import FitOptions, fit_regression
+from .procedure import fit_regression
 from .regression import AnyPosterior, Regression
 from .sensitivity import SobolIndices, sobol_indices
 

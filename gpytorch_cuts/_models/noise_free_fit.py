@@ -1,6 +1,7 @@
 """Fitting the default recipe on the guess that the data has no noise, and finding out whether it has."""
 
 import math
+import time
 from dataclasses import replace
 
 import torch
@@ -14,7 +15,7 @@ from .._solvers.solver import SolverInfo
 from .._solvers.triangular.likelihood import NoiseFreeLikelihood
 from . import fitting, recipes
 from .excerpt import excerpt
-from .fitting import FitResult
+from .fitting import FitOptions, FitResult
 from .line_fit import fit_to_lines
 from .polynomial_fit import choose_polynomials
 from .regression import Regression
@@ -52,9 +53,7 @@ def may_be_noise_free(regression: Regression) -> bool:
     return is_open and has_all_terms and _is_below_floor(regression, regression.scatter())
 
 
-def fit_noise_free(
-    regression: Regression, optimizer: str, max_steps: int, tolerance: float, learning_rate: float, bar: tqdm
-) -> tuple[FitResult, list[str]] | None:
+def fit_noise_free(regression: Regression, options: FitOptions, bar: tqdm) -> tuple[FitResult, list[str]] | None:
     """The result and its complaints; or None, with the model set up for a fit with noise, if the data has some.
 
     The likelihood decides that, and the result is its search's. Without noise the kernel is then chosen afresh, for
@@ -62,27 +61,11 @@ def fit_noise_free(
     """
     kernel = regression.kernel
     before = _parameter_values(kernel)
-    is_chosen_afresh = max_steps > 0 and type(kernel.base_kernel) is EnvelopeKernel
+    is_chosen_afresh = options.max_steps > 0 and type(kernel.base_kernel) is EnvelopeKernel
     objective, is_noise_free = None, False
     try:
         objective = _Objective(regression)
-        parameters = [parameter for parameter in kernel.parameters() if parameter.requires_grad]
-        parameters.append(objective.raw_rounding)
-        is_large = regression.count > _MOST_SEARCHED and not regression.data.num_missing
-        if is_large and is_chosen_afresh and objective.settles_without_search():
-            result = fitting.optimise(fitting.Search(objective, parameters, bar), None, 0, 0.0, learning_rate)[0]
-            result, complaints = replace(result, converged=True, message="the coefficients rule out any noise"), []
-        else:
-            is_stepped = optimizer == "lbfgs" and max_steps
-            stages = first_stages(regression, parameters, objective.raw_rounding) if is_stepped else None
-            search = fitting.Search(objective, parameters, bar)
-            haste = _HASTE if is_chosen_afresh else 1
-            result, complaints = fitting.optimise(search, stages, max_steps, haste * tolerance, learning_rate)
-            if is_chosen_afresh and result.converged and objective.is_plainly_without_noise():
-                result = replace(result, message="the likelihood puts the noise far below its floor")
-            elif is_chosen_afresh:
-                last = stages and stages[-1:]
-                result, complaints = fitting.optimise(search, last, max_steps, tolerance, learning_rate)
+        result, complaints = _search(regression, objective, options, is_chosen_afresh, bar)
         is_noise_free = _finds_no_noise(regression, objective)
     except NotPSDError:
         # Too many neighbouring values are missing. The solvers with noise take those.
@@ -94,10 +77,35 @@ def fit_noise_free(
     _settle(regression, objective, is_noise_free, before)
     if not is_noise_free:
         return None
-    # Their copies of the values are the most of the memory.
-    del objective, search
+    # Its copies of the values are most of the memory.
+    del objective
     residual = _choose_afresh(regression) if is_chosen_afresh else regression.solver_info().residual
     return replace(result, model="noise-free", residual=residual), complaints
+
+
+def _search(
+    regression: Regression, objective: "_Objective", options: FitOptions, is_only_for_noise: bool, bar: tqdm
+) -> tuple[FitResult, list[str]]:
+    """Maximise the likelihood; but if it is to tell only whether there is noise, stop once that is plain."""
+    parameters = [parameter for parameter in regression.kernel.parameters() if parameter.requires_grad]
+    parameters.append(objective.raw_rounding)
+    is_large = regression.count > _MOST_SEARCHED and not regression.data.num_missing
+    is_settled = is_only_for_noise and is_large and objective.settles_without_search()
+    search = fitting.Search(objective, parameters, bar)
+    if is_settled:
+        search.evaluate(search.start)
+        return fitting.conclude(search, True, "the coefficients rule out any noise", time.perf_counter())
+
+    is_stepped = options.optimizer == "lbfgs" and options.max_steps
+    stages = first_stages(regression, parameters, objective.raw_rounding) if is_stepped else None
+    if is_only_for_noise:
+        result, complaints = fitting.optimise(
+            search, stages, options.max_steps, _HASTE * options.tolerance, options.learning_rate
+        )
+        if result.converged and objective.is_plainly_without_noise():
+            return replace(result, message="the likelihood puts the noise far below its floor"), complaints
+        stages = stages and stages[-1:]
+    return fitting.optimise(search, stages, options.max_steps, options.tolerance, options.learning_rate)
 
 
 def _choose_afresh(regression: Regression) -> float:

@@ -1,31 +1,19 @@
 """The steps of a fit: the hyperparameters from the grid, with noise or without, and then the error bars."""
 
 import time
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import torch
 from tqdm import tqdm
 
 from . import calibration, fitting, recipes
-from .fitting import FitResult
+from .fitting import FitOptions, FitResult
 from .noise_free_fit import fit_noise_free, may_be_noise_free
 from .outliers import find_outliers, warn_of_outliers
 from .regression import Regression
 from .remainder_fit import fit_remainder
 from .resolution import warn_if_unresolved
 from .warm_start import warm_start
-
-
-@dataclass(frozen=True)
-class FitOptions:
-    """As in `CutsGP.fit`."""
-
-    optimizer: str
-    max_steps: int
-    tolerance: float
-    learning_rate: float
-    calibrate: bool
-    progress: bool
 
 
 def fit_regression(
@@ -63,8 +51,7 @@ def _fit_to_grid(
     is_known_noisy = previous is not None and previous.converged and not regression.is_noise_free
     if not is_known_noisy and may_be_noise_free(regression):
         bar.set_description("Fitting without noise (a first run compiles its loops)")
-        limits = options.max_steps, options.tolerance, options.learning_rate
-        if outcome := fit_noise_free(regression, options.optimizer, *limits, bar):
+        if outcome := fit_noise_free(regression, options, bar):
             return outcome
     regression.kernel.is_noise_free.fill_(False)
     recipes.restore_noise_floor(regression.likelihood, float(regression.kernel.output_scale))
