@@ -22,7 +22,7 @@ from .._sampling.engine import Evaluation
 from .adoption import axes_of_data
 from .axis import Axis, axes_of_measure
 from .gauge import Gauge
-from .ledger import FREE, PENDING, TOLD, Ledger
+from .ledger import PENDING, TOLD, Ledger
 from .measure import checked_measure
 from .running import Run, single_output
 from .schedule import Schedule
@@ -85,7 +85,7 @@ class AdaptiveDesign:
 
     def release(self, x: Any = None) -> None:
         """Let pending points, by default all, be asked for again: their jobs were lost, and did not fail."""
-        self._ledger.mark(self._checked_points(self.pending if x is None else x), PENDING, FREE)
+        self._ledger.release(self._checked_points(self.pending if x is None else x))
         self._schedule.drop_plan()
 
     def run(

@@ -20,7 +20,7 @@ _SMALL_SHARE = 0.02
 # The model takes a kink's misfit for noise too. Noise is believed up to this multiple of the design's own estimate,
 # which is low by about half.
 _NOISE_MARGIN = 4.0
-# An error shows above the noise if its square is this many standard errors of the noise's.
+# How far the model's variance may overrule noisy probes, in their standard errors.
 _STANDARD_ERRORS = 2.0
 
 
@@ -83,8 +83,15 @@ class Gauge:
                 prediction = rest.eval().predict(ledger.loose_x[rows[fold]], return_variance=noise > 0)
             means[fold], variances[fold] = prediction if noise else (prediction, 0.0)
         square = self._probes.error(interpolant, ledger.loose.values[rows] - means) ** 2
-        # The probes' own noise leaves a range for the error. Within it, the model's variance decides.
-        excess = square - BIAS**2 * noise
-        doubt = _STANDARD_ERRORS * noise * math.sqrt(2 / len(rows))
+        if not noise:
+            return math.sqrt(square)
         expected = self._probes.error(interpolant, np.sqrt(variances)) ** 2
-        return math.sqrt(np.clip(expected, excess - doubt, max(excess, 0.0) + doubt))
+        return math.sqrt(_under_noise(square - BIAS**2 * noise, noise * math.sqrt(2 / len(rows)), expected))
+
+
+def _under_noise(measured: float, standard_error: float, expected: float) -> float:
+    """A squared error: the model's own variance, as far as the probes' noisy measurement allows."""
+    # The model tends to be too sure, and below their standard error the probes cannot check it. So meet them halfway.
+    guess = max(expected, math.sqrt(expected * standard_error))
+    reach = _STANDARD_ERRORS * standard_error
+    return float(np.clip(guess, measured - reach, max(measured, 0.0) + reach))

@@ -136,10 +136,10 @@ class Ledger:
         self.loose.tell(loose_rows[rows < 0], y[rows < 0])
         self.tellings += len(x)
 
-    def mark(self, x: np.ndarray, old: int, new: int) -> None:
-        """Change the status of those of the points whose status is `old`."""
+    def release(self, x: np.ndarray) -> None:
+        """Free those of the points that are pending."""
         for entries, rows in zip((self.gridded, self.loose), self.locate(x), strict=True):
-            entries.status[rows[(rows >= 0) & (entries.status[rows] == old)]] = new
+            entries.status[rows[(rows >= 0) & (entries.status[rows] == PENDING)]] = FREE
 
     def settle(self) -> None:
         """Take note of the lattice's growth, and move into it the loose points that it has come near."""

@@ -9,7 +9,7 @@ from tqdm import tqdm
 
 from .._sampling.engine import Evaluation
 from .gauge import Gauge
-from .ledger import FREE, PENDING, Ledger
+from .ledger import PENDING, Ledger
 from .schedule import Schedule
 
 # A run stops for its tolerance only on this many probes, since a few can all be lucky.
@@ -54,8 +54,8 @@ class Run:
                     ledger.tell(points, single_output(values, "f returned"))
                     self._bar.update(evaluation.calls - self._bar.n)
         finally:
-            ledger.mark(ledger.pending(), PENDING, FREE)
-            ledger.mark(self._others, FREE, PENDING)
+            pending, others = ledger.pending(), {point.tobytes() for point in self._others}
+            ledger.release(pending[[point.tobytes() not in others for point in pending]])
             self._schedule.drop_plan()
 
     def _take(self, count: int) -> np.ndarray:

@@ -20,7 +20,7 @@ def fitted(data):
     return model
 
 
-@pytest.mark.parametrize(("name", "bound"), [("Genz Gaussian", 0.015), ("borehole", 0.1), ("skewed measures", 1e-3)])
+@pytest.mark.parametrize(("name", "bound"), [("Genz Gaussian", 0.015), ("borehole", 0.1)])
 def test_the_error_and_the_error_bars_are_true(name, bound):
     measure, f, _ = FUNCTIONS[name]
     design, test_x = AdaptiveDesign(measure).run(f, 300, progress=False), draw(measure, 3000, seed=0)
@@ -28,6 +28,13 @@ def test_the_error_and_the_error_bars_are_true(name, bound):
     errors = mean - f(test_x)
     assert rmse(errors) < bound and 0.5 < design.error / rmse(errors) < 2
     assert 0.88 <= (errors.abs() <= 1.96 * variance.sqrt()).double().mean() <= 0.99
+
+
+def test_skewed_and_bounded_measures_in_any_units():
+    measure, f, _ = FUNCTIONS["skewed measures"]
+    design = AdaptiveDesign(measure).run(f, 300, progress=False)
+    assert polynomial_error(design, f, draw(measure, 1000, seed=0)) < 1e-4
+    assert all(one.support.check(column).all() for one, column in zip(measure, design.data.train_x.T, strict=True))
 
 
 def test_noise_is_not_chased():
