@@ -6,6 +6,7 @@ BIN := .venv/bin
 
 demo: .venv/.demo
 	$(BIN)/python examples/butadiene.py
+	$(BIN)/python examples/molecule_to_model.py CH3OH --accuracy 100
 
 # Tests with one of these words in their name or file name need torch to have threads of its own, as a user's has.
 CONCURRENT := thread or fork or process_pool or concurren

@@ -64,7 +64,7 @@ nav:
   - How it works:
       - Method: method.md
       - Solvers: solvers.md
-      - Noise on sparse grids: noise.md
+      - Noise on general grids: noise.md
   - API:
       - Overview: api.md
       - Reference: reference.md

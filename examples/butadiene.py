@@ -12,8 +12,9 @@ from gpytorch_cuts.plots import plot_cut
 
 #: Of each mode's 11 fine nodes, these are the training nodes.
 COARSE = [0, 2, 4, 5, 6, 8, 10]
-#: CPU-minutes, MAX, MAE and RMSE for butadiene in Højlund et al., arXiv:2605.08036.
-PAPER = (3815, 0.123, 9.9e-4, 2.9e-3)
+#: CPU-seconds, MAX, MAE and RMSE for butadiene in Højlund et al., arXiv:2605.08036.
+PAPER = (3815 * 60, 0.123, 9.9e-4, 2.9e-3)
+WAVENUMBERS_PER_HARTREE = 219474.63
 
 
 def best_tested_line(test_index: np.ndarray) -> tuple[int, list[int]]:
@@ -39,14 +40,18 @@ def main(molecule: str, out: Path) -> None:
         start = time.process_time()
         model = CutsGP(data, recipe)
         model.fit()
-        minutes = (time.process_time() - start) / 60
+        seconds = time.process_time() - start
         error = np.abs(model.predict(test_x).numpy() - file["test_energy"]) / np.ptp(file["train_energy"])
-        rows[f"gpytorch_cuts, {recipe} recipe"] = (minutes, error.max(), error.mean(), np.sqrt(np.mean(error**2)))
+        rows[f"gpytorch_cuts, {recipe} recipe"] = (seconds, error.max(), error.mean(), np.sqrt(np.mean(error**2)))
 
-    print(f"\n{'':40}{'CPU-minutes':>12}{'MAX':>10}{'MAE':>10}{'RMSE':>10}")
-    for name, (minutes, *errors) in rows.items():
-        print(f"{name:40}{minutes:12,.1f}" + "".join(f"{error:10.1e}" for error in errors))
-    print("Errors are divided by the range of the training energies.")
+    span = np.ptp(file["train_energy"]) * WAVENUMBERS_PER_HARTREE
+    print(f"\n{'':40}{'CPU-seconds':>12}{'RMSE, 1/cm':>12}{'MAX':>10}{'MAE':>10}{'RMSE':>10}")
+    for name, (seconds, *errors) in rows.items():
+        absolute = f"{errors[-1] * span:,.0f}" if name.startswith("gpytorch_cuts") else ""
+        print(f"{name:40}{seconds:12,.0f}{absolute:>12}" + "".join(f"{error:10.1e}" for error in errors))
+    print(
+        f"The last three are over the range of the training energies, {span:,.0f} 1/cm. A first run includes compiling."
+    )
 
     mode, rows = best_tested_line(file["test_index"])
     through = test_x[rows[0]]

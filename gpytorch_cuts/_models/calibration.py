@@ -17,7 +17,7 @@ from .._kernels.function import KernelFunction
 from .grid_lines import membership
 from .regression import Regression
 
-_NORMAL_95 = 1.96
+NORMAL_95 = 1.96
 _LEAST_RESIDUALS = 100
 #: With no more cuts than its hyperparameters, a mode fits its left-out nodes too well for that to narrow the bars.
 _HYPERPARAMETERS_PER_MODE = 4
@@ -43,7 +43,7 @@ def calibrate(regression: Regression) -> float:
 
 def _widening(samples: float) -> float:
     """A scale that is estimated from few samples calls for Student's intervals."""
-    return float(scipy.special.stdtrit(max(samples, 1.0), 0.975)) / _NORMAL_95
+    return float(scipy.special.stdtrit(max(samples, 1.0), 0.975)) / NORMAL_95
 
 
 def _cuts_per_mode(regression: Regression) -> float:
@@ -102,7 +102,7 @@ def _pooled_factor(ratios: list[list[np.ndarray]], weights: np.ndarray) -> float
     if sum(map(len, pooled)) < _LEAST_RESIDUALS:
         return 1.0
     quantiles = np.array([np.quantile(part, 0.95) for part in pooled])
-    return float(np.sqrt(np.average(quantiles**2, weights=weights[orders]))) / _NORMAL_95
+    return float(np.sqrt(np.average(quantiles**2, weights=weights[orders]))) / NORMAL_95
 
 
 def _leave_out(

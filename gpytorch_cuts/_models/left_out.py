@@ -17,6 +17,7 @@ from .._errors import FallbackWarning
 from .._memory import require_memory
 from .._posterior.noise_free import NoiseFreePosterior
 from .._solvers.system import System
+from .calibration import NORMAL_95
 from .regression import AnyPosterior, Regression
 
 
@@ -25,18 +26,19 @@ def leave_one_out(regression: Regression, posterior: AnyPosterior) -> tuple[Tens
     """The residuals and their standard deviations, in the order of the rows."""
     if isinstance(posterior, NoiseFreePosterior):
         weights, diagonal = _without_noise(regression, posterior)
-        return weights / diagonal, diagonal.rsqrt() * widening(regression, posterior)
+        return weights / diagonal, diagonal.rsqrt() * widening(regression, posterior, weights * diagonal.rsqrt())
     system = _exact_system(posterior.system)
     weights = system.solve(regression.residuals()[:, None]).values[:, 0]
     diagonal = system.logdet_gradient(per_row=True)[1]
     return weights / diagonal, diagonal.rsqrt()
 
 
-def widening(regression: Regression, posterior: NoiseFreePosterior) -> Tensor:
-    """The factor on each row's deviation if a cut's Newton coefficients are as large as the data has them.
+def widening(regression: Regression, posterior: NoiseFreePosterior, scores: Tensor) -> Tensor:
+    """The factor on each row's deviation, given the residuals in unwidened deviations.
 
     A noise-free fit sets the cuts' variances for the error between the nodes. A residual rests on the coefficients
-    that are high in all modes, which can be a thousand times larger than those variances allow.
+    that are high in all modes, which can be a thousand times larger than those variances allow. So each cut takes
+    the size that its coefficients have, and then all rows on the grid enough for 95% intervals to hold 95% of them.
     """
     newton, layout = posterior.newton, posterior.function.layout
     precision = newton.variances.reciprocal().index_fill_(0, newton.dropped, 0.0)
@@ -47,7 +49,10 @@ def widening(regression: Regression, posterior: NoiseFreePosterior) -> Tensor:
     excess = torch.from_numpy(np.repeat(sums / counts.clip(1), np.diff(layout.offsets))).clamp_min_(1.0)
     both = torch.stack([excess * precision, precision], 1)
     seen, assumed = sweep(layout, newton.factors.from_values.square(), both, transpose=True).T
-    return regression.rows.distribute((seen / assumed).sqrt(), seen.new_ones(len(posterior.extra_x)))
+    factors = regression.rows.distribute((seen / assumed).sqrt(), seen.new_ones(len(posterior.extra_x)))
+    on_grid = slice(len(factors) - len(posterior.extra_x))
+    factors[on_grid] *= max(np.nanquantile((scores / factors)[on_grid].abs().numpy(), 0.95) / NORMAL_95, 1.0)
+    return factors
 
 
 def _exact_system(system: System) -> System:

@@ -13,6 +13,7 @@ from .._grid.grid import IncompleteGrid
 from .._kernels.function import KernelFunction
 from .._kernels.remainder import Remainder
 from .._posterior.noise_free import NoiseFreePosterior
+from .calibration import NORMAL_95
 from .recipes import AdaptiveKernel
 from .regression import AnyPosterior, Regression
 from .series_form import SeriesForm
@@ -31,7 +32,6 @@ _LEAST_NARROWING = 0.3
 _MOST_LOG_SCALE = 30.0
 #: With fewer extra rows than this, even the worst of them is no 95% quantile.
 _LEAST_SCORES = 19
-_NORMAL_95 = 1.96
 _TINY = 1e-40
 
 
@@ -60,7 +60,7 @@ def _widening(regression: Regression) -> float:
     posterior = regression.posterior()
     assert isinstance(posterior, NoiseFreePosterior)
     scores = posterior.left_out_scores().abs().sort().values
-    return max(float(scores[math.ceil(0.95 * (len(scores) + 1)) - 1]) / _NORMAL_95, 1.0)
+    return max(float(scores[math.ceil(0.95 * (len(scores) + 1)) - 1]) / NORMAL_95, 1.0)
 
 
 def predicted(form: SeriesForm) -> Remainder:

@@ -4,7 +4,6 @@ import pytest
 import torch
 
 from gpytorch_cuts import CutsGP, IncompleteGrid, IncompleteGridData
-from gpytorch_cuts._models.left_out import widening
 
 from .. import dense
 from ..twins import dense_twin, perturbed
@@ -14,14 +13,13 @@ from .examples import SOME_GRIDS, noise_free, untidy_data
 @pytest.mark.parametrize("name", ["own cuts", "sparse"])
 @pytest.mark.parametrize(("missing", "extra"), [(0, 0), (9, 3)])
 @pytest.mark.parametrize("kind", ["noise-free", "auto", "iterative"])
-def test_residuals_and_deviations(name, missing, extra, kind):
+def test_residuals_and_deviations(name, missing, extra, kind, monkeypatch):
+    monkeypatch.setattr("gpytorch_cuts._models.left_out.widening", lambda *arguments: 1.0)
     data = untidy_data(SOME_GRIDS[name], missing, extra)
     model = noise_free(data) if kind == "noise-free" else perturbed(CutsGP(data, solver=kind), calibration=1.0)
     x, y = data.train_x, data.train_y - model.mean_module.constant
     matrix = (dense_twin(model)(x, x) + model.likelihood.noise * dense.eye(len(x))).detach()
     residuals, deviations = model.leave_one_out()
-    if kind == "noise-free":
-        deviations = deviations / widening(model._regression(), model._posterior())
     for row in 0, 7, len(x) - 4, len(x) - 1:
         rest = torch.arange(len(x)) != row
         weights = torch.linalg.solve(matrix[rest][:, rest], matrix[rest, row])
@@ -34,7 +32,7 @@ def test_deviations_without_noise_are_of_the_residuals_size():
     model = CutsGP(IncompleteGridData(grid, 1 / (4 + grid.points() @ torch.tensor([1.0, 0.8, 0.5]).double())))
     assert model.fit(progress=False).model == "noise-free"
     residuals, deviations = model.leave_one_out()
-    assert 0.3 < (residuals / deviations).abs().quantile(0.95) < 15
+    assert 0.3 < (residuals / deviations).abs().quantile(0.95) < 1.97
 
 
 def test_a_repeated_row_without_noise_is_known():
