@@ -124,7 +124,7 @@ class CutsSingleTaskGP(CutsExactGP, SingleTaskGP):  # type: ignore[misc]  # BoTo
         source = copy.copy(self)
         source._modules = {**self._modules, "covar_module": None}
         source._subset_batch_dict = dict.fromkeys(batched_parameters(source, self._aug_batch_shape), axis)
-        subset = SingleTaskGP.subset_output(source, list(idcs))
+        subset: Any = SingleTaskGP.subset_output(source, list(idcs))
         is_batched = self.covar_module.batch_shape == self._aug_batch_shape
         subset.covar_module = copy.deepcopy(self.covar_module[index] if is_batched else self.covar_module)
         if self._original_train_inputs is not None:

@@ -64,7 +64,7 @@ class BatchOfPaths(SamplePath):
 class BatchOfPriorPaths(BatchOfPaths):
     """With the model's mean and transforms. Matheron's rule asks for the training inputs, which go through the grid."""
 
-    def __init__(self, model: Any, posterior: BatchPosterior, sample_shape: torch.Size) -> None:
+    def __init__(self, model: Any, posterior: Any, sample_shape: torch.Size) -> None:
         priors = [PriorPaths(member, sample_shape.numel()) for member in posterior.members]
         super().__init__(model, priors, sample_shape, posterior.batch_shape)
         self.output_transform = get_output_transform(model)
@@ -101,8 +101,8 @@ def _update(
     return BatchOfPaths(model, updates, sample_shape, posterior.batch_shape)
 
 
-def _structured_posterior(model: SingleTaskGP) -> BatchPosterior:
-    """The model's solved training set. For any other kernel it tells the dispatcher to go on to BoTorch's method."""
+def _structured_posterior(model: SingleTaskGP) -> Any:
+    """The model's batch of `GridPosterior`s. For any other kernel the dispatcher goes on to BoTorch's method."""
     if not any(isinstance(module, GridKernel) for module in model.covar_module.modules()):
         raise MDNotImplementedError
     # The prediction strategy is made, or brought up to date, by a prediction.

@@ -74,6 +74,7 @@ def fit_product(model: Any, has_default_noise: bool, options: dict[str, Any]) ->
 
 def _parameters(model: Any, has_default_noise: bool) -> tuple[list[Tensor], scipy.optimize.Bounds]:
     """The raw parameters that the product family learns, and their bounds."""
+    limits: dict[str, Any]
     free, limits = get_parameters_and_bounds(model, requires_grad=True)
     free = {name: parameter for name, parameter in free.items() if not name.startswith("covar_module.")}
     free["lengthscale"] = model.covar_module.raw_product_lengthscale

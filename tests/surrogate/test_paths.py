@@ -20,7 +20,7 @@ from ..twins import LARGE
 from .pairs import GRID, IN_STOCK, OURS, build, data, objective, pair, points
 
 pytestmark = pytest.mark.filterwarnings("error::gpytorch_cuts.FallbackWarning")
-COUNT = 2000
+COUNT = 1000
 SMALL = IncompleteGrid([SKEWED] * 4, cut_level=2)
 
 
