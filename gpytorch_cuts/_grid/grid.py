@@ -77,7 +77,7 @@ class IncompleteGrid:
         Args:
             nodes: one sequence of coordinates per mode, in order of use, the reference first. Nodes that no point
                 uses are dropped.
-            indices: N x D whole numbers, in any order. Row i is the point with coordinates nodes[d][indices[i, d]].
+            indices: N x D whole numbers, in any order. Row i is the point with coordinates `nodes[d][indices[i, d]]`.
 
         Raises:
             ValueError: naming a missing point, if the indices are not downward closed.
