@@ -47,6 +47,7 @@ def _fit_to_grid(
     regression: Regression, previous: FitResult | None, options: FitOptions, bar: tqdm
 ) -> tuple[FitResult, list[str]]:
     regression.kernel.calibration.fill_(1.0)
+    regression.kernel.has_peak.fill_(False)
     regression.kernel.polynomial_gains.zero_()
     is_known_noisy = previous is not None and previous.converged and not regression.is_noise_free
     if not is_known_noisy and may_be_noise_free(regression):

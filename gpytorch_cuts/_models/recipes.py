@@ -19,6 +19,7 @@ from .._grid.grid import IncompleteGrid
 from .._kernels.constraints import LogInterval
 from .._kernels.envelope import EnvelopeKernel
 from .._kernels.function import KernelFunction, Modes
+from .._kernels.peak import with_peak
 from .._kernels.polynomial import with_polynomials
 from .._kernels.remainder import Remainder
 
@@ -91,6 +92,7 @@ class AdaptiveKernel(StandardisingKernel):
         # These are set by a fit, and are no parameters of the likelihood on the grid.
         self.register_buffer("calibration", torch.ones((), dtype=torch.float64))
         self.register_buffer("is_noise_free", torch.tensor(False))
+        self.register_buffer("has_peak", torch.tensor(False))
         self.register_buffer("rounding", torch.zeros((), dtype=torch.float64))
         self.register_buffer("polynomial_roots", torch.zeros_like(grid.slots))
         self.register_buffer("polynomial_gains", torch.zeros_like(grid.slots))
@@ -117,7 +119,7 @@ class AdaptiveKernel(StandardisingKernel):
             modes=self._bound_modes(),
             terms=(function.layout.family, factors),
             anchor=bool(self.is_noise_free),
-            nugget=_NUGGET,
+            nugget=0.0 if self.has_peak else _NUGGET,
         )
 
     def check_training_rows(self, placement: Placement) -> None:
@@ -128,6 +130,8 @@ class AdaptiveKernel(StandardisingKernel):
         if type(self.base_kernel) is not EnvelopeKernel:
             return self.mode_values
         values, shift, scale = self.base_kernel.bound(), self.input_shift[:, None], self.input_scale[:, None]
+        if self.has_peak:
+            values = with_peak(values)
         if self.polynomial_gains.any():
             amplitudes = self.base_kernel.amplitude.flatten()
             values = with_polynomials(values, self.polynomial_roots, self.polynomial_gains, amplitudes)
@@ -146,10 +150,10 @@ class AdaptiveKernel(StandardisingKernel):
                 parameter.copy_(start)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        # A state from before the remainder has none, and is of a model with noise.
-        for name in _LATER_BUFFERS:
-            if prefix + "calibration" in state_dict:
-                state_dict.setdefault(prefix + name, torch.zeros_like(getattr(self, name)))
+        # A state of version 1 is of a model with noise and the peak, and has no remainder.
+        if prefix + "calibration" in state_dict and prefix + "is_noise_free" not in state_dict:
+            state_dict[prefix + "has_peak"] = torch.tensor(True)
+            state_dict.update({prefix + name: torch.zeros_like(getattr(self, name)) for name in _LATER_BUFFERS})
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def penalty(self) -> Tensor:

@@ -69,6 +69,15 @@ def test_version_1_files_keep_their_predictions(name):
     assert model.fit_result.converged and len(model.data) == expected[name]["rows"]
 
 
+def test_a_version_1_file_that_leans_on_the_peak(tmp_path):
+    """Noise-free values on seven nodes, with off-grid rows. Without the peak its means move by 4e-4."""
+    expected = json.loads((FILES / "version_1_extra_rows.json").read_text())
+    CutsGP.load(FILES / "version_1_extra_rows.npz").save(tmp_path / "again")
+    mean, variance = CutsGP.load(tmp_path / "again").predict(expected["x"], return_variance=True)
+    dense.assert_close(mean, expected["mean"], 2e-5)
+    dense.assert_close(variance, expected["variance"], 1e-2)
+
+
 def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     model, path = untidy(GRIDS["level 2"]), tmp_path / "model.npz"
     model.save(path)
