@@ -26,6 +26,9 @@ _ROUGH_TOLERANCE = 0.03
 _ROUGH_STEPS = 50
 #: The very first search only has to find the size of the variances.
 _FIRST_TOLERANCE = 0.1
+#: The remainder's own search ends at this gradient of the whole log likelihood, or after this many steps.
+_REMAINDER_TOLERANCE = 0.3
+_REMAINDER_STEPS = 10
 #: A scale within this factor of a bound has a gradient that all but vanishes.
 _NEAR_BOUND = 1.1
 
@@ -96,6 +99,7 @@ class ModelFit:
             self._fit_as_it_is(self._prepare)
         else:
             self._search_roughly(self._prepare())
+            self._fit_remainder()
         additive = Trial.of(model)
         interactions = Interactions(model)
         if additive_suffices(model, additive, interactions).all():
@@ -153,7 +157,9 @@ class ModelFit:
 
     def _fit_as_it_is(self, prepare: Callable[[], list[fitting.Basis]]) -> fitting.FitResult | None:
         if not self._needs_botorch:
-            return fitting.fit(self._objective, self._parameters, prepare, progress=False)
+            result = fitting.fit(self._objective, self._parameters, prepare, progress=False)
+            self._fit_remainder()
+            return result
         botorch_fit._fit_fallback(mll=self._mll, **self._options).train()
         return None
 
@@ -192,6 +198,23 @@ class ModelFit:
         variances = getattr(self._kernel, "raw_order_variances", None)
         if variances is not None and variances.requires_grad:
             self._search_roughly([np.eye(variances.numel())], [variances], _FIRST_TOLERANCE)
+
+    def _fit_remainder(self) -> None:
+        """Only the off-grid points inform it, so per row of a large grid its gradient is below any tolerance."""
+        named = self._kernel.named_parameters()
+        parameters = [raw for name, raw in named if name.endswith("raw_remainder") and raw.requires_grad]
+        count = self._model.train_targets.shape[-1]
+
+        def total() -> tuple[Tensor, float, SolverInfo]:
+            value, _, info = self._objective()
+            return value * count, 0.0, info  # the grid's log-determinant, and so its error, stays as it is
+
+        if parameters:
+            search = fitting.Search(total, parameters)
+            try:
+                fitting.lbfgs(search, [np.eye(len(search.start))], _REMAINDER_STEPS, _REMAINDER_TOLERANCE)
+            finally:
+                search.settle()
 
     def _search_roughly(
         self, stages: list[fitting.Basis], parameters: list[Tensor] | None = None, tolerance: float = _ROUGH_TOLERANCE

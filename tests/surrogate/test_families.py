@@ -90,6 +90,17 @@ def test_off_grid_points_overrule_the_grid():
     dense.assert_close(model.posterior(on_cuts).mean, chain(on_cuts), 0.03)
 
 
+def test_a_few_off_grid_points_size_the_remainder_beside_a_large_grid():
+    def wells(x):
+        return (1 - torch.exp((0.4 - x) @ x.new_tensor([[1.5], [1.0], [-1.0], [0.5]]))).square()
+
+    x = torch.cat([IncompleteGrid([torch.linspace(0, 1, 7)] * 4, reference=0.5, cut_level=3).points(), box(4)])
+    model = fitted(CutsSingleTaskGP(x, wells(x), torch.full_like(x[:, :1], 1e-4), family="additive"))
+    total = stock_loss(model) + model.covar_module.additive_log_prior()
+    assert torch.autograd.grad(total, model.covar_module.raw_remainder)[0].norm() < 0.3
+    assert model.covar_module.raw_remainder.any()
+
+
 def test_a_loop_keeps_a_product_that_holds_and_drops_one_that_does_not():
     x = torch.cat([GRID.points(), box(12)])
     state = dict(fitted(CutsSingleTaskGP(x, peak(x))).named_parameters())
