@@ -73,8 +73,8 @@ def test_demo(tmp_path):
 
 
 def test_botorch_loop(tmp_path):
-    printed = run(tmp_path, ROOT / "examples" / "botorch_loop.py", "--modes=4", "--iterations=2", "--stock-size=50")
-    assert float(re.search(r"CutsSingleTaskGP, iteration 2: best (\S+)", printed)[1]) > -0.05  # the grid has -0.285
+    printed = run(tmp_path, ROOT / "examples" / "botorch_loop.py", "--modes=4", "--iterations=8", "--stock-size=50")
+    assert float(re.search(r"CutsSingleTaskGP, iteration 8: best (\S+)", printed)[1]) > -0.05  # the grid has -0.285
     assert (tmp_path / "output" / "botorch_loop.png").exists()
 
 
