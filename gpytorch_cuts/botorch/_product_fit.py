@@ -81,8 +81,10 @@ def _parameters(model: Any, has_default_noise: bool) -> tuple[list[Tensor], scip
     limits["lengthscale"] = math.log(_SHORTEST), math.log(_LONGEST)
     if has_default_noise:
         limits[RAW_NOISE] = raw_noise(model, _LEAST_NOISE), math.inf
+    ends: list[Any] = [limits.get(name, _UNBOUNDED) for name in free]
+    shapes = [parameter.shape for parameter in free.values()]
     sides = [
-        np.concatenate([np.broadcast_to(limits.get(name, _UNBOUNDED)[side], free[name].shape).ravel() for name in free])
+        np.concatenate([np.broadcast_to(end[side], shape).ravel() for end, shape in zip(ends, shapes, strict=True)])
         for side in (0, 1)
     ]
     return list(free.values()), scipy.optimize.Bounds(*sides)
