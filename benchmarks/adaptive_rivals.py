@@ -59,7 +59,7 @@ class SparseGrid:
         self.grid.loadNeededValues(self.f(torch.from_numpy(self.grid.getNeededPoints())).numpy()[:, None])
 
     def grow_to(self, budget: int) -> None:
-        """It stops within 2% of the budget, or just beyond it."""
+        """Anisotropic refinement adds whole levels, so it may go far beyond the budget."""
         while (size := self.grid.getNumLoaded()) < 0.98 * budget:
             wanted = min(int(GROWTH * size) + 1, budget - size)
             if self.refinement == "anisotropic":
