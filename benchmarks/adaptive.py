@@ -87,7 +87,7 @@ def plot_convergence(scores: list[list[Score]], path: Path) -> None:
     axes.yaxis.set_major_formatter("{x:,.0f}")
     axes.yaxis.set_minor_formatter(lambda value, _: f"{value:,.0f}" if f"{value:e}"[0] in "235" else "")
     axes.set(xlabel="evaluations", ylabel="RMSE in the ground state, cm⁻¹", title=f"{PICTURED.capitalize()}, GFN2-xTB")
-    axes.legend(frameon=False)
+    axes.legend(loc="lower right")
     figure.savefig(path, dpi=110)
 
 

@@ -26,6 +26,10 @@ def warn_unconverged(message: str) -> None:
         held.append(message)
 
 
+def are_complaints_held() -> bool:
+    return _held.get() is not None
+
+
 @contextmanager
 def held_complaints() -> Iterator[list[str]]:
     """Collect this thread's calls of `warn_unconverged`. The warning filters, which all threads share, are not used."""

@@ -29,7 +29,7 @@ def leave_one_out(regression: Regression, posterior: AnyPosterior) -> tuple[Tens
         return weights / diagonal, diagonal.rsqrt() * widening(regression, posterior, weights * diagonal.rsqrt())
     system = _exact_system(posterior.system)
     weights = system.solve(regression.residuals()[:, None]).values[:, 0]
-    diagonal = system.logdet_gradient(per_row=True)[1]
+    diagonal = system.inverse_diagonal()
     return weights / diagonal, diagonal.rsqrt()
 
 

@@ -105,7 +105,7 @@ class _Residuals:
     def __init__(self, system: System, values: torch.Tensor) -> None:
         self._system = system
         self._weights = system.solve(values[:, None]).values[:, 0].numpy()
-        self.precisions = system.logdet_gradient(per_row=True)[1].numpy().copy()
+        self.precisions = system.inverse_diagonal().numpy()
         self.left_out: list[int] = []
         #: The columns of P's Cholesky factor for those rows, and the weights that each took away.
         self._columns: list[np.ndarray] = []

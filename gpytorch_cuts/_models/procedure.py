@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 from tqdm import tqdm
 
+from .._errors import are_complaints_held
 from . import calibration, fitting, recipes
 from .fitting import FitOptions, FitResult
 from .noise_free_fit import fit_noise_free, may_be_noise_free
@@ -34,12 +35,14 @@ def fit_regression(
             bar.set_description("Looking for wrong values")
             outliers = find_outliers(regression)
         bar.set_description(f"Fitted a {result.model} model")
-    fitting.report(complaints)
-    if outliers:
-        # They shorten the length scales too, so only a fit without them can judge the nodes.
-        warn_of_outliers(outliers, output)
-    elif result.model == "noise-free":
-        warn_if_unresolved(regression)
+    # A design fits models of its own to gauge its error, and its user could do nothing about their warnings.
+    if not are_complaints_held():
+        fitting.report(complaints)
+        if outliers:
+            # They shorten the length scales too, so only a fit without them can judge the nodes.
+            warn_of_outliers(outliers, output)
+        elif result.model == "noise-free":
+            warn_if_unresolved(regression)
     return replace(result, outliers=tuple(sorted(outliers)), seconds=time.perf_counter() - began)
 
 

@@ -123,13 +123,23 @@ class System:
             return total, self.rows.distribute(on_grid, total.extra.diagonal())
         by_noise = torch.zeros_like(self.noise)
         if diagonal is not None:
-            share = self._share[:, 0]
-            averaged = self.rows.distribute(diagonal, total.extra.diagonal())
-            by_noise = (1 - share) / self.noise + share.square() * averaged
+            by_noise = self._on_rows(diagonal, total.extra.diagonal())
         # Scaling kernel and noise together adds one log of the factor per row.
         along_kernel = total.variances @ self.matrices.variances + (total.extra * self.matrices.extra).sum()
         unexplained = self.rows.count - along_kernel - by_noise @ self.noise
         return total, by_noise + unexplained / (self.rows.count * self.noise)
+
+    @plain_tensors()
+    def inverse_diagonal(self) -> Tensor:
+        """diag(C^-1), for a positive noise. The noise's gradient is not it: at low noise its correction is rounding."""
+        total, diagonal = self.border.logdet_gradient(True)
+        assert diagonal is not None
+        return self._on_rows(diagonal, total.extra.diagonal())
+
+    def _on_rows(self, on_grid: Tensor, on_extra: Tensor) -> Tensor:
+        """The inverse's diagonal for the rows, from that for their averages at each point."""
+        share = self._share[:, 0]
+        return (1 - share) / self.noise + share.square() * self.rows.distribute(on_grid, on_extra)
 
 
 def _check_values(matrices: Matrices, noise: Tensor, has_repeats: bool) -> None:

@@ -27,6 +27,16 @@ def test_residuals_and_deviations(name, missing, extra, kind, monkeypatch):
         assert deviations[row] ** 2 == pytest.approx(float(matrix[row, row] - weights @ matrix[rest, row]), rel=1e-6)
 
 
+def test_extra_rows_at_a_tiny_noise_on_a_general_grid():
+    data = untidy_data(SOME_GRIDS["sparse"], 0, 3)
+    model = perturbed(CutsGP(data, noise=1e-9), calibration=1.0)
+    x, y = data.train_x, data.train_y - model.mean_module.constant
+    mean, variance = dense.posterior(dense_twin(model), x[:-1], y[:-1], 1e-9, x[-1:])
+    residuals, deviations = model.leave_one_out()
+    dense.assert_close(residuals[-1], y[-1] - mean[0], 1e-3)
+    dense.assert_close(deviations[-1] ** 2, variance[0, 0] + 1e-9, 1e-3)
+
+
 def test_deviations_without_noise_are_of_the_residuals_size():
     grid = IncompleteGrid([torch.linspace(-1, 1, 7)] * 3)
     model = CutsGP(IncompleteGridData(grid, 1 / (4 + grid.points() @ torch.tensor([1.0, 0.8, 0.5]).double())))

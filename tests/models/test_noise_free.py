@@ -136,10 +136,14 @@ def test_noise_that_the_cuts_variances_could_absorb_is_found():
 def test_a_large_grid_skips_the_search_only_if_it_has_no_noise(noise, monkeypatch):
     monkeypatch.setattr("gpytorch_cuts._models.noise_free_fit._MOST_SEARCHED", 0)
     grid = IncompleteGrid([np.linspace(-1, 1, 7)] * 3)
-    model = CutsGP(IncompleteGridData(grid, dense.surface(grid.points()) + noise * torch.randn(len(grid))))
+
+    def weakly_coupled(x):
+        return x.exp().sum(1) + 0.01 * x.prod(1)
+
+    model = CutsGP(IncompleteGridData(grid, weakly_coupled(grid.points()) + noise * torch.randn(len(grid))))
     result, x = model.fit(tolerance=0.01, progress=False), mixed_points(grid)
     assert (result.model, result.evaluations == 1) == (("noisy", False) if noise else ("noise-free", True))
-    dense.assert_close(model.predict(x), dense.surface(x), 2e-3)
+    dense.assert_close(model.predict(x), weakly_coupled(x), 2e-3)
 
 
 def test_what_the_user_says_of_the_noise_decides():
