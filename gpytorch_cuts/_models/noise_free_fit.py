@@ -29,6 +29,9 @@ _LEAST_ROUNDING = 1e-30
 #: without noise gain under 0.05 per row, and with it over 0.5.
 _GAIN_PER_ROW = 0.2
 _LEAST_GAIN = 3.0
+#: A learned noise below this is at its floor. One above the second needs no check, if the coefficients allow it.
+_LEAST_NOISE = 10 * recipes.NOISE_FLOOR
+_BELIEVED_NOISE = 100 * recipes.NOISE_FLOOR
 _CHECK_STEPS = 60
 _CHECK_TOLERANCE = 1e-2
 #: A rough fit, with this factor on the tolerance, settles the question if it leaves the noise far below the floor
@@ -201,11 +204,11 @@ class _Objective:
 
 
 def _finds_no_noise(regression: Regression, objective: _Objective) -> bool:
-    """A rough kernel with free variances can pass noise off as signal, so a low learned level is not enough."""
-    if objective.rounding > _STARTING_ROUNDING:
-        return False
+    """The learned level is not enough: a rough kernel can pass noise off as signal, and a poor one the reverse."""
     if not objective.is_plainly_without_noise():
         bound = objective.noise_bound()
+        if _BELIEVED_NOISE < objective.rounding < bound:
+            return False
         if bound > recipes.NOISE_FLOOR and _gains_from_noise(excerpt(regression.data), bound, regression):
             return False
     objective.rule_out_noise()
@@ -229,7 +232,8 @@ def _gains_from_noise(data: IncompleteGridData, bound: float, whole: Regression)
         parameters = [*kernel.parameters(), noise]
         search, stages = fitting.Search(objective, parameters), first_stages(part, parameters, noise)
         values.append(fitting.optimise(search, stages, _CHECK_STEPS, _CHECK_TOLERANCE, 0.0)[0].objective)
-    return values[1] - values[0] > max(_GAIN_PER_ROW, _LEAST_GAIN / len(data))
+    is_above_floor = likelihood.noise.item() > _LEAST_NOISE * scale**2
+    return is_above_floor and values[1] - values[0] > max(_GAIN_PER_ROW, _LEAST_GAIN / len(data))
 
 
 def _starting_noise(bound: float) -> float:
@@ -241,7 +245,7 @@ def _starting_noise(bound: float) -> float:
 def _settle(regression: Regression, objective: _Objective | None, is_noise_free: bool, before: list[Tensor]) -> None:
     kernel, likelihood = regression.kernel, regression.likelihood
     # The learned level is far too low where the cuts' variances have absorbed most of the noise.
-    bound = 0.0 if is_noise_free or objective is None else max(4 * float(objective.rounding), objective.noise_bound())
+    bound = 0.0 if is_noise_free or objective is None else objective.noise_bound()
     kernel.is_noise_free.fill_(is_noise_free)
     if is_noise_free and objective is not None:
         kernel.rounding.copy_(objective.rounding)
