@@ -201,7 +201,7 @@ def test_bad_covariances_are_refused():
         (identity.roll(1, 0), 1.0, 1.0, NotPSDError, "not symmetric"),
         (identity * torch.nan, 1.0, 1.0, NanError, "NaN"),
         (identity, -1.0, 1.0, NotPSDError, "negative variance"),
-        (identity, 1.0, 0.0, NotPSDError, "positive noise"),
+        (identity, 1.0, 0.0, NotPSDError, "A noise of 0 is solved only for"),
     ]:
         with pytest.raises(error, match=words):
             CutsLinearOperator([matrix] * 4, [1.0, variance], grid=grid).add_jitter(noise).logdet()
