@@ -72,10 +72,24 @@ def test_demo(tmp_path):
     assert (tmp_path / "output" / "formaldehyde_cut.png").exists()
 
 
-def test_botorch_loop(tmp_path):
-    printed = run(tmp_path, ROOT / "examples" / "botorch_loop.py", "--modes=4", "--iterations=8", "--stock-size=50")
-    assert float(re.search(r"CutsSingleTaskGP, iteration 8: best (\S+)", printed)[1]) > -0.05  # the grid has -0.285
-    assert (tmp_path / "output" / "botorch_loop.png").exists()
+@pytest.fixture(scope="module")
+def botorch_loop(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("loop")
+    printed = run(folder, ROOT / "examples" / "botorch_loop.py", "--modes=4", "--iterations=8", "--stock-size=50")
+    return folder, printed
+
+
+EXPLORES_FIRST = pytest.mark.xfail(
+    strict=True, raises=AssertionError, reason="The remainder starts far too wide, so the first points go to corners."
+)
+
+
+@pytest.mark.parametrize("iteration", [pytest.param(2, marks=EXPLORES_FIRST), 8])
+def test_botorch_loop(botorch_loop, iteration):
+    folder, printed = botorch_loop
+    best = float(re.search(rf"CutsSingleTaskGP, iteration {iteration}: best (\S+)", printed)[1])
+    assert best > -0.05  # the grid has -0.285
+    assert (folder / "output" / "botorch_loop.png").exists()
 
 
 def test_molecule_to_model(tmp_path):

@@ -20,7 +20,15 @@ def fitted(data):
     return model
 
 
-@pytest.mark.parametrize(("name", "bound"), [("Genz Gaussian", 0.015), ("borehole", 0.1)])
+BEHIND_THE_POLYNOMIAL = pytest.mark.xfail(
+    strict=True, raises=AssertionError, reason="The model's error is over ten times that of the design's polynomial."
+)
+
+
+@pytest.mark.parametrize(
+    ("name", "bound"),
+    [("Genz Gaussian", 0.015), ("borehole", 0.1), pytest.param("skewed measures", 1e-3, marks=BEHIND_THE_POLYNOMIAL)],
+)
 def test_the_error_and_the_error_bars_are_true(name, bound):
     measure, f, _ = FUNCTIONS[name]
     design, test_x = AdaptiveDesign(measure).run(f, 300, progress=False), draw(measure, 3000, seed=0)
@@ -95,4 +103,4 @@ def test_from_a_molecules_name_to_a_requested_accuracy(tmp_path):
     command = [sys.executable, script, "H2O", "--accuracy=5", "--out", tmp_path]
     printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     estimated, true = (float(line.split()[-2]) for line in printed.splitlines() if "RMSE" in line)
-    assert estimated <= 5 and true < 10 and (tmp_path / "H2O_model.npz").exists()
+    assert estimated <= 5 and true < 10 and CutsGP.load(tmp_path / "H2O_model.npz").predict([0, 0, 0.1]).isfinite()

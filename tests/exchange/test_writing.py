@@ -158,4 +158,4 @@ def test_a_dipole_is_three_columns_or_one_polynomial_each(tmp_path):
     report = write_mop(tmp_path / "z.mop", model, FREQUENCIES, output=2)
     x = inside(model)
     values = read_mop(tmp_path / "z.mop")[0](x) + report.reference_value
-    assert np.abs(values - model.predict(x)[:, 2].numpy()).max() < min(2 * report.max_error, 1e-2 * np.ptp(values))
+    assert np.abs(values - model.predict(x)[:, 2].numpy()).max() < min(2 * report.max_error, 1e-3)

@@ -38,11 +38,19 @@ def test_extra_rows_at_a_tiny_noise_on_a_general_grid():
 
 
 def test_deviations_without_noise_are_of_the_residuals_size():
+    def function(x):
+        return 1 / (4 + x @ torch.tensor([1.0, 0.8, 0.5]).double())
+
     grid = IncompleteGrid([torch.linspace(-1, 1, 7)] * 3)
-    model = CutsGP(IncompleteGridData(grid, 1 / (4 + grid.points() @ torch.tensor([1.0, 0.8, 0.5]).double())))
+    model = CutsGP(IncompleteGridData(grid, function(grid.points())))
     assert model.fit(progress=False).model == "noise-free"
     residuals, deviations = model.leave_one_out()
-    assert 0.3 < (residuals / deviations).abs().quantile(0.95) < 1.97
+    # The widening fixes the 95% quantile, but leaves the bulk and the tail free. A normal's median is 0.67.
+    scores = (residuals / deviations).abs()
+    assert 0.67 / 2 < scores.median() < 0.67 * 2 and scores.max() < 4
+    fresh = 2 * torch.rand(1000, 3).double() - 1
+    mean, variance = model.predict(fresh, return_variance=True)
+    assert 0.88 <= ((mean - function(fresh)).abs() < 1.96 * variance.sqrt()).double().mean() <= 0.99
 
 
 def test_a_repeated_row_without_noise_is_known():

@@ -1,6 +1,7 @@
 """CutsGP without noise: its posterior against dense algebra, and how it tells such data from the rest."""
 
 import copy
+import functools
 
 import gpytorch
 import numpy as np
@@ -132,18 +133,31 @@ def test_noise_that_the_cuts_variances_could_absorb_is_found():
     assert float(model.likelihood.noise.sqrt()) == pytest.approx(0.2, rel=0.25)
 
 
-@pytest.mark.parametrize("noise", [0.0, 1e-3])
-def test_a_large_grid_skips_the_search_only_if_it_has_no_noise(noise, monkeypatch):
+def weakly_coupled(x):
+    return x.exp().sum(1) + 0.01 * x.prod(1)
+
+
+SEARCHES_ANYWAY = pytest.mark.xfail(
+    strict=True, raises=AssertionError, reason="The coefficients of a strongly coupled function do not rule out noise."
+)
+
+
+@pytest.mark.parametrize(
+    ("function", "noise"),
+    [
+        pytest.param(dense.surface, 0.0, marks=SEARCHES_ANYWAY),
+        (dense.surface, 1e-3),
+        (weakly_coupled, 0.0),
+        (weakly_coupled, 1e-3),
+    ],
+)
+def test_a_large_grid_skips_the_search_only_if_it_has_no_noise(function, noise, monkeypatch):
     monkeypatch.setattr("gpytorch_cuts._models.noise_free_fit._MOST_SEARCHED", 0)
     grid = IncompleteGrid([np.linspace(-1, 1, 7)] * 3)
-
-    def weakly_coupled(x):
-        return x.exp().sum(1) + 0.01 * x.prod(1)
-
-    model = CutsGP(IncompleteGridData(grid, weakly_coupled(grid.points()) + noise * torch.randn(len(grid))))
+    model = CutsGP(IncompleteGridData(grid, function(grid.points()) + noise * torch.randn(len(grid))))
     result, x = model.fit(tolerance=0.01, progress=False), mixed_points(grid)
     assert (result.model, result.evaluations == 1) == (("noisy", False) if noise else ("noise-free", True))
-    dense.assert_close(model.predict(x), weakly_coupled(x), 2e-3)
+    dense.assert_close(model.predict(x), function(x), 2e-3)
 
 
 def test_what_the_user_says_of_the_noise_decides():
@@ -159,21 +173,44 @@ def test_what_the_user_says_of_the_noise_decides():
         assert CutsGP(data, **options).fit(tolerance=0.03, progress=False).model == expected
 
 
-def test_curvature_at_a_node_and_between_nodes():
+def energy(q):
     stiffness = torch.tensor([1200.0, 1700.0, 2900.0], dtype=torch.float64)
+    return (stiffness * (q**2 / 2 + q**3 / 20 + q**4 / 150)).sum(-1) + 100 * q[..., 0] ** 2 * q[..., 1]
 
-    def energy(q):
-        return (stiffness * (q**2 / 2 + q**3 / 20 + q**4 / 150)).sum(-1) + 100 * q[..., 0] ** 2 * q[..., 1]
 
+@functools.cache
+def model_of_energy(solver):
     grid = IncompleteGrid([np.polynomial.hermite.hermgauss(7)[0]] * 3)
-    # An error of 2 in a second derivative is 1 / cm in a frequency. The fit with noise is not exact on a polynomial.
-    for solver, tolerance in ("auto", 1e-3), ("direct", 6.0):
-        model = CutsGP(IncompleteGridData(grid, energy(grid.points())), solver=solver)
-        model.fit(progress=False)
-        for point in grid.reference, grid.points()[100], torch.tensor([0.3, -0.2, 0.5]).double():
-            for derivative in torch.autograd.functional.jacobian, torch.autograd.functional.hessian:
-                actual = derivative(lambda q, model=model: model.predict(q[None])[0], point)
-                assert (actual - derivative(energy, point)).abs().max() < tolerance * (4 if point.any() else 1)
+    model = CutsGP(IncompleteGridData(grid, energy(grid.points())), solver=solver)
+    model.fit(progress=False)
+    return model
+
+
+INEXACT_WITH_NOISE = pytest.mark.xfail(
+    strict=True, raises=AssertionError, reason="This solver forces a fit with noise, which misses a polynomial."
+)
+
+
+# An error of 2 in a second derivative is 1 / cm in a frequency.
+@pytest.mark.parametrize(
+    ("solver", "place", "bound"),
+    [
+        ("auto", "reference", 1e-3),
+        ("auto", "node", 4e-3),
+        ("auto", "between", 4e-3),
+        pytest.param("direct", "reference", 2, marks=INEXACT_WITH_NOISE),
+        ("direct", "node", 20),
+        ("direct", "between", 20),
+    ],
+)
+def test_curvature_at_a_node_and_between_nodes(solver, place, bound):
+    model = model_of_energy(solver)
+    grid = model.data.grid
+    places = {"reference": grid.reference, "node": grid.points()[100], "between": torch.tensor([0.3, -0.2, 0.5])}
+    point = places[place].double()
+    for derivative in torch.autograd.functional.jacobian, torch.autograd.functional.hessian:
+        actual = derivative(lambda q: model.predict(q[None])[0], point)
+        assert (actual - derivative(energy, point)).abs().max() < bound
 
 
 def test_no_result_depends_on_what_was_called_before():
