@@ -209,9 +209,8 @@ class KernelFunction:
         right = right / torch.where(variance > 0, variance, 1.0)
         return values - ((left * right)[..., 0] if paired else left * right.mT)
 
-    def anchored_map(self, matrices: Tensor) -> Callable[[Tensor], Tensor]:
+    def cross_map(self, matrices: Tensor) -> Callable[[Tensor], Tensor]:
         """The function of m x D points that gives `cross` times D x width x width matrices, in few operations."""
-        assert self.kind == "anchored"
         identity = torch.eye(self.layout.width, dtype=torch.float64).expand_as(matrices)
         whole = self._centred_to_nodes(identity) @ matrices.mT
         return lambda x: (self._to_nodes(x.T) @ whole).transpose(0, 1)

@@ -92,7 +92,8 @@ def _without_noise(regression: Regression, posterior: NoiseFreePosterior) -> tup
         require_memory(8.0 * layout.num_points * len(extra_x), "Leaving out rows", "Keep fewer off-grid points.")
         responses = torch.empty(layout.num_points, len(extra_x), dtype=torch.float64)
         for block in column_blocks(layout.num_points, len(extra_x)):
-            products = basis_products(layout, posterior.mean.basis(extra_x[block]), np.arange(layout.num_points)).T
+            basis, background = posterior.mean.factored_basis(extra_x[block])
+            products = basis_products(layout, basis, np.arange(layout.num_points)).T * background
             products = products.index_fill(0, newton.dropped, 0.0) - precision * posterior.uncertainty(products)
             responses[:, block] = on_values(products)
         weights -= responses @ extra_weights

@@ -154,8 +154,8 @@ def _endings(sizes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 def _error(regression: Regression, likelihood: NoiseFreeLikelihood, is_missing: Tensor) -> Tensor:
     """The size of the mean's errors at the extra rows or, if those are few, of the outermost points' terms in it."""
     data, function, layout = regression.data, regression.kernel.uncalibrated(), likelihood.layout
-    inverse = NewtonFactors(layout, function.base).inverse
-    basis = function.anchored_map(inverse)
+    factors = NewtonFactors(layout, function.base)
+    inverse, basis = factors.inverse, function.cross_map(factors.from_values)
     if data.num_extra >= _LEAST_EXTRA:
         series = Series(layout, sweep(layout, inverse, likelihood.increments)[:, 0])
         residuals = data.train_y[-data.num_extra :][:_MOST_EXTRA] - regression.mean.constant

@@ -1,4 +1,4 @@
-"""A posterior mean in the Newton basis of an anchored kernel, on any downward-closed grid."""
+"""A posterior mean in the Newton basis of an anchored or a product kernel, on any downward-closed grid."""
 
 from functools import cached_property
 
@@ -18,6 +18,8 @@ from .on_cuts import sort_by_cut
 #: Below this many terms in all, the whole series is quicker than sorting the points by cut.
 _LEAST_SORTED = 1e9
 _CHUNK = 1 << 17
+#: Reached only far outside the grid, where the basis has vanished too.
+_LEAST_BACKGROUND = 1e-30
 
 
 class NewtonMean:
@@ -28,7 +30,9 @@ class NewtonMean:
         self.coefficients = coefficients.flatten()
         self.extra_x = extra_x
         self.extra_weights = extra_weights.flatten()
-        self._to_basis = function.anchored_map(NewtonFactors(function.layout, function.base).inverse)
+        self._to_basis = function.cross_map(NewtonFactors(function.layout, function.base).from_values)
+        #: Whether each term depends on its cut's modes alone, and the cuts hold all combinations of their nodes.
+        self.splits_by_cut = function.kind == "anchored" and function.layout.is_cut_grid
 
     @cached_property
     @plain_tensors()
@@ -36,13 +40,21 @@ class NewtonMean:
         return Series(self.function.layout, self.coefficients)
 
     def basis(self, x: Tensor) -> Tensor:
-        """m x D x width: each mode's Newton basis, with zero in slot 0."""
+        """m x D x width: each mode's Newton basis. Slot 0 holds a product kernel's background, and else zero."""
         return self._to_basis(x)
+
+    def factored_basis(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The basis over the backgrounds, as a `Series` takes it, and m: the product of those, which it then lacks."""
+        basis = self.basis(x)
+        if self.function.kind != "product":
+            return basis, x.new_ones(len(x))
+        backgrounds = basis[..., :1].clamp_min(_LEAST_BACKGROUND)
+        return basis / backgrounds, backgrounds[..., 0].prod(1)
 
     def at_points(self, x: Tensor) -> Tensor:
         """Differentiable to any order."""
         layout = self.function.layout
-        if layout.is_cut_grid and len(x) * layout.num_points > _LEAST_SORTED and not x.requires_grad:
+        if self.splits_by_cut and len(x) * layout.num_points > _LEAST_SORTED and not x.requires_grad:
             values = self._sorted_by_cut(x)
         else:
             values = self._anywhere(x)
@@ -51,7 +63,7 @@ class NewtonMean:
     def on_grid(self, target: IncompleteGrid) -> Tensor:
         """For a grid with the same reference. Between cut grids that is one rectangular product."""
         chunks = slices(len(target), _CHUNK)
-        if not (self.function.layout.is_cut_grid and target.layout.is_cut_grid):
+        if not (self.splits_by_cut and target.layout.is_cut_grid):
             return in_pieces(lambda rows: self.at_points(target.points(rows.start, rows.stop)), chunks)
         increments = self._expansion.on_grid(target.layout, self.basis(target.slots.T).transpose(0, 1))
         result = subset_sums(target.layout, increments[:, None])
@@ -60,9 +72,13 @@ class NewtonMean:
         return result
 
     def _anywhere(self, x: Tensor) -> Tensor:
+        def piece(rows: slice, points: Tensor) -> Tensor:
+            basis, background = self.factored_basis(points[rows])
+            return background * self.series.at(basis)
+
         # Small blocks keep the basis in cache.
         blocks = column_blocks(32 * self.function.layout.num_modes * self.function.layout.width, len(x), 64)
-        return in_pieces(lambda rows, points: self.series.at(self.basis(points[rows])), blocks, 0, [x])
+        return in_pieces(piece, blocks, 0, [x])
 
     def _from_extra(self, x: Tensor) -> Tensor:
         return self.function.dense(x, self.extra_x, self.extra_weights[:, None])[:, 0]

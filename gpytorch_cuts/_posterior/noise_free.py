@@ -49,7 +49,8 @@ class NoiseFreePosterior:
         points = extra_x[None]
         self.extra_factor = _factor(self._open(points, points, self)[0])
         weights = torch.cholesky_solve(extra_y[:, None] - self.grid_mean.at_points(extra_x), self.extra_factor)[:, 0]
-        sums = transposed_series(function.layout, self.mean.basis(extra_x), weights)
+        basis, background = self.mean.factored_basis(extra_x)
+        sums = transposed_series(function.layout, basis, background * weights)
         coefficients = coefficients.flatten() - self._prior_variances() * sums + self.uncertainty(sums[:, None])[:, 0]
         self.mean = NewtonMean(function, coefficients, extra_x, weights)
 
@@ -106,11 +107,12 @@ class NoiseFreePosterior:
 
     def _open(self, x1: Tensor, x2: Tensor, other: "NoiseFreePosterior") -> Tensor:
         """B x q1 x q2: the covariance given the grid, between this part at x1 and the `other`, or the whole, at x2."""
-        left = self.mean.basis(x1.flatten(0, 1)).unflatten(0, x1.shape[:2])
-        right = left if x1 is x2 else self.mean.basis(x2.flatten(0, 1)).unflatten(0, x2.shape[:2])
+        left, left_background = self._factored_basis(x1)
+        right, right_background = (left, left_background) if x1 is x2 else self._factored_basis(x2)
+        backgrounds = left_background[:, :, None] * right_background[:, None]
 
         def known(rows: slice, left: Tensor, right: Tensor) -> Tensor:
-            if self.function.layout.is_cut_grid and not len(self.newton.dropped):
+            if self.mean.splits_by_cut and not len(self.newton.dropped):
                 return self.function.combined(torch.einsum("bidj,bkdj->dbik", left[:, rows], right))
             products = left[:, rows, None] * right[:, None]
             return self._known.at(products.flatten(0, 2)).view(products.shape[:3])
@@ -121,7 +123,7 @@ class NoiseFreePosterior:
             prior = self.function.paired(points, points if x1 is x2 else x2[:, 0])[:, None, None]
         else:
             prior = self.function.dense(x1, x2)
-        covariance = prior - in_pieces(known, rows, 1, [left, right])
+        covariance = prior - backgrounds * in_pieces(known, rows, 1, [left, right])
         if x1 is x2:
             rounding = self.newton.rounding if self is self._whole else 0.0
             covariance = covariance + (JITTER * prior.diagonal(dim1=1, dim2=2) + rounding).diag_embed()
@@ -130,7 +132,11 @@ class NoiseFreePosterior:
         cardinal = self._cardinal(left)
         solved = cardinal if x1 is x2 and other is self else other._cardinal(right)
         solve = _on_tensors(self.newton.gap_system.solve)
-        return covariance + cardinal @ linear(solve, solve, solved.flatten(0, 1).T).T.view(solved.shape).mT
+        uncertain = cardinal @ linear(solve, solve, solved.flatten(0, 1).T).T.view(solved.shape).mT
+        return covariance + backgrounds * uncertain
+
+    def _factored_basis(self, x: Tensor) -> list[Tensor]:
+        return [part.unflatten(0, x.shape[:2]) for part in self.mean.factored_basis(x.flatten(0, 1))]
 
     def _cardinal(self, basis: Tensor) -> Tensor:
         """B x q x missing points: how the mean depends on each missing value, in the scale of the gaps' system."""

@@ -9,12 +9,13 @@ from hypothesis import strategies as st
 from linear_operator.utils.errors import NotPSDError
 
 from gpytorch_cuts import CutsProductKernel, solver_info
+from gpytorch_cuts._posterior.noise_free import NoiseFreePosterior
 from gpytorch_cuts._solvers.triangular import covariance
 from gpytorch_cuts._solvers.triangular.likelihood import NoiseFreeLikelihood
 
 from .. import dense
 from ..cases import GRIDS, SPARSE_GRIDS, grids, sparse_grids
-from ..twins import assert_same_with_gradients
+from ..twins import assert_same_with_gradients, mixed_points
 
 ALL = GRIDS | SPARSE_GRIDS
 SMALL = {name: grid for name, grid in ALL.items() if len(grid) < 900}
@@ -97,6 +98,29 @@ def test_the_product_kernel_without_noise(name):
     actual = -0.5 * (quadratic + logdet + len(y) * math.log(2 * math.pi))
     assert_same_with_gradients(actual, dense.log_likelihood(matrix, y), kernel.parameters(), 1e-8)
     dense.assert_close(operator.solve(y), torch.linalg.solve(matrix, y))
+
+
+@pytest.mark.parametrize("name", ["level 2", "own cuts", list(SMALL)[-1]])
+@pytest.mark.parametrize(("missing", "extra"), [(0, 0), (4, 3)])
+@torch.no_grad()
+def test_the_product_kernel_s_posterior_without_noise(name, missing, extra):
+    grid, kernel = ALL[name], CutsProductKernel(ALL[name]).double()
+    kernel.lengthscale = 1.2 * min(float(nodes.sort().values.diff().min()) for nodes in grid.nodes if len(nodes) > 1)
+    extra_x, test = mixed_points(grid, extra)[:extra], mixed_points(grid, 4)
+    y = dense.surface(grid.points()).index_fill(0, torch.randperm(len(grid))[:missing], torch.nan)
+    function, likelihood = kernel.function(), NoiseFreeLikelihood(grid.layout, y)
+    newton = likelihood.covariance(function.base, function.variances, 0.0)
+    coefficients = newton.coefficients(likelihood.increments)
+    posterior = NoiseFreePosterior(function, newton, coefficients, extra_x, dense.surface(extra_x))
+
+    def twin(a, b):
+        return torch.exp(-0.5 * ((a[:, None] - b) / kernel.lengthscale).square().sum(-1))
+
+    x = torch.cat([grid.points()[~y.isnan()], extra_x])
+    mean, expected = dense.posterior(twin, x, dense.surface(x), 0.0, test)
+    dense.assert_close(posterior.mean_at(test)[:, 0], mean)
+    dense.assert_close(posterior.covariance(test[None], test[None])[0], expected)
+    dense.assert_close(posterior.variance(test), expected.diag())
 
 
 def test_a_singular_base_matrix_is_named():

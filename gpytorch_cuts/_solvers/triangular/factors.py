@@ -1,4 +1,4 @@
-"""Each mode's Newton basis: the Cholesky factor of an anchored base matrix."""
+"""Each mode's Newton basis: the Cholesky factor of its base matrix."""
 
 import numpy as np
 import torch
@@ -11,7 +11,8 @@ from ..._grid.sparse_layout import AnyLayout
 class NewtonFactors:
     """D x width x width lower-triangular matrices that act on increments, and leave the reference and padding alone.
 
-    Column j of `lower` holds the basis function j at the nodes. It vanishes at the nodes before j.
+    Column j of `lower` holds the increments of the basis function j, which vanishes at the nodes before j. Function 0
+    is the *background*: 1 for an anchored kernel, and for a product kernel its covariance with the reference.
     """
 
     def __init__(self, layout: AnyLayout, base: Tensor) -> None:
@@ -19,22 +20,29 @@ class NewtonFactors:
             raise NanError("The base matrices hold NaN or infinity. Check the hyperparameters.")
         slots = np.arange(layout.width)
         self._is_free = torch.from_numpy((slots > 0) & (slots <= layout.sizes[:, None]))
-        self.lower, failed = torch.linalg.cholesky_ex(base.detach() + (~self._is_free).diag_embed())
+        base = base.detach()
+        self._is_product = bool(base[:, 0, 0].any())
+        anchored = base - base[:, :, :1] * base[:, :1]
+        self.lower, failed = torch.linalg.cholesky_ex(anchored + (~self._is_free).diag_embed())
         if failed.any():
             raise NotPSDError(
                 f"Without noise, the base matrices of modes {failed.nonzero()[:, 0].tolist()} are singular in float64. "
                 "Shorten their length scales, or add a small noise."
             )
+        if self._is_product:
+            self.lower[:, :, 0] += (base[:, :, 0] - 1) * self._is_free
         identity = torch.eye(layout.width, dtype=torch.float64)
         self.inverse = torch.linalg.solve_triangular(self.lower, identity, upper=False)
         #: The same from values: its first column takes off the reference's value.
         self.from_values = self.inverse.clone()
-        self.from_values[:, 1:, 0] = -self.inverse[:, 1:].sum(2) * self._is_free[:, 1:]
+        self.from_values[:, :, 0] -= self.inverse[:, :, 1:].sum(2) * self._is_free
         #: The covariance of a mode's coefficients when its values are independent, with unit variance.
         self.noise_covariance = self.from_values @ self.from_values.mT
 
     def base_gradient(self, by_change: Tensor) -> Tensor:
         """A gradient with respect to X, where `inverse` changes by X @ inverse, as one for the base matrices."""
         half = by_change.tril() - by_change.diagonal(dim1=1, dim2=2).diag_embed() / 2
-        gradient = self.inverse.mT @ (half + half.mT) @ self.inverse / -2
-        return gradient * self._is_free[:, None] * self._is_free[..., None]
+        gradient = self.from_values.mT @ (half + half.mT) @ self.from_values / -2
+        is_used = self._is_free.index_fill(1, torch.tensor(0), self._is_product)
+        gradient[:, 0, 0] = 0.0
+        return gradient * is_used[:, None] * is_used[..., None]

@@ -27,7 +27,7 @@ class NoiseFreeLikelihood:
         self.increments = self._increments()
 
     def _increments(self) -> Tensor:
-        return sweep(self.layout, _differences(self.layout, -1.0), self.values[:, None])
+        return sweep(self.layout, differences(self.layout, -1.0), self.values[:, None])
 
     def covariance(self, base: Tensor, variances: Tensor, rounding: Tensor | float) -> NewtonCovariance:
         return NewtonCovariance(self.layout, base, variances, float(rounding), self.gaps)
@@ -42,7 +42,7 @@ class NoiseFreeLikelihood:
     def residual(self, covariance: NewtonCovariance, coefficients: Tensor) -> float:
         """How far the coefficients are from giving back the observed values, relative to those."""
         increments = sweep(self.layout, covariance.factors.lower, coefficients).sub_(self.increments)
-        errors = sweep(self.layout, _differences(self.layout, 1.0), increments)
+        errors = sweep(self.layout, differences(self.layout, 1.0), increments)
         if self.gaps is not None:
             errors[self.gaps.missing] = 0.0
         return float(errors.norm() / self.values.norm().clamp_min(1e-300))
@@ -69,7 +69,7 @@ class _Loss(torch.autograd.Function):
         return None, *(adjoint * part for part in ctx.covariance.gradient(ctx.coefficients))
 
 
-def _differences(layout: AnyLayout, sign: float) -> Tensor:
+def differences(layout: AnyLayout, sign: float) -> Tensor:
     """The matrices that take values to increments for a sign of -1, and back for 1."""
     matrix = torch.eye(layout.width, dtype=torch.float64)
     matrix[1:, 0] = sign

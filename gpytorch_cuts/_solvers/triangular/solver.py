@@ -1,8 +1,6 @@
 """The triangular solver behind the common interface."""
 
 import numpy as np
-import torch
-from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from ..._contractions.lines import sweep
@@ -11,6 +9,7 @@ from ..._errors import warn_unconverged
 from ..solver import Solver, SolverInfo
 from .covariance import NewtonCovariance
 from .gaps import Gaps
+from .likelihood import differences
 
 ACCEPTABLE_RESIDUAL = 1e-6
 
@@ -22,17 +21,9 @@ class TriangularSolver(Solver):
         super().__init__(matrix, noise, method, mirror)
         layout, base = matrix.layout, matrix.base
         self._missing = np.flatnonzero(noise.isinf().numpy())
-        # A product kernel is an anchored one whose increments take off multiples of its first column.
-        self._is_product = bool(base[:, 0, 0].any())
-        self._background = base[:, :, 0] if self._is_product else torch.ones_like(base[:, 0])
-        if self._is_product:
-            if len(self._missing):
-                raise NotPSDError("A product kernel with missing points needs positive noise. Add a small noise.")
-            base = torch.nn.functional.pad((base - base[:, :, :1] * base[:, :1])[:, 1:, 1:], (1, 0, 1, 0))
         gaps = Gaps(layout, self._missing) if len(self._missing) else None
         self.covariance = NewtonCovariance(layout, base, matrix.variances, gaps=gaps)
-        self._differences = torch.eye(layout.width, dtype=torch.float64).repeat(layout.num_modes, 1, 1)
-        self._differences[:, 1:, 0] = -self._background[:, 1:]
+        self._differences = differences(layout, -1.0)
         self._residual = float("nan")
 
     def solve(self, increments: Tensor) -> tuple[Tensor, Tensor]:
@@ -63,9 +54,6 @@ class TriangularSolver(Solver):
 
     def logdet_gradient(self, with_diagonal: bool) -> tuple[Tensor, Tensor, Tensor | None]:
         by_base, by_variance, _ = self.covariance.gradient()
-        if self._is_product:
-            by_background = -(by_base @ self._background[..., None])[..., 0]
-            by_base[:, 0] = by_base[:, :, 0] = by_background
         return by_base, by_variance, None
 
     def info(self) -> SolverInfo:
