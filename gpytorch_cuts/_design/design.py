@@ -12,11 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
-from tqdm import tqdm
 
 from .._arrays import as_float64, as_points
 from .._data.data import IncompleteGridData
 from .._errors import ConvergenceWarning
+from .._progress import progress_bar
 from .._sampling.checkpoint import Checkpoint
 from .._sampling.engine import Evaluation
 from .adoption import axes_of_data
@@ -129,7 +129,7 @@ class AdaptiveDesign:
             self._require_start(budget)
             evaluation = Evaluation(f, executor, chunk_size, max(budget, self._calls), saved)
             evaluation.calls = self._calls
-            bar = stack.enter_context(tqdm(total=budget, initial=self._calls, unit="point", disable=not progress))
+            bar = stack.enter_context(progress_bar(progress, "Evaluating", "point", budget, self._calls))
             try:
                 Run(self._ledger, self._schedule, self._gauge, evaluation, tolerance, bar).finish()
             finally:

@@ -15,6 +15,7 @@ from torch.nn.utils import parameters_to_vector
 from tqdm import tqdm
 
 from .._errors import ConvergenceWarning, held_complaints
+from .._progress import progress_bar
 from .._solvers.solver import SolverInfo
 
 #: The objective to maximise, the standard error of that value, and the solver behind it.
@@ -161,7 +162,7 @@ def check_options(optimizer: str, max_steps: int, tolerance: float, parameters: 
 
 
 def progress_line(shown: bool) -> tqdm:
-    return tqdm(desc="Fitting", unit=" evaluations", disable=not shown)
+    return progress_bar(shown, "Fitting", " evaluations")
 
 
 def report(complaints: list[str]) -> None:

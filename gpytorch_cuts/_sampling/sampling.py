@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 from torch import Tensor
-from tqdm import tqdm
 
 from .._arrays import describe_rows
 from .._grid.grid import IncompleteGrid
+from .._progress import progress_bar
 from .checkpoint import Checkpoint
 from .engine import LARGEST_CHUNK, Evaluation
 
@@ -50,7 +50,7 @@ def sample(
         # On resuming, all that is left may be the points where f always fails.
         evaluation = Evaluation(f, executor, chunk_size, checkpoint=saved, patience=math.inf if num_saved else 0)
         results = stack.enter_context(closing(evaluation.results(take, lambda rows: grid.points_at(rows).numpy())))
-        bar = stack.enter_context(tqdm(total=len(grid), initial=num_saved, unit="point", disable=not progress))
+        bar = stack.enter_context(progress_bar(progress, "Evaluating", "point", len(grid), num_saved))
         for positions, values in results:
             table.fill(positions, values)
             bar.update(len(positions))
