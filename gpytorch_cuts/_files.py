@@ -31,8 +31,20 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
         if old is not None:
             _copy_access(old, temporary)
         os.replace(temporary, target)
+        sync_folder(target.parent)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def sync_folder(folder: Path) -> None:
+    """Put the folder's entries on the disk. Until then a power cut can lose a new name, and the file with it."""
+    # Windows cannot open a folder, and some network drives cannot sync one. The file itself is written by now.
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
 
 
 def _replaceable(target: Path) -> os.stat_result | None:

@@ -4,16 +4,19 @@ import re
 from importlib import metadata
 from types import ModuleType
 
+_REQUIRED_AS = {"distributed": "dask"}
 
-def require_hooks(owner: type | ModuleType, *names: str) -> None:
-    """Refuse a library whose class or module `owner` lacks one of `names`.
+
+def require_hooks(owner: object, *names: str) -> None:
+    """Refuse a library whose class, module or object `owner` lacks one of `names`.
 
     An override of a method that has been renamed is never called, which would silently lose speed or exactness.
     """
     missing = [name for name in names if not hasattr(owner, name)]
     if not missing:
         return
-    place = owner.__name__ if isinstance(owner, ModuleType) else f"{owner.__module__}.{owner.__qualname__}"
+    kind = owner if isinstance(owner, type) else type(owner)
+    place = owner.__name__ if isinstance(owner, ModuleType) else f"{kind.__module__}.{kind.__qualname__}"
     library = place.partition(".")[0]
     raise ImportError(
         f"gpytorch_cuts relies on {', '.join(missing)} of {place}, which {_installed(library)} does not have. "
@@ -35,6 +38,6 @@ def _requirement(library: str) -> str:
     except metadata.PackageNotFoundError:  # run from a checkout
         requirements = []
     for requirement in requirements:
-        if re.split(r"[^\w-]", requirement)[0].replace("-", "_") == library:
+        if re.split(r"[^\w-]", requirement)[0].replace("-", "_") == _REQUIRED_AS.get(library, library):
             return requirement.partition(";")[0].strip()
     return library

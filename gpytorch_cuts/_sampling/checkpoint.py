@@ -17,6 +17,7 @@ from typing import Self
 
 import numpy as np
 
+from .._files import sync_folder
 from . import records
 from .locking import lock, unlock
 from .records import NUMBER_BYTES, WORD, Damage, Record
@@ -169,10 +170,15 @@ class Checkpoint:
 
 
 def _open(path: Path) -> FileIO:
+    real = path.resolve()
+    created = [part for part in (real, *real.parents) if not part.exists()]
     path.parent.mkdir(parents=True, exist_ok=True)
     try:
-        return FileIO(str(path), "a+")
+        file = FileIO(str(path), "a+")
     except OSError as error:
         if error.errno not in (errno.EACCES, errno.EROFS) or not path.is_file():
             raise
         return FileIO(str(path))  # a finished run needs no more
+    for part in created:
+        sync_folder(part.parent)
+    return file

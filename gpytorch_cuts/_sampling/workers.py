@@ -6,10 +6,11 @@ import uuid
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._hooks import require_hooks
 from .attempt import Attempt, Caller, attempt, describe
 
 # One call running and one waiting, so that a worker never idles while its result travels.
@@ -18,6 +19,9 @@ _CALLS_PER_WORKER = 2
 _UNKNOWN_SIZE = 128
 # How soon a cancelled call, or a change in a cluster's size, is noticed.
 _POLL_SECONDS = 1.0
+# A call that dask gives up this often before it begins may itself be what kills the workers, as f is unpickled.
+_MOST_FALSE_STARTS = 8
+_DEATH = Attempt(error="the death of its worker", worker_died=True)
 
 
 def workers_of(executor: Any) -> "Workers":
@@ -30,7 +34,7 @@ def workers_of(executor: Any) -> "Workers":
         )
     if hasattr(executor, "get_executor"):  # a dask client, whose own futures are of another kind
         executor = executor.get_executor()
-    is_dask = hasattr(getattr(executor, "_client", None), "nthreads")
+    is_dask = any(kind.__module__.partition(".")[0] == "distributed" for kind in type(executor).__mro__)
     return _DaskWorkers(executor) if is_dask else _ExecutorWorkers(executor)
 
 
@@ -62,8 +66,12 @@ class Workers:
         # Results first, so that they are saved before a failure stops the run.
         for future in sorted([future for future in self._running if future.done()], key=_has_failed):
             with _blaming_the_executor():
-                outcome = future.result()
-            yield self._running.pop(future), outcome
+                outcome = self._outcome(future)
+            job = self._running.pop(future)
+            if isinstance(outcome, Future):
+                self._running[outcome] = job
+            else:
+                yield job, outcome
 
     def stop(self) -> list[tuple[Any, Attempt]]:
         """Cancel what can be cancelled, and return the results that were not collected."""
@@ -76,6 +84,10 @@ class Workers:
         future: Future[Attempt] = Future()
         future.set_result(attempt(*arguments))
         return future
+
+    def _outcome(self, future: Future[Attempt]) -> Attempt | Future[Attempt]:
+        """What came of a call that has ended, or the call that takes its place."""
+        return future.result()
 
 
 class _ExecutorWorkers(Workers):
@@ -103,7 +115,9 @@ class _DaskWorkers(_ExecutorWorkers):
 
     def __init__(self, executor: Executor) -> None:
         super().__init__(executor)
+        require_hooks(executor, "_client")
         self._client = self._executor._client
+        self._calls: dict[Future[Attempt], _DaskCall] = {}
         self._count = 1
         self._counted_at = -math.inf
 
@@ -128,13 +142,37 @@ class _DaskWorkers(_ExecutorWorkers):
         with _blaming_the_executor():
             ticket = Event(f"gpytorch_cuts-{uuid.uuid4().hex}", self._client)
             ticket.set()
-            return self._executor.submit(_attempt_once, ticket, *arguments, pure=False)
+            return self._send(_DaskCall(ticket, arguments))
+
+    def _send(self, call: "_DaskCall") -> Future[Attempt]:
+        future = self._executor.submit(_attempt_once, call.ticket, *call.arguments, pure=False)
+        self._calls[future] = call
+        return future
+
+    def _outcome(self, future: Future[Attempt]) -> Attempt | Future[Attempt]:
+        from distributed import KilledWorker
+
+        call = self._calls.pop(future)
+        try:
+            return future.result()
+        except KilledWorker:
+            # The scheduler also blames the calls that were only waiting. They have cost nothing, and go again.
+            if call.ticket.is_set() and call.false_starts < _MOST_FALSE_STARTS:
+                return self._send(call._replace(false_starts=call.false_starts + 1))
+            call.ticket.clear()
+            return _DEATH
+
+
+class _DaskCall(NamedTuple):
+    ticket: Any
+    arguments: tuple[Any, ...]
+    false_starts: int = 0
 
 
 def _attempt_once(ticket: Any, *arguments: Any) -> Attempt:
     """Use up the ticket. A repeated call is handed back, since only the caller knows whether the budget allows it."""
     if not ticket.is_set():
-        return Attempt(error="the death of its worker", worker_died=True)
+        return _DEATH
     ticket.clear()
     return attempt(*arguments)
 

@@ -6,6 +6,7 @@ import stat
 import pytest
 
 from gpytorch_cuts._files import replacing
+from gpytorch_cuts._sampling.checkpoint import Checkpoint
 
 
 def write(path, content):
@@ -43,3 +44,27 @@ def test_what_cannot_be_replaced_is_left_alone(tmp_path, monkeypatch):
     with pytest.raises(PermissionError, match="read-only"):
         write(tmp_path / "file", b"new")
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"old"]
+
+
+def test_a_folder_is_synced_once_it_holds_the_new_name(tmp_path, monkeypatch):
+    synced = []
+
+    def note(descriptor):
+        if stat.S_ISDIR(os.fstat(descriptor).st_mode):
+            synced.append(os.listdir(descriptor))
+
+    monkeypatch.setattr(os, "fsync", note)
+    Checkpoint(tmp_path / "runs" / "checkpoint", b"").close()
+    assert synced == [["checkpoint"], ["runs"]]
+    write(tmp_path / "file", b"")
+    assert sorted(synced[2]) == ["file", "runs"]
+
+
+def test_a_drive_that_cannot_sync_folders_still_saves(tmp_path, monkeypatch):
+    def refuse(descriptor):
+        if stat.S_ISDIR(os.fstat(descriptor).st_mode):
+            raise OSError("Invalid argument")
+
+    monkeypatch.setattr(os, "fsync", refuse)
+    write(tmp_path / "file", b"new")
+    assert (tmp_path / "file").read_bytes() == b"new"
