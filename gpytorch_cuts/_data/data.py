@@ -148,6 +148,10 @@ class IncompleteGridData:
         """A copy with this known noise: one number, one per output, or one per row or value if no row has moved."""
         return self._of(self._grid, self._rows.with_noise(noise))
 
+    def renumbered(self, given_rows: np.ndarray, num_given: int) -> "IncompleteGridData":
+        """A copy with these `given_rows` and `num_given`."""
+        return self._of(self._grid, self._rows.renumbered(given_rows, num_given))
+
     def output(self, index: int) -> "IncompleteGridData":
         """The data of one output, on the same grid and without the rows that lack it."""
         count = self.num_outputs
@@ -207,6 +211,11 @@ class IncompleteGridData:
     def given_rows(self) -> np.ndarray:
         """Each observed row's number among the rows that were passed in. Made on each request."""
         return self._index(self._rows.given_rows)
+
+    @property
+    def num_given(self) -> int:
+        """The rows that were passed in, those without a value included."""
+        return self._rows.given_count
 
     @property
     def is_plain(self) -> bool:

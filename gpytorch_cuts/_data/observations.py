@@ -65,6 +65,14 @@ class Observations:
             variances = variances[self.given_rows] if len(variances) == self.given_count else variances
         return replace(self, noise=checked_noise(variances, ~self.values.isnan().numpy()))
 
+    def renumbered(self, given_rows: np.ndarray, given_count: int) -> "Observations":
+        """The same rows, as if they had been passed in at these places among `given_count`."""
+        is_numbering = given_rows.dtype.kind == "i" and given_rows.shape == (len(self),)
+        if not is_numbering or len(np.unique(given_rows[(given_rows >= 0) & (given_rows < given_count)])) < len(self):
+            raise ValueError(f"Expected {len(self):,} distinct row numbers below {given_count:,}.")
+        numbers = None if _counts_up_to(given_rows, given_count) else given_rows.astype(np.int64)
+        return replace(self, given_rows=numbers, given_count=given_count)
+
     def grid_positions(self) -> np.ndarray:
         """The positions of the rows that are on the grid."""
         return np.arange(len(self)) if self.positions is None else self.positions[: len(self) - len(self.extra_x)]

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from .._arrays import as_float64, as_points
+from .._arrays import as_float64, as_points, describe_rows
 from .._data.data import IncompleteGridData
 from .._errors import ConvergenceWarning
 from .._progress import progress_bar
@@ -22,9 +22,10 @@ from .._sampling.engine import Evaluation
 from .adoption import axes_of_data
 from .axis import Axis, axes_of_measure
 from .gauge import Gauge
-from .ledger import PENDING, TOLD, Ledger
+from .journal import Journal
+from .ledger import PENDING, TOLD, WITHDRAWN, Ledger
 from .measure import checked_measure
-from .running import Run, single_output
+from .running import Run
 from .schedule import Schedule
 
 
@@ -48,6 +49,7 @@ class AdaptiveDesign:
         self._seed: int = int(seed)
         self._keeps_reference: bool = reference is not None
         self._calls = 0
+        self._journal: Journal = Journal(len(self._measure))
         self._begin(axes_of_measure(self._measure, reference))
 
     def ask(self, count: int = 1) -> Tensor:
@@ -74,14 +76,43 @@ class AdaptiveDesign:
             x: N x D coordinates, which may have been rounded. They need not come from `ask`: a new design takes over
                 the nodes of a grid that it is told first, and other points are kept as extra points.
             y: N values. NaN or infinity marks a failure, which is not asked for again. A later value for a point
-                replaces an earlier one.
+                replaces an earlier one, in the latest run's checkpoint too. A failure replaces nothing: use `forget`.
         """
         points = self._checked_points(x)
         values = _checked_values(y, len(points))
-        if self._ledger.tellings or self._ledger.count(PENDING):
-            self._ledger.tell(points, values)
-        else:
+        if not (self._ledger.tellings or self._ledger.count(PENDING)):
             self._start_from(points, values)
+            return
+        status, earlier = self._ledger.look_up(points)
+        ignored = np.flatnonzero(np.isnan(values) & np.isfinite(earlier))
+        if len(ignored):
+            warnings.warn(
+                f"y is not finite in {describe_rows(ignored)}, where the design already has a value. A failure "
+                "replaces nothing, so that value stays. To withdraw it, call design.forget(x) with those points.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        self._ledger.tell(points, values)
+        self._journal.correct(self._ledger, points[(status == TOLD) & ~np.isnan(values) & (values != earlier)])
+
+    def forget(self, x: Any) -> None:
+        """Withdraw wrong values, from the latest run's checkpoint too. If this raises, nothing was withdrawn.
+
+        The points count as failed: they are not asked for again, and `tell` can give them new values.
+
+        Args:
+            x: N x D points that have been told, such as `design.data.train_x[list(result.outliers)]` after a fit.
+        """
+        points = self._checked_points(x)
+        strangers = np.flatnonzero(self._ledger.look_up(points)[0] != TOLD)
+        if len(strangers):
+            raise ValueError(
+                f"The design has not been told {describe_rows(strangers)} of x, so nothing was withdrawn. Pass rows "
+                "of design.data.train_x. A new design knows a checkpoint's points only after it has been run on it."
+            )
+        self._ledger.tell(points, np.full(len(points), WITHDRAWN))
+        self._schedule.drop_plan()
+        self._journal.correct(self._ledger, points)
 
     def release(self, x: Any = None) -> None:
         """Let pending points, by default all, be asked for again: their jobs were lost, and did not fail."""
@@ -108,8 +139,8 @@ class AdaptiveDesign:
                 the checkpoint. To go on, run again with a larger one.
             tolerance: the `error` to stop at. If the budget ends first, there is a `ConvergenceWarning`.
             executor: a `concurrent.futures` executor or a dask client, to evaluate in parallel. It is left running.
-            checkpoint: a file that results are appended to. A design with the same measure and reference resumes
-                from it.
+            checkpoint: a file that results are appended to, with any values that the design has and it lacks. A
+                design with the same measure and reference resumes from it.
             chunk_size: the most rows in a call. By default one for a slow f, and more for a fast one.
             progress: whether to show a progress bar with the estimated error.
         """
@@ -124,8 +155,8 @@ class AdaptiveDesign:
                 saved = stack.enter_context(
                     Checkpoint(checkpoint, self._ledger.fingerprint, len(self._measure), "design")
                 )
-                self._ledger.tell(saved.keys, single_output(saved.values, f"{saved.path} holds"))
                 self._calls = saved.calls = max(self._calls, saved.calls)
+                self._journal.merge(self._ledger, saved)
             self._require_start(budget)
             evaluation = Evaluation(f, executor, chunk_size, max(budget, self._calls), saved)
             evaluation.calls = self._calls

@@ -33,7 +33,7 @@ class Interpolant:
         width = self._layout.width
         matrices = np.stack([axis.to_coefficients[:width, :width] for axis in self._axes])
         values = ledger.gridded.values[self.rows]
-        self.is_observed = ~np.isnan(values)
+        self.is_observed = ledger.gridded.observed[self.rows]
         known = values[self.is_observed] if self.is_observed.any() else np.zeros(1)
         self.rounding = float(np.finfo(float).eps * np.abs(known).max())
         # Without the offset, a large constant would leave its rounding errors in every coefficient.

@@ -18,6 +18,8 @@ from .measure import SCORES
 
 #: A queued point is a loose one that is to be handed out next.
 FREE, QUEUED, PENDING, TOLD = range(4)
+#: Told as a value, here and in a checkpoint, it withdraws the earlier one.
+WITHDRAWN = np.inf
 #: The random points of the measure that probes are picked from. It reaches about as far into the tails as a user's
 #: own test would, and being fixed, it lets a new design recognise an old one's probes.
 POOL = 4096
@@ -34,7 +36,7 @@ _CHUNK = 1 << 20
 
 
 class Entries:
-    """The status and the value of each of a list of points. A told value of NaN is a failure."""
+    """The status and the value of each of a list of points. A told value that is not finite is a failure."""
 
     def __init__(self) -> None:
         self.status = np.zeros(0, np.int8)
@@ -42,11 +44,11 @@ class Entries:
 
     @property
     def observed(self) -> np.ndarray:
-        return ~np.isnan(self.values)
+        return np.isfinite(self.values)
 
     @property
     def failed(self) -> np.ndarray:
-        return (self.status == TOLD) & np.isnan(self.values)
+        return (self.status == TOLD) & ~self.observed
 
     def grow_to(self, size: int) -> None:
         if size > len(self.status):
@@ -54,7 +56,7 @@ class Entries:
             self.status = np.append(self.status, np.full(size - len(self.status), FREE, np.int8))
 
     def tell(self, rows: np.ndarray, values: np.ndarray) -> None:
-        """A value replaces an earlier one; a failure does not."""
+        """A value or a withdrawal replaces an earlier value; NaN does not."""
         self.status[rows] = TOLD
         self.values[rows[~np.isnan(values)]] = values[~np.isnan(values)]
 
@@ -92,6 +94,23 @@ class Ledger:
     def pending(self) -> np.ndarray:
         gridded = self.points(np.flatnonzero(self.gridded.status == PENDING))
         return np.concatenate([gridded, self.loose_x[self.loose.status == PENDING]])
+
+    def told(self) -> tuple[np.ndarray, np.ndarray]:
+        """The points that have been told, and their values."""
+        rows, is_told = np.flatnonzero(self.gridded.status == TOLD), self.loose.status == TOLD
+        points = np.concatenate([self.points(rows), self.loose_x[is_told]])
+        return points, np.append(self.gridded.values[rows], self.loose.values[is_told])
+
+    def names(self, x: np.ndarray) -> np.ndarray:
+        """Each point's row among the lattice's and then the loose ones, or -1. It holds until the ledger changes."""
+        rows, loose_rows = self.locate(x)
+        return np.where(loose_rows < 0, rows, len(self.gridded.status) + loose_rows)
+
+    def look_up(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each point's status and value. A stranger is free."""
+        names = self.names(x)
+        status = np.concatenate([self.gridded.status, self.loose.status, [FREE]])
+        return status[names], np.concatenate([self.gridded.values, self.loose.values, [np.nan]])[names]
 
     def add_gridded(self, indices: np.ndarray) -> np.ndarray:
         rows = self.lattice.add(indices)
@@ -160,6 +179,7 @@ class Ledger:
         stays = indices[:, mode] != slot
         loose_rows = self.add_loose(self.points(rows[~stays]))
         self.loose.status[loose_rows] = status[~stays]
+        self.loose.values[loose_rows] = values[~stays]
         self.retired.add((mode, self.nodes[mode, slot]))
         self.axes[mode] = self.axes[mode].with_last(slot)
         self.nodes[mode] = self.axes[mode].nodes
@@ -189,8 +209,10 @@ class Ledger:
         grid, rows = self.grid()
         extra = self.loose.observed
         extra[list(without)] = False
-        positions = np.append(np.arange(len(rows)), np.full(np.count_nonzero(extra), -1))
-        values = np.append(self.gridded.values[rows], self.loose.values[extra])
+        # Without the failures, a row's number in a warning is its number in `train_x`.
+        observed = np.flatnonzero(self.gridded.observed[rows])
+        positions = np.append(observed, np.full(np.count_nonzero(extra), -1))
+        values = np.append(self.gridded.values[rows[observed]], self.loose.values[extra])
         return IncompleteGridData.from_rows(grid, positions, values, self.loose_x[extra])
 
     def _clear_lattice(self) -> None:

@@ -56,9 +56,8 @@ def _without(point: np.ndarray, modes: np.ndarray, reference: np.ndarray) -> np.
 
 def _errors(ledger: Ledger, interpolant: Interpolant, x: np.ndarray) -> tuple[np.ndarray | None, np.ndarray]:
     """The errors at `x`, or None unless all have been told; and the points that are still to be asked for."""
-    rows = ledger.locate(x)[1]
-    status = np.where(rows >= 0, ledger.loose.status[rows], FREE)
-    errors = ledger.loose.values[rows] - interpolant.at(x) if (status == TOLD).all() else None
+    status, values = ledger.look_up(x)
+    errors = np.where(np.isfinite(values), values, np.nan) - interpolant.at(x) if (status == TOLD).all() else None
     return errors, x[status == FREE]
 
 

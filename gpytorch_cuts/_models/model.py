@@ -63,6 +63,11 @@ class CutsGP(CutsExactGP):
         if solver == "gpytorch":
             raise ValueError('CutsGP uses the structured solver. For solver="gpytorch", use the kernel in an ExactGP.')
         require_memory(_BYTES_PER_POINT * len(data.grid), f"A model on {data.grid}", "Use fewer cuts or nodes.")
+        if data.num_extra == len(data):
+            raise ValueError(
+                f"All {len(data):,} rows are off the grid; expected values on it too. If they were told to a design, "
+                "let it choose some points first: design.run(f, budget). For scattered rows alone, use a stock GP."
+            )
         data = data if noise is None else data.with_noise(noise)
         super().__init__(None, None, GaussianLikelihood())
         self._data = data

@@ -21,6 +21,8 @@ def pack(data: IncompleteGridData, state: dict[str, Tensor]) -> dict[str, np.nda
     arrays = dict(zip(("slots", "sizes", "cuts"), pack_grid(data.grid), strict=True))
     arrays |= {"nodes": torch.cat(data.grid.nodes), "y": data.train_y, "extra_x": data.extra_x}
     arrays |= {"positions": torch.from_numpy(data.positions)}
+    if data.num_given != len(data) or (np.diff(data.given_rows) != 1).any():
+        arrays |= {"given_rows": torch.from_numpy(data.given_rows), "num_given": torch.tensor(data.num_given)}
     noise = data.train_noise
     arrays |= {} if noise is None else {"noise": noise}
     arrays |= {_STATE + name: value for name, value in state.items()}
@@ -32,6 +34,8 @@ def unpack(stored: dict[str, np.ndarray]) -> tuple[IncompleteGridData, dict[str,
     most = max(_MOST_POINTS_PER_ROW * len(arrays["y"]), _LEAST_POINTS)
     grid = unpack_grid(arrays["slots"], arrays["sizes"], arrays["cuts"], nodes=arrays["nodes"], max_points=most)
     data = IncompleteGridData.from_rows(grid, arrays["positions"], arrays["y"], arrays["extra_x"], arrays.get("noise"))
+    if "given_rows" in stored:
+        data = data.renumbered(stored["given_rows"], int(stored["num_given"]))
     return data, {name.removeprefix(_STATE): value for name, value in arrays.items() if name.startswith(_STATE)}
 
 

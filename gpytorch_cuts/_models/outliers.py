@@ -55,7 +55,8 @@ def warn_of_outliers(outliers: dict[int, float], output: int | None) -> None:
         f"{subject} wrong{'' if output is None else f' in output {output}'}: judged by the others, "
         f"{', '.join(listed)}. "
         "A wrong value spoils the model around it. Unless the function has so narrow a feature, set y to NaN there and "
-        "fit again. The rows are counted from 0 as they were passed in, and are in the fit's result as `outliers`.",
+        "fit again. The rows are counted from 0 as they were passed in, and are in the fit's result as `outliers`. "
+        "For a design's data, call design.forget(model.data.train_x[list(result.outliers)]) and make a new model.",
         RuntimeWarning,
         stacklevel=4,
     )

@@ -15,7 +15,7 @@ from .._files import replacing
 from .._memory import require_memory
 
 FORMAT = "gpytorch_cuts model"
-VERSION = 2
+VERSION = 3
 
 # The record that ends a zip file: its signature, and the number of members.
 _END_RECORD = struct.Struct("<4s6xH10x")

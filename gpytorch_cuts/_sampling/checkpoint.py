@@ -54,6 +54,7 @@ class Checkpoint:
         self.path = Path(path).expanduser().absolute()
         self._by_position = key_width is None
         self._key_type = np.dtype("<i8" if key_width is None else ("<f8", (key_width,)))
+        self.fingerprint = fingerprint
         self._digest = hashlib.sha256(fingerprint).digest()
         self._synced_at = -math.inf
         # Values that were ever written, those of them that are lost, and those of these that a warning has named.
@@ -76,8 +77,7 @@ class Checkpoint:
 
     def charge(self, rows: int) -> None:
         """Count rows before f is given them, so that a run that is killed and resumed keeps to its budget."""
-        if not self._file.writable():
-            raise PermissionError(f"{self.path} is read-only and incomplete. Resume from a copy that can be written.")
+        self._require_writable()
         self.calls += rows
         if not self._by_position:
             self._write(Record())
@@ -109,7 +109,12 @@ class Checkpoint:
     def _header(self, version: int) -> bytes:
         return _MAGIC + WORD.pack(version) + self._digest
 
+    def _require_writable(self) -> None:
+        if not self._file.writable():
+            raise PermissionError(f"{self.path} is read-only and incomplete. Resume from a copy that can be written.")
+
     def _write(self, record: Record) -> None:
+        self._require_writable()
         is_short = self._by_position and record.outputs == 1 and self._reported == self._lost
         self._reported = self._lost
         record = record._replace(calls=self.calls, reported=self._reported, before=self._num_written)

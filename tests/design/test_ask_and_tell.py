@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from torch import distributions as dist
 
 from benchmarks.adaptive_functions import draw, wave
-from gpytorch_cuts import AdaptiveDesign, IncompleteGrid
+from gpytorch_cuts import AdaptiveDesign, CutsGP, IncompleteGrid
 
 from .common import NORMAL, are_distinct, grow, polynomial_error, rows
 
@@ -88,8 +88,10 @@ def test_released_points_are_asked_for_again():
 def test_a_later_value_replaces_an_earlier_one_and_a_failure_does_not():
     design = AdaptiveDesign(MIXED)
     x = design.ask(15)
-    for value in math.inf, 1.0, 2.0, math.nan:
+    for value in math.inf, 1.0, 2.0:
         design.tell(x, torch.full((15, 1), value))
+    with pytest.warns(RuntimeWarning, match=r"already has a value.*design\.forget"):
+        design.tell(x, torch.full((15, 1), math.nan))
     assert design.data.train_y.tolist() == [2.0] * 15
 
 
@@ -127,6 +129,19 @@ def test_scattered_data_is_kept_as_it_is_and_a_far_node_builds_no_grid():
     x = torch.cat([draw([NORMAL] * 30, 20, seed=0), torch.from_numpy(design._ledger.nodes[None, :, 2])])
     design.tell(x, wave(x))
     assert rows(design.data.extra_x) == rows(x) and design.error == math.inf
+    with pytest.raises(ValueError, match="All 21 rows are off the grid.*design.run"):
+        CutsGP(design.data)
+
+
+@pytest.mark.parametrize("on_grid", [1, 2])
+def test_scattered_data_with_hardly_a_grid_gives_a_model(on_grid):
+    design = AdaptiveDesign([NORMAL] * 3)
+    x = torch.cat([draw([NORMAL] * 3, 30, seed=0), torch.zeros(1, 3), AdaptiveDesign([NORMAL] * 3).ask(12)[1:2]])
+    design.tell(x[: 30 + on_grid], wave(x[: 30 + on_grid]))
+    model = CutsGP(design.data)
+    model.fit(progress=False)
+    assert len(model.data) - model.data.num_extra == on_grid
+    assert (model.predict(x[:30]) - wave(x[:30])).std() < wave(x[:30]).std() / 2
 
 
 def test_one_mode_runs_out_of_points():

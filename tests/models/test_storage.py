@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import torch
 
-from gpytorch_cuts import CutsGP, IncompleteGridData
+from gpytorch_cuts import CutsGP, IncompleteGrid, IncompleteGridData
 
 from .. import dense
 from ..cases import GRIDS, every_grid
@@ -31,6 +31,7 @@ def assert_same(copied, model):
     dense.assert_close(torch.stack(copied.predict(test, True)), torch.stack(model.predict(test, True)), 1e-12)
     assert torch.equal(copied.data.train_x, model.data.train_x) and torch.equal(copied.data.train_y, model.data.train_y)
     assert all(map(torch.equal, copied.data.grid.nodes, model.data.grid.nodes))
+    assert (copied.data.given_rows == model.data.given_rows).all() and copied.data.num_given == model.data.num_given
     assert (copied.recipe, copied.fit_result) == (model.recipe, model.fit_result)
 
 
@@ -76,6 +77,15 @@ def test_a_version_1_file_that_leans_on_the_peak(tmp_path):
     mean, variance = CutsGP.load(tmp_path / "again").predict(expected["x"], return_variance=True)
     dense.assert_close(mean, expected["mean"], 2e-5)
     dense.assert_close(variance, expected["variance"], 1e-2)
+
+
+def test_a_loaded_model_blames_the_same_row_of_the_same_output(tmp_path):
+    x = IncompleteGrid([np.linspace(-1, 1, 7)] * 3).points()[torch.randperm(343)]
+    y = torch.stack([x.sum(1), (0.3 * x.sum(1)).exp()], 1)
+    y[5], y[9, 1], y[100, 1] = torch.nan, torch.nan, y[100, 1] + 0.5
+    CutsGP(IncompleteGridData.from_points(x, y)).save(tmp_path / "model")
+    with pytest.warns(RuntimeWarning, match="row 100 is 0.5 too high"):
+        assert CutsGP.load(tmp_path / "model").outputs[1].fit(progress=False).outliers == (100,)
 
 
 def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
