@@ -1,9 +1,11 @@
 """The default kernel of `CutsSingleTaskGP`, which holds two families and uses one of them for each output."""
 
 import math
-from typing import Any
+from typing import Any, Self
 
 import torch
+from gpytorch import Module
+from gpytorch.constraints import Interval, Positive
 from torch import Tensor, nn
 
 from .._grid.grid import IncompleteGrid
@@ -12,49 +14,69 @@ from .._kernels.mixed import MixedFunction
 from .._kernels.product import product_function
 from .additive import CutsAdditiveKernel, falling_variances, mean_spacing
 from .operators.cuts import MixedOperator, PlacedOperator
+from .placement import Placement
 
-#: The bounds of the additive family's length scales, in node spacings.
-_SHORTEST, _LONGEST = 0.5, 1e3
-#: Below this many node spacings, the additive family's length scales pay a log-normal penalty of this width. A few
-#: nodes cannot tell a polynomial from noise, and taking it for noise makes no use of them between the nodes.
-_SMOOTH = 3.0
-_SMOOTH_WIDTH = 0.5
-#: So does a variance of order 0 below this. The constant mean can stand in for it, but must then be right to within
-#: the noise, and that one stiff direction stalls the optimiser.
-_LEAST_OFFSET = 0.1
-#: Off-grid points may move the remainder from its predicted size and decay by about this many natural logarithms.
-_REMAINDER_WIDTH = 3.0
 #: The log-normal prior of `SingleTaskGP`'s length scales in the unit cube, less the shift with the dimension.
 _STOCK_LOCATION = math.sqrt(2)
-_STOCK_WIDTH = math.sqrt(3)
+STOCK_WIDTH = math.sqrt(3)
 
 
-class TwoFamilyKernel(CutsAdditiveKernel):
+class Logarithmic(Positive):
+    """The raw parameter is the value's logarithm."""
+
+    def __init__(self) -> None:
+        super().__init__(torch.exp, torch.log)
+
+
+class KeepsValues(Module):
+    """Under a new constraint without a transform, a raw parameter becomes its value, as it is in `SingleTaskGP`."""
+
+    def register_constraint(self, param_name: str, constraint: Interval, replace: bool = True) -> None:
+        old = getattr(self, f"{param_name}_constraint", None)
+        if old is not None and not constraint.enforced:
+            for raw in self._constrained_as(param_name):
+                raw.data.copy_(old.transform(raw.data))
+        super().register_constraint(param_name, constraint, replace)
+
+    def _constrained_as(self, name: str) -> list[Tensor]:
+        return [getattr(self, name)]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # BoTorch takes its bounds from the registered constraints, and would miss one that was only assigned.
+        if isinstance(value, Interval) and name.endswith("_constraint") and name in self._modules:
+            self.register_constraint(name.removesuffix("_constraint"), value)
+        else:
+            super().__setattr__(name, value)
+
+
+class TwoFamilyKernel(KeepsValues, CutsAdditiveKernel):
     """The additive kernel with its remainder, or for the members where `is_product` is true, the RBF kernel with ARD.
 
-    `lengthscale` is that of the family in use. `order_variances` always belongs to the additive family.
+    `raw_lengthscale` is that of the family in use, so whatever is said of it holds for both. `order_variances` always
+    belongs to the additive family.
     """
 
     def __init__(self, grid: IncompleteGrid, max_order: int | None, batch_shape: torch.Size) -> None:
-        spacing = mean_spacing(grid)
         super().__init__(
             grid,
             max_order,
             remainder=True,
             batch_shape=batch_shape,
-            lengthscale_constraint=LogInterval(_SHORTEST, _LONGEST, spacing),
+            lengthscale_constraint=Logarithmic(),
             order_variance_constraint=LogInterval(1e-8, 1e6),
         )
-        #: D: the lengths that the product family's priors take for 1.
+        #: D: the lengths that the additive and the product family's priors take for 1.
+        self.spacing = mean_spacing(grid)
         self.units = _units(grid)
-        self._location = _STOCK_LOCATION + math.log(grid.num_modes) / 2
-        mode = self._location - _STOCK_WIDTH**2
-        #: The logarithms of the product family's length scales, in `units`.
-        self.raw_product_lengthscale = nn.Parameter(torch.full_like(self.raw_lengthscale, mode, dtype=torch.float64))
-        # A parameter and no buffer, so that it goes wherever the others are copied, indexed or expanded.
+        self.stock_location = _STOCK_LOCATION + math.log(grid.num_modes) / 2
+        # These two are parameters and no buffers, so that they go wherever the others are copied, indexed or expanded.
         self.raw_is_product = nn.Parameter(torch.zeros(batch_shape), requires_grad=False)
+        #: What `raw_lengthscale` becomes when the family changes.
+        self.raw_idle_lengthscale = nn.Parameter(torch.zeros_like(self.raw_lengthscale), requires_grad=False)
+        self.double()
         self.order_variances = falling_variances(self.max_order)
-        self.lengthscale = 2 * spacing
+        self.lengthscale = 2 * self.spacing
+        self.raw_idle_lengthscale.copy_(self.units.log() + self.stock_location - STOCK_WIDTH**2)
 
     @property
     def is_product(self) -> Tensor:
@@ -63,44 +85,27 @@ class TwoFamilyKernel(CutsAdditiveKernel):
 
     @is_product.setter
     def is_product(self, value: Tensor | bool) -> None:
-        self.raw_is_product.detach().copy_(torch.as_tensor(value))
+        before = self.is_product
+        self.raw_is_product.data.copy_(torch.as_tensor(value))
+        changes = self.is_product != before
+        in_use, idle = self.raw_lengthscale.data, self.raw_idle_lengthscale.data
+        in_use[changes], idle[changes] = idle[changes], in_use[changes]
 
     @property
-    def lengthscale(self) -> Tensor:
-        if not self.is_product.any():
-            return self._additive_lengthscale
-        product = self.raw_product_lengthscale.exp() * self.units.to(self.raw_product_lengthscale)
-        if self.is_product.all():
-            return product
-        return torch.where(self.is_product[..., None, None], product, self._additive_lengthscale)
+    def has_starting_variances(self) -> bool:
+        """Whether the additive family is yet to be fitted."""
+        variances = self.order_variances
+        return torch.allclose(variances, variances.new_tensor(falling_variances(self.max_order)))
 
-    @lengthscale.setter
-    def lengthscale(self, value: Any) -> None:
-        value = torch.as_tensor(value, dtype=self.raw_lengthscale.dtype).expand_as(self.raw_lengthscale)
-        if not (value > 0).all():
-            raise ValueError(f"Length scales must be positive; got {value.min():g}.")
-        is_product = self.is_product[..., None, None]
-        self._set_lengthscale(torch.where(is_product, self._additive_lengthscale, value).detach())
-        raw = torch.where(is_product, (value / self.units.to(value)).log(), self.raw_product_lengthscale)
-        self.raw_product_lengthscale.detach().copy_(raw.detach())
+    def initialize(self, **kwargs: Any) -> Self:
+        """Length scales that are set go to both families."""
+        super().initialize(**kwargs)
+        if "raw_lengthscale" in kwargs:
+            self.raw_idle_lengthscale.data.copy_(self.raw_lengthscale.data)
+        return self
 
-    @property
-    def _additive_lengthscale(self) -> Tensor:
-        return self.raw_lengthscale_constraint.transform(self.raw_lengthscale)
-
-    def additive_log_prior(self) -> Tensor:
-        """What the default fit adds to the additive family's log likelihood, up to a constant."""
-        smooth = self.raw_lengthscale_constraint.lower_bound * (_SMOOTH / _SHORTEST)
-        deviations = [
-            (smooth / self._additive_lengthscale).log().clamp_min(0) / _SMOOTH_WIDTH,
-            (_LEAST_OFFSET / self.order_variances[..., 0]).log().clamp_min(0),
-            self.raw_remainder / _REMAINDER_WIDTH,
-        ]
-        return -torch.cat([part.flatten() for part in deviations]).square().sum() / 2
-
-    def product_log_prior(self) -> Tensor:
-        """The same for the product family."""
-        return log_normal(self.raw_product_lengthscale, self._location, _STOCK_WIDTH)
+    def _constrained_as(self, name: str) -> list[Tensor]:
+        return super()._constrained_as(name) + ([self.raw_idle_lengthscale] if name == "raw_lengthscale" else [])
 
     def function(self, nodes: Tensor | None = None) -> Any:
         if not self.is_product.any():
@@ -118,18 +123,51 @@ class TwoFamilyKernel(CutsAdditiveKernel):
         *matrices, scale = operator.representation()
         return MixedOperator(*matrices, self.is_product.to(scale).expand_as(scale), scale, **operator._kwargs)
 
+    def _adopt(self, x: Tensor) -> Placement:
+        # The model gave this kernel its grid, which only a learned input transform moves. That calls for no warning.
+        self._was_evaluated = False
+        return super()._adopt(x)
+
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        # The state of an additive kernel alone, such as an earlier version's, selects that family.
-        if prefix + "raw_order_variances" in state_dict and prefix + "raw_is_product" not in state_dict:
-            state_dict[prefix + "raw_is_product"] = torch.zeros_like(self.raw_is_product)
-            state_dict.setdefault(prefix + "raw_product_lengthscale", self.raw_product_lengthscale.detach())
-            state_dict.setdefault(prefix + "raw_remainder", torch.zeros_like(self.raw_remainder))
+        is_additive_alone = prefix + "raw_order_variances" in state_dict and prefix + "raw_remainder" not in state_dict
+        if is_additive_alone:
+            state_dict[prefix + "raw_remainder"] = torch.zeros_like(self.raw_remainder)
+            state_dict.setdefault(prefix + "raw_is_product", torch.zeros_like(self.raw_is_product))
+        if is_additive_alone or prefix + "raw_product_lengthscale" in state_dict:
+            self._upgrade(state_dict, prefix)
         super()._load_from_state_dict(state_dict, prefix, *args)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if hasattr(self, "raw_product_lengthscale"):  # pickled by an earlier version
+            assert self.grid is not None
+            values = self.state_dict()
+            self.spacing = mean_spacing(self.grid)
+            self.stock_location = self.__dict__.pop("_location")
+            self.raw_idle_lengthscale = self._parameters.pop("raw_product_lengthscale").requires_grad_(False)
+            if isinstance(self.raw_lengthscale_constraint, LogInterval):
+                self.register_constraint("raw_lengthscale", Logarithmic().to(self.raw_lengthscale))
+            self.load_state_dict(values)
 
-def log_normal(logarithms: Tensor, location: float, width: float) -> Tensor:
-    """The log density of independent log-normal values, given their logarithms, up to a constant."""
-    return -(logarithms + ((logarithms - location) / width).square() / 2).sum()
+    def _upgrade(self, state: dict[str, Any], prefix: str) -> None:
+        """Earlier versions had a raw parameter for each family: one in node spacings, and a logarithm in `units`."""
+        own = self.raw_lengthscale_constraint
+        additive = state[prefix + "raw_lengthscale"]
+        earlier = LogInterval(0.5, 1e3, self.spacing).to(additive.device)
+        if isinstance(own, Logarithmic):
+            for name in "lower_bound", "upper_bound":
+                key = f"{prefix}raw_lengthscale_constraint.{name}"
+                setattr(earlier, name, state.get(key, getattr(earlier, name)))
+                state[key] = getattr(own, name)
+            if earlier.upper_bound.isfinite().all():
+                additive = earlier.transform(additive).log()
+        product = state.pop(prefix + "raw_product_lengthscale", None)
+        if product is None:
+            product = torch.full_like(additive, self.stock_location - STOCK_WIDTH**2)
+        product = own.inverse_transform(product.exp() * self.units.to(product))
+        is_product = state.get(prefix + "raw_is_product", self.raw_is_product)[..., None, None] > 0.5
+        state[prefix + "raw_lengthscale"] = torch.where(is_product, product, additive)
+        state[prefix + "raw_idle_lengthscale"] = torch.where(is_product, additive, product)
 
 
 def _units(grid: IncompleteGrid) -> Tensor:

@@ -48,11 +48,13 @@ class Trial:
     noise: Tensor
     #: ... x points: the absolute errors at off-grid points that were left out in turn.
     errors: Tensor
+    #: Those points' rows.
+    rows: np.ndarray
 
     @classmethod
     @torch.no_grad()
-    def of(cls, model: Any) -> "Trial":
-        """For a model in training mode."""
+    def of(cls, model: Any, rows: np.ndarray | None = None) -> "Trial":
+        """For a model in training mode. Trials that are compared share `rows`, as a learned warp can move the grid."""
         x = model.transform_inputs(model.train_inputs[0])
         prior = model(*model.train_inputs)
         marginal = model.likelihood(prior, x)
@@ -60,15 +62,16 @@ class Trial:
         covariance = marginal.lazy_covariance_matrix.evaluate_kernel()
         residuals = model.train_targets - marginal.mean
         evidence = log_likelihood(covariance, residuals)
-        rows = np.flatnonzero(locate(model.covar_module.grid, x[(0,) * (x.dim() - 2)].cpu()) < 0)
-        rows = rows[:: max(math.ceil(len(rows) / _LEFT_OUT), 1)].copy()
+        if rows is None:
+            rows = np.flatnonzero(locate(model.covar_module.grid, x[(0,) * (x.dim() - 2)].cpu()) < 0)
+            rows = rows[:: max(math.ceil(len(rows) / _LEFT_OUT), 1)].copy()
         if not len(rows):
-            return cls(evidence, noise, residuals[..., :0])
+            return cls(evidence, noise, residuals[..., :0], rows)
         units = residuals.new_zeros(residuals.shape[-1], len(rows))
         units[rows, np.arange(len(rows))] = 1
         columns = covariance.solve(units.expand(*residuals.shape, -1))
         errors = (residuals[..., None, :] @ columns)[..., 0, :] / columns[..., rows, np.arange(len(rows))]
-        return cls(evidence, noise, errors.abs())
+        return cls(evidence, noise, errors.abs(), rows)
 
 
 class Interactions:
@@ -123,14 +126,31 @@ class Interactions:
         return (weights * values).sum(-2)
 
 
-def additive_suffices(model: Any, additive: Trial, interactions: Interactions) -> Tensor:
+class Choice:
+    """Made while `model` has its fitted additive family in use."""
+
+    def __init__(self, model: Any) -> None:
+        self._model = model
+        self._additive = Trial.of(model)
+        self._interactions = Interactions(model)
+        #: Whether the product family need not be fitted.
+        self.is_settled = bool(_additive_suffices(model, self._additive, self._interactions).all())
+
+    def product_lead(self) -> Tensor:
+        """Once the product family is fitted and in use: for each member, a score that is positive if it is better."""
+        product_size = self._interactions.product_size(self._model)
+        product = Trial.of(self._model, self._additive.rows)
+        return _product_lead(self._additive, product, self._interactions, product_size)
+
+
+def _additive_suffices(model: Any, additive: Trial, interactions: Interactions) -> Tensor:
     """Where the additive family is so nearly exact that the product family need not be fitted."""
     negligible = _NEGLIGIBLE * model.train_targets.std(-1)
     ends = (interactions.size < negligible) | interactions.end_here
     return ends & (additive.errors < negligible[..., None]).all(-1) & (additive.noise.sqrt() < negligible)
 
 
-def product_lead(additive: Trial, product: Trial, interactions: Interactions, product_size: Tensor) -> Tensor:
+def _product_lead(additive: Trial, product: Trial, interactions: Interactions, product_size: Tensor) -> Tensor:
     """For each member of the batch, a score that is positive if the product family should predict better."""
     extrapolates = interactions.size < _GRID_MARGIN * product_size
     ends = interactions.end_here | interactions.is_full

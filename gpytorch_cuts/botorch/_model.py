@@ -1,6 +1,7 @@
 """`SingleTaskGP` on an incomplete grid."""
 
 import copy
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -18,11 +19,11 @@ from .._gpytorch.strategy import CutsPredictionStrategy
 from .._gpytorch.structure import points_of
 from .._gpytorch.two_families import TwoFamilyKernel
 from .._hooks import require_hooks
-from .._kernels.constraints import LogInterval
 from .._models.fitting import FitResult
 from .._posterior.cholesky import quickest
 from .._recognition.recognition import recognise
 from ._batches import batched_parameters
+from ._defaults import DefaultLikelihood, default_priors
 from ._fitting import ModelFit
 
 require_hooks(SingleTaskGP, "_validate_tensor_args", "_clear_cache", "_original_train_inputs")
@@ -48,8 +49,9 @@ class CutsSingleTaskGP(CutsExactGP, SingleTaskGP):  # type: ignore[misc]  # BoTo
         NotAGridError: if no `covar_module` is given and `train_X` holds no grid.
     """
 
-    #: The outcome of the latest `fit_gpytorch_mll`, unless BoTorch's own optimiser fitted the family in use.
+    #: The outcome of the latest `fit_gpytorch_mll`.
     fit_result: FitResult | None = None
+    _is_being_fitted = False
     #: Whether this is a batch of fantasies, whose added observations live in its prediction strategy alone.
     _is_fantasy = False
 
@@ -80,10 +82,8 @@ class CutsSingleTaskGP(CutsExactGP, SingleTaskGP):  # type: ignore[misc]  # BoTo
             with torch.no_grad():
                 covar_module = _kernel(self.transform_inputs(train_X, input_transform), max_order, batch_shape)
             covar_module.is_product = family == "product"
-        has_default_noise = likelihood is None and train_Yvar is None
-        if has_default_noise:
-            likelihood = GaussianLikelihood(noise_constraint=LogInterval(1e-6, 1e6), batch_shape=batch_shape)
-            likelihood.noise = 1e-2
+        if likelihood is None and train_Yvar is None:
+            likelihood = DefaultLikelihood(batch_shape)
         observed = ~train_Y.isnan().movedim(-2, 0).flatten(1).any(1)
         if not observed.all():
             train_X = train_X[..., observed, :]
@@ -93,7 +93,6 @@ class CutsSingleTaskGP(CutsExactGP, SingleTaskGP):  # type: ignore[misc]  # BoTo
             train_X, train_Y, train_Yvar, likelihood, covar_module, mean_module, outcome_transform, input_transform
         )
         self._asked_family = family or ("auto" if max_order is None else "additive")
-        self._has_default_noise = has_default_noise
 
     @property
     def family(self) -> Any:
@@ -103,12 +102,33 @@ class CutsSingleTaskGP(CutsExactGP, SingleTaskGP):  # type: ignore[misc]  # BoTo
         return np.where(self.covar_module.is_product.cpu(), "product", "additive").tolist()
 
     def custom_fit(self, mll: Any, **options: Any) -> Any:
-        """What `fit_gpytorch_mll` calls. Its optimisers know when the log-determinant is an estimate.
-
-        Given any option, or a bound that only BoTorch's optimiser enforces, that optimiser fits the additive family.
-        """
-        self.fit_result = ModelFit(mll, self._asked_family, self._has_default_noise, options).run()
+        """What `fit_gpytorch_mll` calls. Its options hold for the fit of each family."""
+        self.fit_result = None
+        self._is_being_fitted = True
+        try:
+            self.fit_result = ModelFit(mll, self._asked_family, options).run()
+        finally:
+            self._is_being_fitted = False
         return mll.eval()
+
+    def named_priors(self) -> Iterator[Any]:
+        """The modules' priors and, during a fit, those of the family being fitted."""
+        yield from super().named_priors()
+        if self._is_being_fitted:
+            yield from default_priors(self)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        kernel = prefix + "covar_module."
+        has_other_kernel = (
+            kernel + "raw_lengthscale_constraint.lower_bound" in state_dict
+            and kernel + "raw_order_variances" not in state_dict
+        )
+        if has_other_kernel and isinstance(self.covar_module, TwoFamilyKernel):
+            raise ValueError(
+                f"Got the state of a model with another kernel, such as SingleTaskGP, whose {kernel}raw_lengthscale "
+                "means something else here. Set covar_module.lengthscale and likelihood.noise to its values instead."
+            )
+        super()._load_from_state_dict(state_dict, prefix, *args)
 
     def subset_output(self, idcs: list[int]) -> "CutsSingleTaskGP":
         """The model of these outputs, with their fitted parameters."""

@@ -9,8 +9,8 @@ from botorch.models.utils.gpytorch_modules import get_gaussian_likelihood_with_l
 from gpytorch.means import LinearMean
 from gpytorch.mlls import ExactMarginalLogLikelihood, SumMarginalLogLikelihood
 
-from gpytorch_cuts import CutsProductKernel, IncompleteGrid, solver_info
-from gpytorch_cuts.botorch import CutsSingleTaskGP, _product_fit
+from gpytorch_cuts import ConvergenceWarning, CutsProductKernel, IncompleteGrid, solver_info
+from gpytorch_cuts.botorch import CutsSingleTaskGP
 from gpytorch_cuts.botorch._choice import Trial
 
 from .. import dense
@@ -45,9 +45,7 @@ def errors(model, function):
     return (model.posterior(x).mean - function(x)).square().mean(0).sqrt() / function(x).std(0)
 
 
-@pytest.mark.parametrize("dense_rows", [0, 600])
-def test_the_product_family_is_the_stock_model(dense_rows, monkeypatch):
-    monkeypatch.setattr(_product_fit, "_DENSE_ROWS", dense_rows)
+def test_the_product_family_is_the_stock_model():
     x, test = torch.cat([GRID.points(), box(2)]), box(5)
     ours, stock = fitted(CutsSingleTaskGP(x, peak(x))), fitted(SingleTaskGP(x, peak(x)))
     assert ours.family == "product" and ours.fit_result.converged and solver_info(ours).name == "direct"
@@ -90,13 +88,22 @@ def test_off_grid_points_overrule_the_grid():
     dense.assert_close(model.posterior(on_cuts).mean, chain(on_cuts), 0.03)
 
 
-def test_a_few_off_grid_points_size_the_remainder_beside_a_large_grid():
+ROUNDED_NODES = pytest.mark.xfail(
+    strict=True,
+    raises=ConvergenceWarning,
+    reason="The solver takes rounded nodes for symmetric, which spoils the extra rows' likelihood and the line search.",
+)
+
+
+@pytest.mark.parametrize("dtype", [pytest.param(torch.float32, marks=ROUNDED_NODES), torch.float64])
+def test_a_few_off_grid_points_size_the_remainder_beside_a_large_grid(dtype):
     def wells(x):
         return (1 - torch.exp((0.4 - x) @ x.new_tensor([[1.5], [1.0], [-1.0], [0.5]]))).square()
 
-    x = torch.cat([IncompleteGrid([torch.linspace(0, 1, 7)] * 4, reference=0.5, cut_level=3).points(), box(4)])
+    grid = IncompleteGrid([torch.linspace(0, 1, 7, dtype=dtype)] * 4, reference=0.5, cut_level=3)
+    x = torch.cat([grid.points(), box(4)])
     model = fitted(CutsSingleTaskGP(x, wells(x), torch.full_like(x[:, :1], 1e-4), family="additive"))
-    total = stock_loss(model) + model.covar_module.additive_log_prior()
+    total = stock_loss(model) - (model.covar_module.raw_remainder / 3).square().sum() / 2
     assert torch.autograd.grad(total, model.covar_module.raw_remainder)[0].norm() < 0.3
     assert model.covar_module.raw_remainder.any()
 
@@ -108,7 +115,9 @@ def test_a_loop_keeps_a_product_that_holds_and_drops_one_that_does_not():
         model = CutsSingleTaskGP(x, function(x))
         model.load_state_dict(state, strict=False)
         assert fitted(model).family == family
-        is_untouched = torch.equal(model.covar_module.raw_lengthscale, state["covar_module.raw_lengthscale"])
+        kernel = model.covar_module
+        additive = kernel.raw_idle_lengthscale if family == "product" else kernel.raw_lengthscale
+        is_untouched = torch.equal(additive, state["covar_module.raw_idle_lengthscale"])
         assert is_untouched == (family == "product")
 
 
@@ -138,10 +147,16 @@ def test_left_out_errors_equal_refitting():
 
 
 @pytest.mark.parametrize("known_noise", [False, True])
-def test_the_dense_likelihood_of_the_product_fit(known_noise):
+def test_the_likelihood_of_the_product_family(known_noise):
     model = pair("product", outputs=2, known_noise=known_noise)[0].train()
-    value = _product_fit._dense_log_likelihood(model, model.transform_inputs(model.train_inputs[0]))
-    assert_same_with_gradients(value, stock_loss(model).sum(), model.parameters(), 1e-7)
+    x = model.transform_inputs(model.train_inputs[0])
+    scaled = x / model.covar_module.lengthscale
+    kernel = (scaled[..., None, :] - scaled[..., None, :, :]).square().sum(-1).mul(-0.5).exp()
+    noise = model.likelihood.noise.expand_as(model.train_targets).diag_embed()
+    expected = torch.distributions.MultivariateNormal(model.mean_module(x), kernel + noise).log_prob(
+        model.train_targets
+    )
+    assert_same_with_gradients(stock_loss(model), expected, model.parameters(), 1e-7)
 
 
 def test_the_likelihood_of_mixed_families_is_that_of_each():
@@ -163,6 +178,7 @@ def test_the_likelihood_of_mixed_families_is_that_of_each():
     ],
     ids=["known noise", "own likelihood and mean", "warp"],
 )
+@pytest.mark.filterwarnings("error:This kernel is defined by a grid")
 def test_other_modules_are_fitted_with_either_family(make):
     x = GRID.points()
     model = fitted(CutsSingleTaskGP(x, peak(x), **make(x)), optimizer_kwargs={"options": {"maxiter": 10}})

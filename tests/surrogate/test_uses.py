@@ -2,6 +2,8 @@
 
 import copy
 import io
+import json
+from pathlib import Path
 
 import pytest
 import torch
@@ -221,10 +223,22 @@ def test_a_state_loads_into_a_fresh_model_with_more_data(kind):
 
 def test_the_state_of_an_additive_kernel_selects_that_family():
     source, model = pair("additive")[0], pair("product")[0]
-    newer = ("raw_is_product", "raw_product_lengthscale", "raw_remainder")
+    newer = ("raw_is_product", "raw_idle_lengthscale", "raw_remainder")
     model.load_state_dict({name: value for name, value in source.state_dict().items() if not name.endswith(newer)})
     assert model.family == "additive" and not model.covar_module.raw_remainder.any()
     dense.assert_close(model.covar_module.lengthscale, source.covar_module.lengthscale)
+
+
+def test_a_state_with_a_length_scale_parameter_for_each_family_still_loads():
+    """The sample was written by commit 60dfbad."""
+    sample = json.loads((Path(__file__).parents[1] / "data" / "botorch_state_1.json").read_text())
+    state = {name: torch.tensor(value, dtype=torch.float64) for name, value in sample.pop("state").items()}
+    x, y, test, mean, variance = (torch.tensor(value, dtype=torch.float64) for value in sample.values())
+    model = CutsSingleTaskGP(x, y)
+    model.load_state_dict(state)
+    assert model.family == ["product", "additive"]
+    dense.assert_close(model.posterior(test).mean, mean, 1e-7)
+    dense.assert_close(model.posterior(test).variance, variance, 1e-6)
 
 
 def test_what_is_unsupported_says_what_to_do():
