@@ -215,13 +215,17 @@ TAKEN_FOR_NOISE = pytest.mark.xfail(
 
 @pytest.mark.parametrize("is_polynomial", [False, pytest.param(True, marks=TAKEN_FOR_NOISE)])
 def test_extra_rows_decide_between_the_envelope_and_the_polynomial(is_polynomial):
-    grid, x = IncompleteGrid.sparse([[-1] * 2, [1] * 2], 3), box_points(2)[:20]
+    grid = IncompleteGrid.sparse([[-1] * 2, [1] * 2], 3)
     data = sampled(grid, lambda x: 1 / (1 + 4 * (x - 0.2).square()).prod(1))
     alone = fitted(data)
     assert not alone.covar_module.polynomial_gains.any()
-    extra_y = sparse_polynomial(data, x) if is_polynomial else alone.predict(x)
-    rows = IncompleteGridData.from_points(torch.cat([grid.points(), x]), torch.cat([data.y, extra_y]), grid=grid)
-    assert fitted(rows).covar_module.polynomial_gains.any() == is_polynomial
+    # On any one draw of the polynomial's rows, rounding can decide whether the fit finds them exact.
+    for seed in range(4 if is_polynomial else 1):
+        torch.manual_seed(seed)
+        x = box_points(2)[:20]
+        extra_y = sparse_polynomial(data, x) if is_polynomial else alone.predict(x)
+        rows = IncompleteGridData.from_points(torch.cat([grid.points(), x]), torch.cat([data.y, extra_y]), grid=grid)
+        assert fitted(rows).covar_module.polynomial_gains.any() == is_polynomial
 
 
 def test_a_fit_names_the_mode_that_its_nodes_do_not_resolve():
