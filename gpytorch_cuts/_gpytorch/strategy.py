@@ -17,6 +17,7 @@ from .._contractions.autograd import plain_tensors
 from .._errors import FallbackWarning
 from .._hooks import require_hooks
 from .._posterior.batch import BatchPosterior, ConditionedPosterior, Posterior, member_numbers
+from .._posterior.bounds import rounding_of_sum, with_bounded_diagonal
 from .._posterior.choice import posterior_of
 from .._posterior.grid import GridPosterior
 from .._solvers.system import System
@@ -179,7 +180,8 @@ class CutsPredictionStrategy(DefaultPredictionStrategy):
             cross = cross[..., self._observed]
         solved = covariance.solve(cross.mT)
         mean = test_mean + (residuals.to(solved)[..., None, :] @ solved)[..., 0, :]
-        return mean, DenseLinearOperator(test_test_covar.to_dense() - cross @ solved)
+        before, rounding = test_test_covar.to_dense(), rounding_of_sum(self.num_train, solved.dtype)
+        return mean, DenseLinearOperator(with_bounded_diagonal(before - cross @ solved, before, rounding))
 
     @outside_inference()
     def conditioned(self, x: Tensor, residuals: Tensor, noise: Tensor) -> "CutsPredictionStrategy":

@@ -32,7 +32,7 @@ def predict(posterior: AnyPosterior, x: Any, return_variance: bool, offset: floa
         mean = _joined([posterior.mean_at(chunk)[:, 0] for chunk in chunks]) + offset
         if not return_variance:
             return mean
-        return mean, _joined([posterior.variance(chunk) for chunk in chunks]).clamp_min(0)
+        return mean, _joined([posterior.variance(chunk) for chunk in chunks])
 
 
 def _joined(parts: list[Tensor]) -> Tensor:
@@ -54,7 +54,7 @@ def _on_grid(
     if not with_variance:
         return mean[:, 0], None
     variance = in_pieces(lambda chunk: posterior.variance(target.points(chunk.start, chunk.stop)), chunks)
-    return mean[:, 0], variance.clamp_min(0)
+    return mean[:, 0], variance
 
 
 def joint(posterior: AnyPosterior, offset: float, x: Tensor) -> MultivariateNormal:

@@ -6,6 +6,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from .bounds import ACCURACY, bounded, with_bounded_diagonal
 from .grid import GridPosterior
 from .noise_free import NoiseFreePosterior
 
@@ -78,12 +79,15 @@ class ConditionedPosterior:
         return self._parent.mean(self._parents[self._sets[members]], x) + update
 
     def variance(self, members: Tensor, x: Tensor) -> Tensor:
-        return self._parent.variance(self._parents[self._sets[members]], x) - self._loadings(members, x).square().sum(1)
+        before = self._parent.variance(self._parents[self._sets[members]], x)
+        return bounded(before - self._loadings(members, x).square().sum(1), before, ACCURACY)
 
     def covariance(self, members: Tensor, x1: Tensor, x2: Tensor) -> Tensor:
         left = self._loadings(members, x1)
         right = left if x1 is x2 else self._loadings(members, x2)
-        return self._parent.covariance(self._parents[self._sets[members]], x1, x2) - left.mT @ right
+        before = self._parent.covariance(self._parents[self._sets[members]], x1, x2)
+        after = before - left.mT @ right
+        return with_bounded_diagonal(after, before, ACCURACY) if x1 is x2 else after
 
 
 def member_numbers(batch_shape: torch.Size, shape: torch.Size) -> Tensor:

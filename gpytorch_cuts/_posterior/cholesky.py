@@ -52,7 +52,7 @@ class CholeskyPosterior(GridPosterior):
                 return self._of_few(left[rows])
             first = self._whitened(left[rows])
             second = first if x1 is x2 else self._whitened(right[rows])
-            return self.function.dense(left[rows], right[rows]) - first @ second.mT
+            return self._reduced(self.function.dense(left[rows], right[rows]), first @ second.mT, x1 is x2)
 
         return in_pieces(piece, column_blocks(len(self._x) * max(x1.shape[1], x2.shape[1]), len(x1)), 0, [x1, x2])
 
@@ -66,4 +66,5 @@ class CholeskyPosterior(GridPosterior):
         points = x.flatten(0, 1)
         prior, cross = self.function.dense(points, torch.cat([points, self._x])).split([len(points), len(self._x)], 1)
         whitened = self._whiten(cross)
-        return (prior - whitened @ whitened.T).view(*x.shape[:2], *x.shape[:2]).diagonal(dim1=0, dim2=2).movedim(-1, 0)
+        covariance = self._reduced(prior, whitened @ whitened.T, same=True)
+        return covariance.view(*x.shape[:2], *x.shape[:2]).diagonal(dim1=0, dim2=2).movedim(-1, 0)

@@ -1,4 +1,4 @@
-"""The posterior on a cut grid with noise, whose variances need no solve."""
+"""The posterior on a cut grid with noise, whose variances need no solve unless their terms cancel."""
 
 from functools import cached_property
 
@@ -9,8 +9,10 @@ from .._contractions.autograd import in_pieces, plain_tensors
 from .._contractions.cross import column_blocks
 from .._solvers.corrections.border import Border
 from .._solvers.cut_solver import EliminationSolver
+from .._solvers.elimination.krylov_blocks import STEP_TOLERANCE
 from .._solvers.elimination.variance import (
     Split,
+    Variance,
     fitted_increments,
     is_centred,
     split,
@@ -19,9 +21,14 @@ from .._solvers.elimination.variance import (
     variance_on_cuts,
 )
 from .._solvers.problem import Weights
+from .bounds import ACCURACY, ROUNDINGS, mode_rounding
 from .grid import GridPosterior
 from .kernel_sum import KernelSum
 from .on_cuts import FEW_POINTS, kernel_by_cut, sort_by_known_cut
+
+_EPSILON = torch.finfo(torch.float64).eps
+#: An estimated error is taken to be this many times larger.
+_MARGIN = 16
 
 
 class EliminationPosterior(GridPosterior):
@@ -53,7 +60,10 @@ class EliminationPosterior(GridPosterior):
             depth = max(len(grid.interface), len(grid.variances), x.shape[1] * 16, self._rank)
             for chunk in column_blocks(depth, len(rest)):
                 result[rest[chunk]] = self._anywhere(x[rest[chunk]])
-        return result.clamp_min(0)
+            rest = result.isnan()
+            if rest.any():
+                result[rest] = super().variance(x[rest])
+        return result
 
     @property
     def _responses(self) -> tuple[Tensor, Tensor]:
@@ -69,32 +79,75 @@ class EliminationPosterior(GridPosterior):
         return [fitted_increments(self._solver.elimination, weights) for weights in self._responses]
 
     @cached_property
-    def _rounding(self) -> Tensor:
-        """Per mode, the error in its base kernel. Centring makes the values smaller, but not that."""
-        nodes = self.function.nodes
-        assert nodes is not None
-        return 2 * torch.finfo(torch.float64).eps * self.function.modes(nodes, nodes, True).amax(1)
+    def _mode_rounding(self) -> Tensor:
+        return mode_rounding(self.function)
+
+    @cached_property
+    def _largest_prior(self) -> float:
+        return float(self.system.matrix.diagonal().max())
+
+    @cached_property
+    def _factor_error(self) -> float:
+        """The relative error of the terms that come from the interface's factors."""
+        grid = self._solver.elimination
+        return _MARGIN * (STEP_TOLERANCE if grid.krylov else _EPSILON) + grid.modes.asymmetry(
+            self._mode_rounding.numpy()
+        )
+
+    @cached_property
+    def _response_sizes(self) -> list[Tensor]:
+        """The squared norm of each response, as weights on values."""
+
+        def sizes(block: slice, weights: Tensor) -> Tensor:
+            return self.system.matrix.to_point_weights(weights[:, block]).square().sum(0)
+
+        return [in_pieces(sizes, column_blocks(*weights.shape), 0, [weights]) for weights in self._responses]
 
     def _split(self, x: Tensor, cross: Tensor) -> Split:
-        return split(self._solver.elimination, cross, self.function.own(x, x), self._rounding)
+        return split(self._solver.elimination, cross, self.function.own(x, x), self._mode_rounding)
 
-    def _correction(self, x: Tensor, influences: Tensor, through_grid: Tensor) -> Tensor | float:
-        """What the rows that differ change, given the sums of kernel columns at x that `_responses` weigh."""
-        added = self._solver.uneven.restored(influences) if influences.numel() else 0.0
-        if not through_grid.numel():
-            return added
-        prior = kernel_by_cut(self.function, self._solver.elimination.matrix, x, self.extra_x)
-        return added - self._border.explained(prior - through_grid)
+    def _correction(self, x: Tensor, influences: Tensor, through_grid: Tensor) -> Tensor:
+        """What the rows that differ add to the variance, and the squared weights that they move to do so: 2 x m.
+
+        The arguments are the sums of kernel columns at x that `_responses` weigh.
+        """
+        change, moved = result = x.new_zeros(2, len(x))
+        if influences.numel():
+            multipliers = self._solver.uneven.multipliers(influences)
+            change += (multipliers * influences).sum(1)
+            moved += multipliers.square() @ self._response_sizes[0]
+        if through_grid.numel():
+            covariances = kernel_by_cut(self.function, self._solver.elimination.matrix, x, self.extra_x) - through_grid
+            multipliers = self._border.multipliers(covariances)
+            change -= (multipliers * covariances).sum(1)
+            moved += multipliers.square() @ self._response_sizes[1]
+        return result
+
+    def _if_accurate(self, full: Variance, parts: Split, correction: Tensor) -> Tensor:
+        """The corrected variance, or NaN where the size of the cancelled terms says that a solve does better."""
+        grid = self._solver.elimination
+        change, moved = correction
+        variance = full.posterior + change
+        # The noise alone gives a prediction its variance times the squared weights, which bounds those.
+        true_weights = (variance.abs() / grid.noise).sqrt()
+        error = grid.noise * (self._factor_error * full.weights + grid.tolerance * moved)
+        error += self.rounding * true_weights * parts.damped.square().sum(1).sqrt()
+        error += _EPSILON * self._largest_prior * moved
+        # A solve would do no better than the second term.
+        allowed = ACCURACY * variance + ROUNDINGS * self.rounding
+        is_accurate = (error <= allowed) & (variance > 0) & (variance <= (1 + ACCURACY) * full.prior)
+        return torch.where(is_accurate, variance.minimum(full.prior), torch.nan)
 
     def _anywhere(self, x: Tensor) -> Tensor:
         function, grid = self.function, self._solver.elimination
         cross = function.cross(x)
-        variance = variance_anywhere(grid, cross, self._split(x, cross), function.paired(x, x))
+        parts = self._split(x, cross)
+        full = variance_anywhere(grid, cross, parts, function.paired(x, x))
         sums = [
             self._sums_anywhere(cross, weights) if weights.numel() else x.new_zeros(len(x), 0)
             for weights in self._responses
         ]
-        return variance + self._correction(x, *sums)
+        return self._if_accurate(full, parts, self._correction(x, *sums))
 
     def _sums_anywhere(self, cross: Tensor, weights: Tensor) -> Tensor:
         blocks = self.kernel_sum(Weights(weights, weights[:0])).blocks(len(cross))
@@ -107,8 +160,9 @@ class EliminationPosterior(GridPosterior):
             parts = self._split(table, function.cross(table))
             for rows, modes, entries in groups if is_centred(grid, parts) else []:
                 chosen = Split(*(part[entries, modes] for part in parts))
-                result[rows] = variance_on_cuts(grid, modes, chosen)
+                correction = x.new_zeros(2, len(rows))
                 for block in column_blocks(self._rank, len(rows)) if self._rank else []:
                     some = Split(*(part[block] for part in chosen))
                     sums = [sums_on_cuts(grid, fitted, modes[block], some) for fitted in self._response_increments]
-                    result[rows[block]] += self._correction(x[rows[block]], *sums)
+                    correction[:, block] = self._correction(x[rows[block]], *sums)
+                result[rows] = self._if_accurate(variance_on_cuts(grid, modes, chosen), chosen, correction)

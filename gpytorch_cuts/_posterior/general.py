@@ -2,7 +2,6 @@
 
 from functools import cached_property
 
-import torch
 from torch import Tensor
 
 from .._contractions.autograd import plain_tensors
@@ -41,6 +40,3 @@ class GeneralSum(ColumnSum):
 class GeneralPosterior(GridPosterior):
     def kernel_sum(self, weights: Weights) -> GeneralSum:
         return GeneralSum(self.function, weights, self.extra_x)
-
-    def variance(self, x: Tensor) -> Tensor:
-        return torch.clamp_min(super().variance(x), 0)

@@ -11,6 +11,7 @@ from .._contractions.cross import column_blocks
 from .._kernels.function import KernelFunction
 from .._solvers.problem import Weights
 from .._solvers.system import System
+from .bounds import ROUNDINGS, kernel_rounding, rounding_of_sum, with_bounded_diagonal
 from .kernel_sum import ColumnSum
 
 #: Entries of solved kernel columns held at once for a large joint covariance.
@@ -25,7 +26,8 @@ class GridPosterior:
     @plain_tensors()
     def __init__(self, function: KernelFunction, system: System, residuals: Tensor, extra_x: Tensor) -> None:
         self.function = function
-        _ = function.base  # fills the function's caches here, and not in some caller's grad mode
+        #: The error in a value of the kernel. Finding it fills the function's caches, outside any caller's grad mode.
+        self.rounding = kernel_rounding(function)
         self.system = system
         self.extra_x = extra_x.clone()
         self.mean = self.kernel_sum(system.solve(residuals[:, None]).weights)
@@ -47,7 +49,8 @@ class GridPosterior:
         return torch.cat(parts)
 
     def variance(self, x: Tensor) -> Tensor:
-        return self.covariance(x[:, None], x[:, None])[:, 0, 0]
+        points = x[:, None]
+        return self.covariance(points, points)[:, 0, 0]
 
     def covariance(self, x1: Tensor, x2: Tensor) -> Tensor:
         """B x q1 x q2, for B x q x D points. It takes one solve per distinct point of `x2`."""
@@ -66,12 +69,18 @@ class GridPosterior:
             return in_pieces(lambda block, x, weights: self._columns(x[block]).T @ weights.T, blocks, 0, [left, solved])
 
         groups = slices(x2.shape[1], _HELD_ENTRIES // self._length)
-        return self.function.dense(x1, x2) - in_pieces(explained, groups, 1, [x1[0], x2[0]])
+        return self._reduced(self.function.dense(x1, x2), in_pieces(explained, groups, 1, [x1[0], x2[0]]), same)
 
-    def _between(self, x1: Tensor, x2: Tensor) -> Tensor:
+    def _reduced(self, prior: Tensor, explained: Tensor, same: bool) -> Tensor:
+        """The posterior covariance. With `same`, its diagonal holds variances."""
+        if not same:
+            return prior - explained
+        return with_bounded_diagonal(prior - explained, prior, rounding_of_sum(self._length), ROUNDINGS * self.rounding)
+
+    def _between(self, x1: Tensor, x2: Tensor, same: bool = False) -> Tensor:
         left = self._columns(x1.flatten(0, 1)).T.unflatten(0, x1.shape[:2])
         solved = self._solve(self._columns(x2.flatten(0, 1))).T.unflatten(0, x2.shape[:2])
-        return self.function.dense(x1, x2) - left @ solved.mT
+        return self._reduced(self.function.dense(x1, x2), left @ solved.mT, same)
 
     def _joint(self, x: Tensor) -> Tensor:
         """The sets of a batch often share points, as they do BoTorch's baseline, and each is solved for once."""
@@ -79,10 +88,11 @@ class GridPosterior:
         _, firsts, places = np.unique(points.detach().numpy(), return_index=True, return_inverse=True, axis=0)
         places = places.reshape(x.shape[:2])
         if len(firsts) ** 2 < places.size * x.shape[1] and not (torch.is_grad_enabled() and x.requires_grad):
-            return self._between(points[None, firsts], points[None, firsts])[0, places[:, :, None], places[:, None]]
+            distinct = points[None, firsts]
+            return self._between(distinct, distinct, same=True)[0, places[:, :, None], places[:, None]]
         columns = self._columns(points)
         solved = self._solve(columns.detach()[:, firsts]).T[places]
-        return self.function.dense(x, x) - _Explained.apply(self._solve, solved, columns)
+        return self._reduced(self.function.dense(x, x), _Explained.apply(self._solve, solved, columns), same=True)
 
     def _columns(self, x: Tensor) -> Tensor:
         """Covariances with the grid's increments and, below them, with the extra points."""

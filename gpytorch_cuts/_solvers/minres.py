@@ -11,6 +11,8 @@ from .._errors import warn_unconverged
 MAX_STEPS = 3000
 NUM_PROBES = 16
 PROBE_TOLERANCE = 1e-4
+#: Below this the squares in a norm underflow, so a residual is taken relative to no less.
+LEAST_NORM = 1e-150
 
 
 class Run(NamedTuple):
@@ -30,8 +32,11 @@ class Estimate(NamedTuple):
 
 def minres(multiply: Callable[[Tensor], Tensor], rhs: Tensor, tolerance: float) -> Run:
     """Solve B x = rhs for a symmetric B, until every column's relative residual is within `tolerance`."""
-    norms = rhs.norm(dim=0)
-    basis = rhs / norms.clamp_min(1e-300)
+    # The covariances of a point far from the data are so small that their squares underflow.
+    units = rhs.abs().amax(0).clamp_min(1e-300) if len(rhs) else rhs.new_ones(rhs.shape[1])
+    basis = rhs / units
+    norms = basis.norm(dim=0)
+    basis /= norms.clamp_min(1e-300)
     previous, solution, direction, older = (torch.zeros_like(basis) for _ in range(4))
     beta, sine, old_sine = (torch.zeros_like(norms) for _ in range(3))
     cosine, old_cosine = torch.ones_like(norms), torch.ones_like(norms)
@@ -68,7 +73,7 @@ def minres(multiply: Callable[[Tensor], Tensor], rhs: Tensor, tolerance: float) 
             f"An iterative solve reached a relative residual of {reached:.1e} in {MAX_STEPS} steps, not "
             f"{tolerance:.0e}. A larger noise makes the system easier."
         )
-    return Run(solution, alphas[: step + 1], betas[: step + 1])
+    return Run(solution.mul_(units), alphas[: step + 1], betas[: step + 1])
 
 
 def estimate_logdet(multiply: Callable[[Tensor], Tensor], size: int, seed: int = 0) -> Estimate:

@@ -57,9 +57,9 @@ class Border:
         weights = weights.addmm_(self.response, extra_weights, alpha=-1)
         return Weights(weights, extra_weights), quadratic + (surprise * extra_weights).sum(0)
 
-    def explained(self, covariances: Tensor) -> Tensor:
-        """The variance that the extra points take off at m points, from their m x extra covariances given the grid."""
-        return torch.linalg.solve_triangular(self._factor, covariances.T, upper=False).square().sum(0)
+    def multipliers(self, covariances: Tensor) -> Tensor:
+        """m x extra: the extra points' weights in predictions at m points, from their covariances given the grid."""
+        return torch.cholesky_solve(covariances.T, self._factor).T
 
     def logdet_gradient(self, with_diagonal: bool) -> tuple[Matrices, Tensor | None]:
         """The gradient and, if asked for, the grid's diag(C^-1)."""

@@ -14,7 +14,7 @@ from torch import Tensor
 from ..._contractions.cross import column_blocks
 from ..._errors import warn_unconverged
 from ..elimination.solver import Elimination
-from ..minres import Estimate, estimate_logdet, minres
+from ..minres import LEAST_NORM, Estimate, estimate_logdet, minres
 from .block_jacobi import BlockJacobi
 
 #: Exceptions are factorised up to this many, and this many entries in their columns of G.
@@ -107,7 +107,7 @@ class UnevenNoise:
         while len(errors):
             point_weights = self.grid.matrix.to_point_weights(weights)
             imbalance = point_weights[self.positions] - self._shift * errors
-            size = float((imbalance.norm(dim=0) / point_weights.norm(dim=0).clamp_min(1e-300)).max())
+            size = float((imbalance.norm(dim=0) / point_weights.norm(dim=0).clamp_min(LEAST_NORM)).max())
             # The first imbalance is relative to weights that are far off, so it is no measure of progress.
             has_stalled = len(sizes) > 1 and not size < _LEAST_PROGRESS * sizes[-1]
             if has_stalled or not size > _TOLERANCE:
@@ -127,9 +127,9 @@ class UnevenNoise:
         run = minres(self._multiply, self._jacobi.whiten(rhs), tolerance)
         return self._jacobi.whiten(run.solution, transpose=True)
 
-    def restored(self, influences: Tensor) -> Tensor:
-        """The variance that factorised exceptions add at m points, from the m x exceptions sums of `columns` there."""
-        return torch.linalg.vecdot(influences.T, torch.linalg.lu_solve(*self._factors, influences.T), dim=0)
+    def multipliers(self, influences: Tensor) -> Tensor:
+        """m x exceptions: H^-1 times the sums of `columns` at m points. Their products add to the variances there."""
+        return torch.linalg.lu_solve(*self._factors, influences.T).T
 
     def corrections(self) -> Iterator[tuple[Tensor, Tensor]]:
         """Blocks of weights whose outer products, added to the inverse at constant noise, give this inverse."""

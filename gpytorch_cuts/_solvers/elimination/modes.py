@@ -52,6 +52,18 @@ class ModeBases:
         """`ones`, including any slight asymmetry."""
         return -self.from_values[:, :, 0] * (np.arange(self.ones.shape[1]) > 0)
 
+    def asymmetry(self, rounding: np.ndarray) -> float:
+        """What the factors' symmetry can do to the variance of a weighted sum, over what the noise gives that sum.
+
+        An asymmetry within each matrix's `rounding` error does not count.
+        """
+        spreads = np.sqrt(np.abs(self.matrices.diagonal(axis1=1, axis2=2)) + rounding[:, None] + _TINY)
+        left_out = (np.abs(self.matrices) - rounding[:, None, None]).clip(0) * (
+            self.odd[..., None] != self.odd[:, None]
+        )
+        shares = np.linalg.norm(left_out / (spreads[..., None] + spreads[:, None]) ** 2, axis=(1, 2))
+        return float((shares + np.linalg.norm(self.background - self.ones, axis=1)).max())
+
 
 def diagonalise(layout: Layout, base: np.ndarray, background: np.ndarray, mirror: np.ndarray) -> ModeBases:
     """The bases for the `term_base` and `background` of a `CutMatrix`."""

@@ -21,15 +21,19 @@ from ..._contractions.tree import Points, build_tree
 from ..._errors import warn_unconverged
 from ..._grid.layout import Layout
 from ..._memory import memory_limit, require_memory
+from ..minres import LEAST_NORM
 from .dense_blocks import DenseBlocks
 from .krylov_blocks import STEP_TOLERANCE, KrylovBlocks
 from .modes import diagonalise
 from .saddle import Blocks, Saddle, find_blocks
 from .trace import trace_gradient
 
-#: Refinement aims for these relative residuals, and warns if rounding stops it above ACCEPTABLE_RESIDUAL.
-TOLERANCE = 1e-10
+#: Refinement aims for these relative errors in the solution. A residual that is only small beside the right-hand side
+#: would leave a variance near the noise without a right digit.
+TOLERANCE = 1e-9
 ITERATIVE_TOLERANCE = 1e-8
+#: It stops at the first relative residual, which is rounding, and warns if it is stopped above the second.
+_ROUNDED_RESIDUAL = 1e-15
 ACCEPTABLE_RESIDUAL = 1e-6
 _MOST_REFINEMENTS = 10
 #: A refinement step has few digits to gain, so its iterative blocks may stop this early.
@@ -71,6 +75,7 @@ class Elimination:
         # The largest block has the highest order and takes the most steps, so the others do not wait for it.
         groups = range(count, len(blocks.sizes))[:-1], range(count, len(blocks.sizes))[-1:]
         self.krylov = [KrylovBlocks(self.tree, self.saddle, blocks, numbers) for numbers in groups if numbers]
+        self.tolerance = ITERATIVE_TOLERANCE if self.krylov else TOLERANCE
         #: The largest relative residual of the latest refined solve.
         self.residual = 0.0
 
@@ -122,24 +127,26 @@ class Elimination:
         tree = self.tree
         ones = self.modes.background.ravel()
         matrices = torch.from_numpy(self.modes.matrices)
-        tolerance = ITERATIVE_TOLERANCE if self.krylov else TOLERANCE
-        norms = up(tree, ones, rhs).square_().sum(0).clamp_min(1e-300)
+        norms = _norms(up(tree, ones, rhs)).clamp_min(LEAST_NORM)
         best = weights
-        least = math.inf
+        least = torch.full_like(norms, math.inf)
         for _ in range(_MOST_REFINEMENTS):
             unexplained = increment_product(self.layout, matrices, self.variances, weights).neg_().add_(rhs)
-            residual = up(tree, ones, unexplained).sub_(down(tree, -ones, weights), alpha=self.noise)
-            size = float((residual.square().sum(0) / norms).max().sqrt())
-            is_worth_another = tolerance < size < least / 2
-            if size < least:
-                best, least = weights, size
+            point_weights = down(tree, -ones, weights)
+            residual = up(tree, ones, unexplained).sub_(point_weights, alpha=self.noise)
+            sizes = _norms(residual)
+            # No eigenvalue is below the noise, so the solution's error is at most the residual over the noise.
+            enough = torch.maximum(self.tolerance * self.noise * _norms(point_weights), _ROUNDED_RESIDUAL * norms)
+            is_worth_another = ((enough < sizes) & (sizes < least / 2)).any()
+            best = weights if (sizes < least).all() else torch.where(sizes < least, weights, best)
+            least = torch.fmin(sizes, least)
             if not is_worth_another:
                 break
             weights = weights + self._solve_rotated(up(tree, -ones, residual), _CORRECTION_TOLERANCE)
-        self.residual = least
-        if least > ACCEPTABLE_RESIDUAL and torch.isfinite(norms).all():
+        self.residual = float((least / norms).max())
+        if self.residual > ACCEPTABLE_RESIDUAL and torch.isfinite(norms).all():
             warn_unconverged(
-                f"A solve stopped at a relative residual of {least:.1e}, not {tolerance:.0e}: a noise of "
+                f"A solve stopped at a relative residual of {self.residual:.1e}: a noise of "
                 f"{self.noise:.1e} is too small beside the kernel's variances for float64. Raise the noise."
             )
         return best
@@ -160,6 +167,10 @@ class Elimination:
                 variances -= estimate[1]
         from_values = torch.from_numpy(modes.from_values)
         return from_values.mT @ matrices @ from_values, variances
+
+
+def _norms(columns: Tensor) -> Tensor:
+    return columns.square().sum(0).sqrt()
 
 
 def require_solver_memory(layout: Layout) -> None:

@@ -1,7 +1,8 @@
 """Posterior variances on a full grid, without subtracting two numbers of the prior's size.
 
 The value at a point is split into an interpolant of the grid's increments and the rest. The increments'
-posterior covariance is diag(leftover) + J (interface system)^-1 J', all of whose parts are of the noise's size.
+posterior covariance is diag(leftover) + J (interface system)^-1 J', all of whose parts are of the noise's size
+times the interpolant's squared weights. Where those weights are huge the parts cancel, which a `Variance` tells.
 """
 
 from typing import NamedTuple
@@ -38,6 +39,15 @@ class Split(NamedTuple):
     interpolant: Tensor  # its variance
     leak: Tensor  # the covariance of the rest with the reference value: zero for a centred kernel
     rest: Tensor  # its variance
+    damped: Tensor  # the norm of the weights on increments whose own variance is rounding
+
+
+class Variance(NamedTuple):
+    """At m points: the variance after and before the data, and the squared norm of the interpolant's weights."""
+
+    posterior: Tensor
+    prior: Tensor
+    weights: Tensor
 
 
 def split(grid: Elimination, cross: Tensor, own: Tensor, rounding: Tensor) -> Split:
@@ -60,7 +70,8 @@ def split(grid: Elimination, cross: Tensor, own: Tensor, rounding: Tensor) -> Sp
     interpolant = (cardinal * image).sum(1).T
     leak = (rotated - image)[:, 0].T
     cardinal[:, 0] = background.T
-    return Split(cardinal.permute(2, 0, 1), interpolant, leak, own - interpolant - 2 * leak)
+    damped = (slopes * (shortfall > 0)[..., None]).square().sum(1).sqrt().T
+    return Split(cardinal.permute(2, 0, 1), interpolant, leak, own - interpolant - 2 * leak, damped)
 
 
 def is_centred(grid: Elimination, parts: Split) -> bool:
@@ -69,13 +80,13 @@ def is_centred(grid: Elimination, parts: Split) -> bool:
     return bool((parts.leak.abs() <= _NEGLIGIBLE_LEAK * scale).all())
 
 
-def variance_anywhere(grid: Elimination, cross: Tensor, parts: Split, prior: Tensor) -> Tensor:
+def variance_anywhere(grid: Elimination, cross: Tensor, parts: Split, prior: Tensor) -> Variance:
     """The posterior variance at m arbitrary points, in O(N) each plus the interface's share.
 
     `prior` is their variance beforehand, which may include terms that are zero on the grid.
     """
     layout, tree, saddle = grid.layout, grid.tree, grid.saddle
-    cardinal, interpolant, leak, _ = parts
+    cardinal, interpolant, leak = parts[:3]
     factors = cardinal.permute(1, 2, 0)
     outside = grid.matrix.outside(factors[:, 0])
     variances = grid.variances[:, None] * outside.square()
@@ -110,10 +121,10 @@ def variance_anywhere(grid: Elimination, cross: Tensor, parts: Split, prior: Ten
     for group in grid.krylov:
         for block in column_blocks(2 * len(grid.interface), len(cross)):
             total[block] += (reduced[..., block] * group.solve(reduced[..., block])).sum((0, 1))
-    return total
+    return Variance(total, prior, term_sum(layout.family, outside.square(), factors[:, 1:].square().sum(1)))
 
 
-def variance_on_cuts(grid: Elimination, modes: np.ndarray, parts: Split) -> Tensor:
+def variance_on_cuts(grid: Elimination, modes: np.ndarray, parts: Split) -> Variance:
     """The posterior variance at r points that displace only `modes` (r x j), each a cut of the grid.
 
     `parts` holds those modes alone (r x j). The cost per point does not grow with the grid.
@@ -125,10 +136,13 @@ def variance_on_cuts(grid: Elimination, modes: np.ndarray, parts: Split) -> Tens
     # Rounding in a very smooth kernel can make the rest negative, and the interpolant too large by as much.
     whole = without + parts.rest
     total = _interpolant_variance(grid, modes, parts.cardinal)
+    prior = scales[0] * parts.cardinal[..., 0].prod(1).square()
     for kept in subsets(modes.shape[1])[1:]:
         scale = scales[family.find(modes[:, list(kept)])] * product_without(parts.cardinal[..., 0], kept).square()
-        total += scale * (whole[:, kept].prod(1) - without[:, kept].prod(1))
-    return total
+        product = whole[:, kept].prod(1)
+        total += scale * (product - without[:, kept].prod(1))
+        prior += scale * product
+    return Variance(total, prior, parts.cardinal.square().sum(2).prod(1))
 
 
 def fitted_increments(grid: Elimination, weights: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ..._contractions.general.matrix import GeneralMatrix
 from ..._errors import warn_unconverged
+from ..minres import LEAST_NORM
 
 #: A solve warns if its residual, relative to the right-hand side, is larger.
 _ACCEPTABLE_RESIDUAL = 1e-6
@@ -40,5 +41,5 @@ class Observed:
 
 def relative_size(residuals: Tensor, values: Tensor) -> float:
     """The largest norm of a column of residuals, relative to that of its values."""
-    sizes = residuals.norm(dim=0) / values.norm(dim=0).clamp_min(1e-300)
+    sizes = residuals.norm(dim=0) / values.norm(dim=0).clamp_min(LEAST_NORM)
     return float(sizes.max()) if len(sizes) else 0.0

@@ -6,6 +6,7 @@ from torch import Tensor
 from ..._contractions.lines import sweep
 from ..._contractions.matrix import GridMatrix
 from ..._errors import warn_unconverged
+from ..minres import LEAST_NORM
 from ..solver import Solver, SolverInfo
 from .covariance import NewtonCovariance
 from .gaps import Gaps
@@ -40,7 +41,7 @@ class TriangularSolver(Solver):
     def _check(self, weights: Tensor, values: Tensor) -> None:
         errors = self.matrix.multiply(weights) - values
         errors[self._missing] = 0.0
-        self._residual = float((errors.norm(dim=0) / values.norm(dim=0).clamp_min(1e-300)).max())
+        self._residual = float((errors.norm(dim=0) / values.norm(dim=0).clamp_min(LEAST_NORM)).max())
         if self._residual > ACCEPTABLE_RESIDUAL:
             warn_unconverged(
                 f"A solve without noise has a relative residual of {self._residual:.1e}: the kernel's matrix is too "
