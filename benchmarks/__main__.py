@@ -7,8 +7,8 @@ from pathlib import Path
 from .report import hardware, threads
 
 #: Each is imported only to be run, since importing botorch changes GPyTorch's settings. So that one comes last.
-BENCHMARKS = ["product", "solvers", "noise", "butadiene", "large", "sparse", "recognition", "accuracy", "off_cuts"]
-BENCHMARKS += ["outliers", "pictures", "adaptive", "surrogate"]
+BENCHMARKS = ["product", "solvers", "noise", "butadiene", "large", "sparse", "full_grids", "recognition", "accuracy"]
+BENCHMARKS += ["off_cuts", "outliers", "pictures", "adaptive", "surrogate"]
 
 
 def main() -> None:

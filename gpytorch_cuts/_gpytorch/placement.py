@@ -22,7 +22,7 @@ class Placement:
         self.grid = grid
         self.x = x
         self.positions = positions
-        self.rows = Rows(grid.layout, grid.mirror, positions)
+        self.rows = Rows(grid.layout, grid.reflection, positions)
 
 
 class GridFinder:

@@ -204,22 +204,27 @@ class IncompleteGrid:
         return cls.from_slots(slots, layout, used)
 
     @cached_property
-    def mirror(self) -> np.ndarray:
-        """D x width: the slot of each node's mirror image, or its own slot throughout an asymmetric mode.
+    def reflection(self) -> np.ndarray:
+        """D x width: the slot of each node's image in a mirror that maps the grid to itself, or else its own slot.
 
-        Only a cut grid is sure to hold each point's mirror images, so on any other every node is its own.
+        A cut grid's mirror is at the reference, and a full grid's anywhere. No other grid is sure to hold the images.
         """
-        mirror = np.tile(np.arange(self.layout.width), (self.num_modes, 1))
+        images = np.tile(np.arange(self.layout.width), (self.num_modes, 1))
         if not self.layout.is_cut_grid:
-            return mirror
+            return images
         for mode, size in enumerate(self.layout.sizes):
-            shifts = (self.slots[mode, : size + 1] - self.slots[mode, 0]).numpy()
-            order = np.argsort(shifts)
-            if np.abs(shifts[order] + shifts[order[::-1]]).max() <= _MIRROR_TOLERANCE * np.ptp(shifts):
-                mirror[mode, order] = order[::-1]
-            if mirror[mode, 0]:
-                mirror[mode] = np.arange(self.layout.width)
-        return mirror
+            nodes = self.slots.numpy()[mode, : size + 1]
+            order = np.argsort(nodes)
+            shifts = nodes[order] - nodes[order[[size // 2, (size + 1) // 2]]].mean()
+            is_usable = self.layout.is_full or (size % 2 == 0 and order[size // 2] == 0)
+            if is_usable and np.abs(shifts + shifts[::-1]).max() <= _MIRROR_TOLERANCE * np.ptp(shifts):
+                images[mode, order] = order[::-1]
+        return images
+
+    @cached_property
+    def mirror(self) -> np.ndarray:
+        """The `reflection` of the modes whose mirror is at the reference."""
+        return np.where(self.reflection[:, :1] == 0, self.reflection, np.arange(self.layout.width))
 
 
 def checked_nodes(values: Any, name: str) -> Tensor:

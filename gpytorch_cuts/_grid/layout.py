@@ -80,6 +80,11 @@ class BaseLayout(ABC):
             "Lower the cut level, use fewer nodes, or select cuts with cuts=.",
         )
 
+    @cached_property
+    def is_full(self) -> bool:
+        """Whether the grid holds every combination of the modes' nodes, and more than one point."""
+        return 0 < self.family.level == len(self.family.active) and self.is_cut_grid
+
     def plan(self, build: Callable[[Any], T]) -> T:
         """`build(self)`, computed once per layout."""
         if build not in self._plans:
@@ -138,6 +143,22 @@ class Layout(BaseLayout):
             for shape, rows in zip(shapes.tolist(), members, strict=True):
                 groups.append(CutGroup(tuple(shape), rows + self.family.starts[order], modes[rows]))
         return groups
+
+    @cached_property
+    def tensor_positions(self) -> np.ndarray:
+        """For a full grid, the positions by slot, with one axis for each mode that varies."""
+        family = self.family
+        sizes = self.sizes[family.active]
+        # Each point's cut as one bit per mode, and its place within that cut.
+        bits = within = np.zeros((), np.int64)
+        for size in sizes:
+            slots = np.arange(size + 1)
+            bits = 2 * bits[..., None] + (slots > 0)
+            within = within[..., None] * np.where(slots > 0, size, 1) + (slots - 1).clip(0)
+        bit_of = np.zeros(self.num_modes, np.int64)
+        bit_of[family.active] = 1 << np.arange(len(sizes))[::-1]
+        cuts = np.concatenate([bit_of[family.modes(order)].sum(1) for order in range(family.level + 1)])
+        return self.offsets[cuts.argsort()][bits] + within
 
     def point_index(self, group: CutGroup) -> np.ndarray:
         """len(cuts) x shape: the positions of the cuts' own points."""

@@ -22,6 +22,12 @@ def arrange(
             raise TypeError(f"base_kernel must be a GPyTorch kernel or a list of them; got {kernel!r}.")
         if kernel.ard_num_dims not in (None, 1) or kernel.active_dims is not None:
             raise ValueError("A base kernel sees one mode at a time; leave out its ard_num_dims and active_dims.")
+        if (outputs := kernel.num_outputs_per_input(torch.zeros(1, 1), torch.zeros(1, 1))) != 1:
+            raise ValueError(
+                f"A base kernel must have one output per input; got a {type(kernel).__name__} with {outputs}. "
+                "Derivative kernels are not supported: use the plain one, such as RBFKernel for RBFKernelGrad. For "
+                "several tasks, put MultitaskKernel around the whole kernel."
+            )
     if not is_single and num_modes not in (None, len(kernels)):
         raise ValueError(f"Expected one base kernel for each of {num_modes} modes; got {len(kernels)}.")
     plain = all(kernel.batch_shape in ((), batch_shape) for kernel in kernels)

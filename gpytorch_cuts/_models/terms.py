@@ -11,6 +11,7 @@ from torch import Tensor
 from .._arrays import as_float64
 from .._grid.family import parse_cut
 from .._grid.grid import NODE_TOLERANCE, IncompleteGrid
+from .._posterior.choice import kernel_sum_of
 from .._posterior.noise_free import NoiseFreePosterior
 from .regression import AnyPosterior
 from .series_form import SeriesForm
@@ -40,7 +41,7 @@ def one_term(posterior: AnyPosterior, cut: tuple[int, ...] | str) -> AnyPosterio
     term = copy.copy(posterior)
     term.function = part
     term.is_whole = False
-    term.mean = term.kernel_sum(posterior.mean.weights)
+    term.mean = kernel_sum_of(part, posterior.mean.weights, posterior.extra_x)
     return term
 
 

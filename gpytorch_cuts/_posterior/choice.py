@@ -7,20 +7,31 @@ from .._contractions.general.matrix import GeneralMatrix
 from .._contractions.matrix import GridMatrix
 from .._kernels.function import KernelFunction
 from .._solvers.cut_solver import EliminationSolver
+from .._solvers.kronecker.solver import KroneckerSolver
 from .._solvers.problem import Weights
 from .._solvers.system import System
+from .batch import BatchPosterior, Posterior
 from .elimination import EliminationPosterior
 from .general import GeneralPosterior, GeneralSum
 from .grid import GridPosterior
 from .kernel_sum import ColumnSum, KernelSum
+from .kronecker import KroneckerPosterior
 
 
 def posterior_of(function: KernelFunction, system: System, residuals: Tensor, extra_x: Tensor) -> GridPosterior:
     """The posterior with the quickest routes that the system's solver allows."""
     if isinstance(system.matrix, GeneralMatrix):
         return GeneralPosterior(function, system, residuals, extra_x)
+    if isinstance(system.solver, KroneckerSolver):
+        return KroneckerPosterior(function, system, residuals, extra_x)
     chosen = EliminationPosterior if isinstance(system.solver, EliminationSolver) else GridPosterior
     return chosen(function, system, residuals, extra_x)
+
+
+def deviations_of(posterior: Posterior, member: int, x: Tensor, count: int) -> Tensor | None:
+    """m x count draws of one member less their mean, if there is a quicker route than a factor of their covariance."""
+    one = posterior.members[member] if isinstance(posterior, BatchPosterior) else None
+    return one.deviations(x, count) if isinstance(one, KroneckerPosterior) else None
 
 
 def matrix_of(function: KernelFunction) -> GridMatrix:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._contractions.autograd import Map, in_pieces, linear, plain_tensors, slices
 from .._contractions.cross import column_blocks
+from .._contractions.matrix import GridMatrix
 from .._kernels.function import KernelFunction
 from .._solvers.problem import Weights
 from .._solvers.system import System
@@ -34,6 +35,11 @@ class GridPosterior:
         #: Whether `function` is the kernel that was trained on, and not a part of it.
         self.is_whole = True
         self._length = system.layout.num_points + len(extra_x)
+
+    @property
+    def matrix(self) -> GridMatrix:
+        """The matrix of `function`, in the increments that `system` works in."""
+        return self.mean.matrix
 
     def kernel_sum(self, weights: Weights) -> ColumnSum:
         """The functions that have the weights of a solve with `system`."""
@@ -97,7 +103,7 @@ class GridPosterior:
     def _columns(self, x: Tensor) -> Tensor:
         """Covariances with the grid's increments and, below them, with the extra points."""
         function, extra_x = self.function, self.extra_x
-        columns = self.mean.matrix.increment_columns(function.cross(x))
+        columns = self.matrix.increment_columns(function.cross(x))
         return torch.cat([columns, function.dense(extra_x, x)]) if len(extra_x) else columns
 
     def _solve(self, columns: Tensor) -> Tensor:

@@ -34,7 +34,7 @@ class Solver(ABC):
         matrix: K. A solver may put another form of the same matrix in its place, to work in that one's increments.
         noise: one entry per grid point. It is infinite at a missing point, which C then lacks.
         method: "auto", "direct" or "iterative".
-        mirror: D x width, each slot's mirror image about the reference, for solvers that gain from symmetry.
+        mirror: D x width, the grid's `reflection` or its `mirror`, for solvers that gain from symmetry.
     """
 
     def __init__(self, matrix: GridMatrix, noise: Tensor, method: str, mirror: np.ndarray) -> None:

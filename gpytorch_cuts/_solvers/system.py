@@ -61,8 +61,8 @@ class System:
             self._grid_noise = noise
         else:
             self._grid_noise = rows.collect(noise)[0].masked_fill(rows.repeats == 0, torch.inf)
-        chosen = choose_solver(kind, self.layout, self._grid_noise, method)
         matrix = grid_matrix(kind, self.layout, matrices.base, matrices.variances)
+        chosen = choose_solver(kind, matrix, self._grid_noise, method, rows.mirror)
         self.solver = chosen(matrix, self._grid_noise, method, rows.mirror)
         #: The kernel on the grid, in whose increments the weights are.
         self.matrix = self.solver.matrix

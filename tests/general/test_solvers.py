@@ -136,7 +136,8 @@ def test_the_choice_of_solver(monkeypatch):
     large = IncompleteGrid.sparse([[-1.0] * 8, [1.0] * 8], 4)
     for grid, automatic in (SMOLYAK, DenseSolver), (large, IterativeSolver):
         for method, expected in ("auto", automatic), ("direct", DenseSolver), ("iterative", IterativeSolver):
-            assert choose_solver("anchored", grid.layout, torch.ones(len(grid)), method) is expected
+            matrix = Problem("anchored", grid).fast()
+            assert choose_solver("anchored", matrix, torch.ones(len(grid)), method, grid.mirror) is expected
     monkeypatch.setattr(_memory, "memory_limit", lambda: 1e8)
     with pytest.raises(MemoryError, match="iterative"):
         prepared(DenseSolver, Problem("anchored", large), 1e-2)

@@ -35,7 +35,7 @@ class Problem:
         self.extra_x = grid.reference + 2 * torch.rand(extra, grid.num_modes, dtype=torch.float64) - 1
         self.x = torch.cat([grid.points()[kept], self.extra_x])
         self.y = dense.surface(self.x)
-        self.rows = Rows(grid.layout, grid.mirror, np.concatenate([kept.numpy(), np.full(extra, -1)]))
+        self.rows = Rows(grid.layout, grid.reflection, np.concatenate([kept.numpy(), np.full(extra, -1)]))
 
     def _modes(self, a, b, paired):
         a, b = torch.broadcast_tensors(a[..., None], b[..., None] if paired else b[..., None, :])

@@ -57,7 +57,7 @@ class CutsLinearOperator(KernelOperator):
     ) -> None:
         if _rows is None:
             base_matrices, order_variances = _checked(base_matrices, order_variances, grid)
-            _rows = Rows(grid.layout, grid.mirror)
+            _rows = Rows(grid.layout, grid.reflection)
         super().__init__(base_matrices, order_variances, grid=grid, solver=check_solver(solver), _rows=_rows)
         self._rows = _rows
         self._solver = solver

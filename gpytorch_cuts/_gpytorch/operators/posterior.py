@@ -7,8 +7,9 @@ from linear_operator.operators import DenseLinearOperator, LinearOperator
 from torch import Tensor
 
 from ..._posterior.batch import Posterior
+from ..._posterior.choice import deviations_of
 from ..contexts import outside_inference
-from .base import BatchedOperator, check_dense
+from .base import CHOLESKY_SIZE, BatchedOperator, check_dense
 
 
 class PosteriorOperator(BatchedOperator):
@@ -63,6 +64,17 @@ class PosteriorOperator(BatchedOperator):
         shape = torch.Size((*left.shape[:-1], right.shape[-1]))
         check_dense(shape)
         return DenseLinearOperator(self._posterior.covariance(*left._flat(), right._flat()[1]).view(shape).to(x))
+
+    @outside_inference()
+    def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
+        if self.shape[-1] <= CHOLESKY_SIZE or (self._x.requires_grad and torch.is_grad_enabled()):
+            return super().zero_mean_mvn_samples(num_samples)
+        draws = []
+        for member, x in zip(*self._flat(), strict=True):
+            if (own := deviations_of(self._posterior, int(member), x, num_samples)) is None:
+                return super().zero_mean_mvn_samples(num_samples)
+            draws.append(own.T)
+        return torch.stack(draws, 1).view(num_samples, *self.shape[:-1]).to(self._x)
 
     def _choose_root_method(self) -> str:
         # The default for large matrices is a Lanczos root of rank 100, whose samples are too smooth.

@@ -4,18 +4,19 @@ With G the inverse at constant noise and `excess` the extra noise of the excepti
 system H = diag(1 / excess) + G[exceptions, exceptions]. A few exceptions are factorised; many are iterated on.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
+from typing import Any, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..._contractions.cross import column_blocks
+from ..._contractions.matrix import GridMatrix
 from ..._errors import warn_unconverged
-from ..elimination.solver import Elimination
+from ..._grid.layout import Layout
 from ..minres import LEAST_NORM, Estimate, estimate_logdet, minres
-from .block_jacobi import BlockJacobi
 
 #: Exceptions are factorised up to this many, and this many entries in their columns of G.
 MAX_DIRECT = 2500
@@ -25,6 +26,30 @@ _TOLERANCE = 1e-9
 _ACCEPTABLE_IMBALANCE = 1e-5
 #: A correction that leaves more than this share of the imbalance has reached rounding.
 _LEAST_PROGRESS = 0.9
+
+
+class EvenNoise(Protocol):
+    """The factorisation of K + noise I on the whole grid. Its members are those of `Elimination`."""
+
+    layout: Layout
+    noise: float
+
+    @property
+    def matrix(self) -> GridMatrix: ...
+    @property
+    def logdet(self) -> float: ...
+    @property
+    def logdet_error(self) -> float: ...
+    def solve(self, increments: Tensor, refine: bool = True) -> Tensor: ...
+    def logdet_gradient(self) -> tuple[Tensor, Tensor]: ...
+
+
+class Preconditioner(Protocol):
+    """An inverse root of an approximation of H, and that approximation's log-determinant."""
+
+    logdet: float
+
+    def whiten(self, vectors: Tensor, transpose: bool = False) -> Tensor: ...
 
 
 def choose_noise(noise: Tensor) -> float:
@@ -42,9 +67,14 @@ def _is_few(exceptions: int, points: int) -> bool:
 
 
 class UnevenNoise:
-    """Kernel plus a noise per grid point, in terms of increments as in `Elimination`."""
+    """Kernel plus a noise per grid point, in terms of increments as in `Elimination`.
 
-    def __init__(self, grid: Elimination, noise: Tensor) -> None:
+    `precondition` takes `grid`, the exceptions' positions and the inverses of their excess noises.
+    """
+
+    def __init__(
+        self, grid: EvenNoise, noise: Tensor, precondition: Callable[[Any, np.ndarray, np.ndarray], Preconditioner]
+    ) -> None:
         self.grid = grid
         self.positions = (noise != grid.noise).nonzero()[:, 0]
         excess = noise[self.positions] - grid.noise
@@ -64,7 +94,7 @@ class UnevenNoise:
             # Repeated points have less noise than the rest, which makes the system indefinite.
             self._factors = torch.linalg.lu_factor(system)
         else:
-            self._jacobi = BlockJacobi(grid, self.positions.numpy(), self._shift[:, 0].numpy())
+            self._jacobi = precondition(grid, self.positions.numpy(), self._shift[:, 0].numpy())
 
     def _extend(self, values: Tensor) -> Tensor:
         vectors = values.new_zeros(self.grid.layout.num_points, values.shape[1])

@@ -4,9 +4,9 @@ from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
-from linear_operator.utils.errors import NanError, NotPSDError
 
 from ..._grid.layout import Layout
+from ..base_matrices import TINY, checked_symmetric, largest, require_finite, require_semidefinite, rounding_scale
 
 _EPSILON = np.finfo(np.float64).eps
 #: The largest whitened departure from mirror symmetry. It enters the log-determinant squared.
@@ -17,10 +17,8 @@ _ROUNDED_NODES = 2e-5
 _ROUNDED_TOLERANCE = 0.05
 #: Whitening magnifies no direction whose variance is below this share of the matrix.
 _WHITENING_FLOOR = 1e-11
-#: What float32 may leave of asymmetry or of a negative eigenvalue in a covariance matrix.
-_SLACK = 1e-5
-#: Stands in for zero as a matrix's size. Its fifth power is still a normal number.
-_TINY = 1e-60
+#: In place of a slot's mirror image: the mirror keeps the slot, and changes the sign of its value.
+CHANGES_SIGN = -1
 
 
 @dataclass(frozen=True)
@@ -67,29 +65,28 @@ class ModeBases:
 
 def diagonalise(layout: Layout, base: np.ndarray, background: np.ndarray, mirror: np.ndarray) -> ModeBases:
     """The bases for the `term_base` and `background` of a `CutMatrix`."""
-    if not np.isfinite(base).all():
-        broken = np.flatnonzero(~np.isfinite(base).all((1, 2))).tolist()
-        raise NanError(f"The base matrices of modes {broken} hold NaN or infinity. Check the hyperparameters.")
+    require_finite(base)
     bases = ModeBases.empty(*base.shape[:2])
     # Modes with the same number of nodes and the same symmetry are one batch.
     for partner, modes in _batches(mirror, layout.sizes + 1):
         size = len(partner)
-        matrices = _checked(base[modes, :size, :size], modes)
+        matrices = checked_symmetric(base[modes, :size, :size], modes)
+        require_semidefinite(matrices, np.linalg.eigvalsh(matrices), modes)
         backgrounds = background[modes, :size]
-        is_symmetric = _is_symmetric(matrices, partner)
-        if not np.array_equal(backgrounds, backgrounds[:, partner]):
-            is_symmetric &= _is_symmetric(matrices + backgrounds[:, :, None] * backgrounds[:, None], partner)
-        for chosen, pairing in ((is_symmetric, partner), (~is_symmetric, np.arange(size))):
+        splits = is_symmetric(matrices, partner)
+        if not np.array_equal(backgrounds, _mirrored(backgrounds, partner)):
+            splits &= is_symmetric(matrices + backgrounds[:, :, None] * backgrounds[:, None], partner)
+        for chosen, pairing in ((splits, partner), (~splits, np.arange(size))):
             if chosen.any():
                 _fill(bases, modes[chosen], matrices[chosen], backgrounds[chosen], pairing)
     return bases
 
 
 def _batches(mirror: np.ndarray, sizes: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Each distinct pairing of slots, with the modes that have it."""
+    """Each distinct pairing of slots, with the modes that have it. One that moves the reference is of no use."""
     batches = defaultdict(list)
     for mode, size in enumerate(sizes):
-        batches[tuple(mirror[mode, :size].tolist())].append(mode)
+        batches[tuple(range(size) if mirror[mode, 0] else mirror[mode, :size].tolist())].append(mode)
     return [(np.array(partner), np.array(modes)) for partner, modes in batches.items()]
 
 
@@ -100,7 +97,7 @@ def _fill(
     symmetric = _symmetrised(matrices, partner)
     even_basis, odd_basis = _parity_bases(partner)
     size, evens = even_basis.shape
-    floor = np.maximum(_EPSILON * _largest(matrices), _TINY)[:, None]
+    floor = np.maximum(_EPSILON * largest(matrices), TINY)[:, None]
 
     # Working from a root of the matrix keeps the factors consistent however small the eigenvalues are.
     values, vectors = np.linalg.eigh(even_basis.T @ symmetric @ even_basis)
@@ -125,7 +122,7 @@ def _fill(
 
     from_values = bases.rotation[modes].mT.copy()
     from_values[:, 1:, 0] = -bases.ones[modes, 1:]
-    odd_backgrounds = (backgrounds - backgrounds[:, partner]) / 2
+    odd_backgrounds = (backgrounds - _mirrored(backgrounds, partner)) / 2
     from_values[:, evens:size, 0] = -(odd_backgrounds[:, None] @ odd_rotation)[:, 0]
     bases.from_values[modes] = from_values
     arrows = bases.eigenvalues[modes, None] * np.eye(from_values.shape[1])
@@ -135,49 +132,29 @@ def _fill(
     bases.matrices[modes] = arrows + transforms @ (matrices - symmetric) @ transforms.mT
 
 
-def _checked(matrices: np.ndarray, modes: np.ndarray) -> np.ndarray:
-    symmetric = (matrices + matrices.mT) / 2
-    slack = _SLACK * _rounding_scale(matrices)
-    for mode in modes[_largest(matrices - symmetric) > slack]:
-        raise NotPSDError(f"The base matrix of mode {mode} is not symmetric; a solve needs a covariance matrix.")
-    lowest = np.linalg.eigvalsh(symmetric)[:, 0]
-    for place in np.flatnonzero(lowest < -slack):
-        raise NotPSDError(
-            f"The base matrix of mode {modes[place]} has the eigenvalue {lowest[place]:.3g}; a solve needs it positive "
-            "semi-definite."
-        )
-    return symmetric
-
-
-def _largest(matrices: np.ndarray) -> np.ndarray:
-    return np.abs(matrices).max((1, 2))
-
-
-def _rounding_scale(matrices: np.ndarray) -> np.ndarray:
-    """The size of the numbers that each matrix was rounded among: centring leaves small differences of ones."""
-    largest = _largest(matrices)
-    return np.maximum(largest, (1e8 * largest).clip(_TINY, 1.0))
+def _mirrored(rows: np.ndarray, partner: np.ndarray) -> np.ndarray:
+    return np.where(partner == CHANGES_SIGN, -rows, rows[..., partner])
 
 
 def _symmetrised(matrices: np.ndarray, partner: np.ndarray) -> np.ndarray:
-    return (matrices + matrices[:, partner[:, None], partner]) / 2
+    return (matrices + _mirrored(_mirrored(matrices, partner).mT, partner).mT) / 2
 
 
-def _is_symmetric(matrices: np.ndarray, partner: np.ndarray) -> np.ndarray:
+def is_symmetric(matrices: np.ndarray, partner: np.ndarray) -> np.ndarray:
     """Whether each matrix is close enough to its mirror image."""
     symmetric = _symmetrised(matrices, partner)
     asymmetry = matrices - symmetric
     values, vectors = np.linalg.eigh(symmetric)
-    whitening = vectors / np.sqrt(values.clip(0) + _WHITENING_FLOOR * _rounding_scale(matrices)[:, None])[:, None]
-    is_rounding = _largest(asymmetry) <= _ROUNDED_NODES * _largest(matrices)
+    whitening = vectors / np.sqrt(values.clip(0) + _WHITENING_FLOOR * rounding_scale(matrices)[:, None])[:, None]
+    is_rounding = largest(asymmetry) <= _ROUNDED_NODES * largest(matrices)
     tolerance = np.where(is_rounding, _ROUNDED_TOLERANCE, _ASYMMETRY_TOLERANCE)
-    return _largest(whitening.mT @ asymmetry @ whitening) <= tolerance
+    return largest(whitening.mT @ asymmetry @ whitening) <= tolerance
 
 
 def _parity_bases(partner: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Orthonormal bases of the even (reference first) and the odd functions on a mode's slots."""
     slots = np.arange(len(partner))
     identity = np.eye(len(partner))
-    even = (identity + identity[partner])[:, slots <= partner]
-    odd = (identity - identity[partner])[:, slots < partner]
-    return even / np.linalg.norm(even, axis=0), odd / np.sqrt(2)
+    even = (identity + _mirrored(identity, partner))[:, slots <= partner]
+    odd = (identity - _mirrored(identity, partner))[:, (slots < partner) | (partner == CHANGES_SIGN)]
+    return even / np.linalg.norm(even, axis=0), odd / np.linalg.norm(odd, axis=0)

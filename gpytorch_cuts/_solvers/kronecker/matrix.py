@@ -1,0 +1,233 @@
+"""A kernel's matrix on a full grid as K = Q M Q', with M diagonal and Q a Kronecker product of eigenvectors.
+
+The product kernel is the Kronecker product of its base matrices. A term of the additive kernel has a matrix of ones for
+each mode outside its cut, so the terms share eigenvectors if the constant is one of every base matrix's. Centring on a
+full grid makes it so.
+"""
+
+import copy
+import math
+from abc import abstractmethod
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._contractions.cut_matrix import CutMatrix
+from ..._contractions.matrix import GridMatrix
+from ..._contractions.tensors import OuterSums, along_axes, in_grid_order, in_tensor_order
+from ..._grid.layout import Layout
+from ..base_matrices import checked_symmetric, require_finite, require_semidefinite, rounding_scale
+
+_EPSILON = np.finfo(np.float64).eps
+#: Centring leaves each entry of a base matrix with at most about this many rounding errors.
+_ROUNDINGS = 16
+
+
+class KroneckerMatrix(GridMatrix):
+    """L is Q, and increments are in the order of a tensor that has an axis for each mode that varies."""
+
+    def __init__(self, plain: CutMatrix) -> None:
+        super().__init__(plain.layout, plain.base, plain.variances)
+        self._plain = plain
+        self.modes: list[int] = self.layout.family.active.tolist()
+        self.shape: list[int] = (self.layout.sizes[self.modes] + 1).tolist()
+        require_finite(self.base.numpy())
+        values, vectors = {}, {}
+        for modes, matrices in _by_size(self.layout, self.base.numpy()):
+            own_values, own_vectors = self._diagonalise(checked_symmetric(matrices, modes))
+            require_semidefinite(matrices, own_values, modes)
+            values.update(zip(modes.tolist(), own_values.clip(0), strict=True))
+            vectors.update(zip(modes.tolist(), own_vectors, strict=True))
+        #: Per axis, those of its base matrix.
+        self.eigenvalues = [torch.from_numpy(values[mode]) for mode in self.modes]
+        self.eigenvectors = [torch.from_numpy(vectors[mode]) for mode in self.modes]
+
+    @abstractmethod
+    def _diagonalise(self, matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The eigenvalues and eigenvectors of a batch of base matrices."""
+
+    @abstractmethod
+    def _terms(self, eigenvalues: list[Tensor]) -> OuterSums:
+        """M's diagonal for these eigenvalues, which are the last of each axis's vectors."""
+
+    @abstractmethod
+    def _by_variance(self, by_core: Tensor) -> Tensor:
+        """A gradient for the core of `_terms` as one for `variances`."""
+
+    @abstractmethod
+    def separated(self, cross: Tensor) -> OuterSums:
+        """The `increment_columns`, in a form that can be squared. Differentiable in `cross` and `variances`."""
+
+    def with_variances(self, variances: Tensor) -> Self:
+        other = copy.copy(self)
+        other.__dict__.pop("_slopes", None)
+        other.variances = variances
+        other._plain = self._plain.with_variances(variances)
+        return other
+
+    def spectrum(self, shift: float = 0.0) -> Tensor:
+        """N x 1: M's diagonal, with each base matrix's eigenvalues raised by `shift` times its largest."""
+        return self._terms([values + shift * values.max() for values in self.eigenvalues]).expanded().T
+
+    def rotated(self, cross: Tensor) -> list[Tensor]:
+        """Per axis, m x its length: the base kernels between m points and the eigenvectors."""
+        pairs = zip(self.modes, self.eigenvectors, strict=True)
+        return [cross[:, mode, : len(vectors)] @ vectors for mode, vectors in pairs]
+
+    def to_increments(self, values: Tensor) -> Tensor:
+        return along_axes([vectors.T for vectors in self.eigenvectors], in_tensor_order(self.layout, values))
+
+    def from_increments(self, increments: Tensor) -> Tensor:
+        return in_grid_order(self.layout, along_axes(self.eigenvectors, increments))
+
+    to_increment_weights = to_increments
+    to_point_weights = from_increments
+
+    def increment_columns(self, cross: Tensor) -> Tensor:
+        return self.separated(cross).expanded().T
+
+    def cross_product(self, cross: Tensor, weights: Tensor) -> Tensor:
+        # With more weights than the first axis has nodes, the columns are the smaller temporary.
+        if weights.shape[1] > self.shape[0]:
+            return super().cross_product(cross, weights)
+        return self.separated(cross).times(weights)
+
+    @cached_property
+    def _slopes(self) -> list[Tensor]:
+        """Per axis, the derivative of M's diagonal by that axis's eigenvalue: earlier axes x 1 x later axes x 1."""
+        core, factors = self._terms(self.eigenvalues)
+        last = torch.eye(factors[0].shape[1], dtype=core.dtype)[None, :, -1:]
+        return [
+            OuterSums(core, [*factors[:axis], last, *factors[axis + 1 :]])
+            .expanded()
+            .view(math.prod(self.shape[:axis]), 1, -1, 1)
+            for axis in range(len(factors))
+        ]
+
+    def increment_gradient(self, left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
+        def by_rotated(axis: int, slopes: Tensor) -> Tensor:
+            shape = len(slopes), self.shape[axis], slopes.shape[2], left.shape[1]
+            return torch.tensordot(left.reshape(shape) * slopes, right.reshape(shape), ([0, 2, 3], [0, 2, 3]))
+
+        by_matrices = [by_rotated(axis, slopes) for axis, slopes in enumerate(self._slopes)]
+        return self._gradients(by_matrices, torch.linalg.vecdot(left, right)[:, None])
+
+    def trace_gradient(self, diagonal: Tensor) -> tuple[Tensor, Tensor]:
+        """The gradients of tr(Q diag(diagonal) Q' K) with Q held constant. No eigenvector is differentiated."""
+        by_matrices = [
+            (diagonal.view(len(slopes), length, -1, 1) * slopes).sum((0, 2, 3)).diag()
+            for length, slopes in zip(self.shape, self._slopes, strict=True)
+        ]
+        return self._gradients(by_matrices, diagonal)
+
+    def _gradients(self, by_rotated: list[Tensor], by_spectrum: Tensor) -> tuple[Tensor, Tensor]:
+        by_base = torch.zeros_like(self.base)
+        for mode, vectors, by_matrix in zip(self.modes, self.eigenvectors, by_rotated, strict=True):
+            by_base[mode, : len(vectors), : len(vectors)] = vectors @ by_matrix @ vectors.T
+        return by_base, self._by_variance(self._terms(self.eigenvalues).projections(by_spectrum).flatten())
+
+    def multiply(self, vectors: Tensor) -> Tensor:
+        return self._plain.multiply(vectors)
+
+    def gradient(self, left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
+        return self._plain.gradient(left, right)
+
+    def diagonal(self) -> Tensor:
+        return self._plain.diagonal()
+
+    def columns(self, positions: Tensor) -> Tensor:
+        return self._plain.columns(positions)
+
+    def entries(self, rows: Tensor, columns: Tensor) -> Tensor:
+        return self._plain.entries(rows, columns)
+
+
+class KroneckerProduct(KroneckerMatrix):
+    """One outer product. The variances are all the same, and the first stands for them."""
+
+    def _diagonalise(self, matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return np.linalg.eigh(matrices)
+
+    def _terms(self, eigenvalues: list[Tensor]) -> OuterSums:
+        return OuterSums(self.variances[None, :1], [values[None, None] for values in eigenvalues])
+
+    def _by_variance(self, by_core: Tensor) -> Tensor:
+        return torch.nn.functional.pad(by_core, (0, len(self.variances) - 1))
+
+    def separated(self, cross: Tensor) -> OuterSums:
+        return OuterSums(self.scales(cross), [factor[:, None] for factor in self.rotated(cross)])
+
+    def scales(self, cross: Tensor) -> Tensor:
+        """m x 1: the variance times the base kernels of the modes that have a single node."""
+        return self.variances[0] * cross[:, np.flatnonzero(self.layout.sizes == 0), 0].prod(1, keepdim=True)
+
+
+class KroneckerSum(KroneckerMatrix):
+    """One outer product per cut. Each axis's first eigenvector is the constant."""
+
+    def _diagonalise(self, matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        size = matrices.shape[1]
+        basis = np.linalg.qr(np.ones((size, 1)), "complete")[0]
+        values, vectors = np.linalg.eigh(basis[:, 1:].T @ matrices @ basis[:, 1:])
+        constant = np.full((len(matrices), size, 1), size**-0.5)
+        values = np.column_stack([matrices.sum((1, 2)) / size, values])
+        return values, np.concatenate([constant, basis[:, 1:] @ vectors], 2)
+
+    @property
+    def _core(self) -> Tensor:
+        return self.variances[None, self.layout.plan(_cuts_in_tensor_order)]
+
+    def _terms(self, eigenvalues: list[Tensor]) -> OuterSums:
+        factors = [torch.stack([len(values) * _first(values), values])[None] for values in eigenvalues]
+        return OuterSums(self._core, factors)
+
+    def _by_variance(self, by_core: Tensor) -> Tensor:
+        return by_core[self.layout.plan(_cuts_in_tensor_order).argsort()]
+
+    def separated(self, cross: Tensor) -> OuterSums:
+        shares, factors = [], []
+        for rotated in self.rotated(cross):
+            first = _first(rotated)
+            factors.append(torch.stack([first, rotated * (1 - first)], 1))
+            # What a base kernel has of the constant moves to the cut without its mode.
+            share = torch.diag(rotated.new_tensor([rotated.shape[1] ** 0.5, 1.0])).repeat(len(cross), 1, 1)
+            share[:, 1, 0] = rotated[:, 0]
+            shares.append(share)
+        return OuterSums(OuterSums(self._core.expand(len(cross), -1), shares).expanded(), factors)
+
+    def to_plain_weights(self, weights: Tensor) -> Tensor:
+        """The same weights on the n-mode increments. Differentiable."""
+        matrices = [vectors.clone() for vectors in self.eigenvectors]
+        for matrix in matrices:
+            # The sums of the eigenvectors, set exactly, or the large weights of high cuts would leak into low ones.
+            matrix[0] = len(matrix) ** 0.5 * _first(matrix[0])
+        return in_grid_order(self.layout, along_axes(matrices, weights))
+
+
+def has_constant_eigenvectors(matrix: GridMatrix) -> bool:
+    """Whether the rows of each base matrix have one sum, to within rounding."""
+    return all(
+        (np.ptp(matrices.mean(2), axis=1) <= _ROUNDINGS * _EPSILON * rounding_scale(matrices)).all()
+        for _, matrices in _by_size(matrix.layout, matrix.base.numpy())
+    )
+
+
+def _by_size(layout: Layout, base: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The modes that vary, in groups with the same number of nodes, and their base matrices."""
+    groups = {size + 1: np.flatnonzero(layout.sizes == size) for size in set(layout.sizes.tolist()) - {0}}
+    return [(modes, base[modes, :count, :count]) for count, modes in groups.items()]
+
+
+def _first(like: Tensor) -> Tensor:
+    """1 in the first place of the last dimension, and 0 in the others."""
+    result = torch.zeros_like(like)
+    result[..., 0] = 1.0
+    return result
+
+
+def _cuts_in_tensor_order(layout: Layout) -> np.ndarray:
+    """The numbers of the cuts, as a tensor whose axes say whether each mode is in the cut."""
+    return layout.cut_of(layout.tensor_positions[(slice(2),) * layout.family.level].ravel())
