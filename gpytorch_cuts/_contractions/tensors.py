@@ -21,14 +21,19 @@ def along_axes(matrices: Sequence[Tensor], vectors: Tensor) -> Tensor:
     return vectors.reshape(count, -1).T.contiguous()
 
 
+def take_rows(vectors: Tensor, rows: Tensor) -> Tensor:
+    """vectors[rows]. Torch is several times quicker on a vector than on a single column."""
+    return vectors.squeeze(-1).index_select(0, rows)[:, None] if vectors.shape[1:] == (1,) else vectors.index_select(0, rows)
+
+
 def in_tensor_order(layout: Layout, vectors: Tensor) -> Tensor:
     """Rows in the grid's order, put into the tensor's."""
-    return vectors.index_select(0, layout.plan(_orders)[0])
+    return take_rows(vectors, layout.plan(_orders)[0])
 
 
 def in_grid_order(layout: Layout, vectors: Tensor) -> Tensor:
     """The inverse of `in_tensor_order`."""
-    return vectors.index_select(0, layout.plan(_orders)[1])
+    return take_rows(vectors, layout.plan(_orders)[1])
 
 
 def _orders(layout: Layout) -> tuple[Tensor, Tensor]:

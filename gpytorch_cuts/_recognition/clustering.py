@@ -78,6 +78,11 @@ def column_tolerances(x: np.ndarray) -> np.ndarray:
     return node_tolerance(x.min(0), x.max(0), NODE_TOLERANCE)
 
 
+def could_be_rounding(values: np.ndarray) -> np.ndarray:
+    """Per gap between ascending values, whether some format rounds by that much."""
+    return np.diff(values) <= np.minimum(largest_rounding(values[1:]), LARGEST_ROUNDING_SHARE * (values[-1] - values[0]))
+
+
 def split_real_gaps(x: np.ndarray, tolerance: np.ndarray, columns: list[Column]) -> list[Column]:
     """Undo the merging of nodes that are close but distinct, as on a logarithmic scale.
 
@@ -134,9 +139,7 @@ class _Values:
         self.is_evident_rounding = self.is_rounding.copy()
         #: The counts, with rounded values voting for the exact ones beside them.
         self.votes = self.counts.copy()
-        near = np.flatnonzero(
-            self.gaps <= np.minimum(largest_rounding(self.values[1:]), LARGEST_ROUNDING_SHARE * self.range)
-        )
+        near = np.flatnonzero(could_be_rounding(self.values))
         if len(near) > _MOST_ROUNDINGS:  # noise that differs in every row has no format worth finding
             near = near[(np.minimum(self.counts[near], self.counts[near + 1]) > 1) | (self.gaps[near] > tolerance)]
         if len(near):

@@ -14,6 +14,7 @@ from .._grid.ordering import middle_node
 from .._grid.rounding import largest_rounding
 from .absent_cuts import warn_of_absent_cuts, with_sampled_cuts
 from .clustering import LARGEST_ROUNDING_SHARE, Column, column_tolerances
+from .full import full_grid
 from .limits import MAX_EXTRA_POINTS, NotAGridError, max_extra
 from .screening import screen_sample, screened_columns
 from .search import ReferenceSearch
@@ -39,6 +40,8 @@ def recognise(x: Any, max_order: int | None = None, reference: Any = None) -> tu
     points = as_points(x).detach()
     if len(points) < 2 or not points.shape[1]:
         raise NotAGridError(f"A grid needs at least two points; got x of shape {tuple(points.shape)}. Add rows.")
+    if reference is None and (found := full_grid(points.numpy())):
+        return found
     screen_sample(points.numpy())
     columns = screened_columns(points.numpy())
     search = ReferenceSearch(columns)

@@ -13,6 +13,7 @@ from .._contractions.autograd import in_pieces, plain_tensors
 from .._contractions.choice import grid_matrix
 from .._contractions.cross import column_blocks
 from .._contractions.matrix import GridMatrix, Kind
+from .._contractions.tensors import take_rows
 from .._grid.sparse_layout import AnyLayout
 
 
@@ -77,17 +78,33 @@ class Rows:
         """How many rows each grid point has."""
         return torch.bincount(self.sites, minlength=self.layout.num_points)[: self.layout.num_points]
 
+    @cached_property
+    def has_repeats(self) -> bool:
+        return not self.is_plain and int(self.repeats.max()) > 1
+
+    @cached_property
+    @plain_tensors()
+    def order(self) -> Tensor | None:
+        """The row of each grid point, if each has one and there are no others."""
+        if self.count != self.layout.num_points or len(self.extra) or self.has_repeats:
+            return None
+        return torch.empty_like(self.sites).scatter_(0, self.sites, torch.arange(self.count))
+
     def collect(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """Rows summed per grid point, and the extra rows."""
         if self.is_plain:
             return values, values[:0]
+        if self.order is not None:
+            return take_rows(values, self.order), values[:0]
         length = self.layout.num_points
         sums = values.new_zeros(length + len(self.extra), *values.shape[1:]).index_add_(0, self.sites, values)
         return sums[:length], sums[length:]
 
     def distribute(self, grid: Tensor, extra: Tensor) -> Tensor:
         """The transpose of `collect`."""
-        return grid if self.is_plain else torch.cat([grid, extra])[self.sites]
+        if self.is_plain:
+            return grid
+        return take_rows(torch.cat([grid, extra]) if len(extra) else grid, self.sites)
 
 
 class RowMatrix:

@@ -7,6 +7,7 @@ import torch
 from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
 
+from .._arrays import all_finite
 from .._contractions.autograd import plain_tensors
 from .._contractions.choice import grid_matrix
 from .._contractions.cross import column_blocks
@@ -43,7 +44,7 @@ class System:
     """Any solver on the rows of a data set: repeats are averaged, and extra points bordered on."""
 
     def __init__(self, rows: Rows, kind: Kind, matrices: Matrices, noise: Tensor, method: str) -> None:
-        self._has_repeats = not rows.is_plain and int(rows.repeats.max()) > 1
+        self._has_repeats = rows.has_repeats
         _check_values(matrices, noise, self._has_repeats)
         # A copy without the cache, so that a dropped system is freed at once and not by the cycle collector.
         self.rows = rows.uncached()
@@ -57,8 +58,8 @@ class System:
         if self._has_repeats:
             self._grid_noise = 1 / rows.collect(1 / noise)[0]
             self._share = (rows.distribute(self._grid_noise, noise[rows.extra]) / noise)[:, None]
-        elif rows.is_plain:
-            self._grid_noise = noise
+        elif rows.is_plain or rows.order is not None:
+            self._grid_noise = rows.collect(noise)[0]
         else:
             self._grid_noise = rows.collect(noise)[0].masked_fill(rows.repeats == 0, torch.inf)
         matrix = grid_matrix(kind, self.layout, matrices.base, matrices.variances)
@@ -88,13 +89,15 @@ class System:
 
     @plain_tensors()
     def solve(self, rhs: Tensor) -> Solution:
-        if not rhs.isfinite().all():
+        if not all_finite(rhs):
             raise NanError(
                 "The targets or right-hand side hold NaN or infinity. Drop those rows (the kernel treats absent rows "
                 "as missing), or use CutsMarginalLogLikelihood, which does so."
             )
         parts = [self._solve(rhs[:, block]) for block in column_blocks(len(rhs), rhs.shape[1])]
-        grid, extra, values, quadratic = (torch.cat(columns, -1) for columns in zip(*parts, strict=True))
+        grid, extra, values, quadratic = (
+            torch.cat(columns, -1) if len(parts) > 1 else columns[0] for columns in zip(*parts, strict=True)
+        )
         return Solution(Weights(grid, extra), values, quadratic)
 
     def _solve(self, rhs: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -143,7 +146,7 @@ class System:
 
 
 def _check_values(matrices: Matrices, noise: Tensor, has_repeats: bool) -> None:
-    if not all(part.isfinite().all() for part in (matrices.variances, matrices.extra, noise)):
+    if not all(map(all_finite, (matrices.variances, matrices.extra, noise))):
         raise NanError("The variances or the noise hold NaN or infinity. Check the hyperparameters.")
     if noise.min() < 0 or matrices.variances.min() < 0:
         raise NotPSDError(

@@ -2,11 +2,9 @@
 
 from abc import abstractmethod
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ..._contractions.matrix import GridMatrix
 from ..solver import Solver, SolverInfo
 from .uneven import UnevenNoise
 
@@ -15,10 +13,6 @@ class CorrectedSolver(Solver):
     """A subclass's constructor sets `uneven`."""
 
     uneven: UnevenNoise
-
-    def __init__(self, matrix: GridMatrix, noise: Tensor, method: str, mirror: np.ndarray) -> None:
-        super().__init__(matrix, noise, method, mirror)
-        self._missing = int(noise.isinf().sum())
 
     @abstractmethod
     def _even_inverse_diagonal(self) -> Tensor:
@@ -47,8 +41,8 @@ class CorrectedSolver(Solver):
         uneven = self.uneven
         if len(uneven.positions):
             how = "factorised" if uneven.is_direct else "iterated on"
-            noisy = len(uneven.positions) - self._missing
-            detail += f"; {self._missing:,} missing and {noisy:,} unevenly noisy points {how}"
+            noisy = len(uneven.positions) - uneven.num_missing
+            detail += f"; {uneven.num_missing:,} missing and {noisy:,} unevenly noisy points {how}"
         return SolverInfo(
             "direct" if is_direct and uneven.is_direct else "iterative", detail, uneven.logdet_error, residual
         )

@@ -54,11 +54,10 @@ class Preconditioner(Protocol):
 
 def choose_noise(noise: Tensor) -> float:
     """The constant noise to eliminate with: the commonest if few points differ, else the least."""
-    finite = noise[noise.isfinite()]
-    least = float(finite.min())
-    if least == finite.max():
+    least = float(noise.min())
+    if least == noise.max():
         return least
-    values, counts = finite.unique(return_counts=True)
+    values, counts = noise[noise.isfinite()].unique(return_counts=True)
     return float(values[counts.argmax()]) if _is_few(len(noise) - int(counts.max()), len(noise)) else least
 
 
@@ -78,6 +77,7 @@ class UnevenNoise:
         self.grid = grid
         self.positions = (noise != grid.noise).nonzero()[:, 0]
         excess = noise[self.positions] - grid.noise
+        self.num_missing = int(excess.isinf().sum())
         self._shift = 1 / excess[:, None]
         self._excess_logdet = float(excess[excess.isfinite()].abs().log().sum())
         count = len(self.positions)

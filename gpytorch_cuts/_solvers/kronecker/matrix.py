@@ -8,7 +8,7 @@ full grid makes it so.
 import copy
 import math
 from abc import abstractmethod
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Self
 
 import numpy as np
@@ -19,7 +19,7 @@ from ..._contractions.cut_matrix import CutMatrix
 from ..._contractions.matrix import GridMatrix
 from ..._contractions.tensors import OuterSums, along_axes, in_grid_order, in_tensor_order
 from ..._grid.layout import Layout
-from ..base_matrices import checked_symmetric, require_finite, require_semidefinite, rounding_scale
+from ..base_matrices import TINY, checked_symmetric, require_finite, require_semidefinite, rounding_scale
 
 _EPSILON = np.finfo(np.float64).eps
 #: Centring leaves each entry of a base matrix with at most about this many rounding errors.
@@ -35,27 +35,29 @@ class KroneckerMatrix(GridMatrix):
         self.modes: list[int] = self.layout.family.active.tolist()
         self.shape: list[int] = (self.layout.sizes[self.modes] + 1).tolist()
         require_finite(self.base.numpy())
-        values, vectors = {}, {}
+        values, vectors = np.zeros(self.base.shape[:2]), np.zeros(self.base.shape)
         for modes, matrices in _by_size(self.layout, self.base.numpy()):
-            own_values, own_vectors = self._diagonalise(checked_symmetric(matrices, modes))
-            require_semidefinite(matrices, own_values, modes)
-            values.update(zip(modes.tolist(), own_values.clip(0), strict=True))
-            vectors.update(zip(modes.tolist(), own_vectors, strict=True))
+            slots = slice(matrices.shape[1])
+            values[modes, slots], vectors[modes, slots, slots] = self._diagonalise(checked_symmetric(matrices, modes))
+            require_semidefinite(matrices, values[modes, slots], modes)
+            values[modes, slots.stop - 1] = values[modes, slots.stop - 1].clip(TINY)
+        self._padded = torch.from_numpy(vectors)
+        axes = list(zip(self.modes, self.shape, strict=True))
         #: Per axis, those of its base matrix.
-        self.eigenvalues = [torch.from_numpy(values[mode]) for mode in self.modes]
-        self.eigenvectors = [torch.from_numpy(vectors[mode]) for mode in self.modes]
+        self.eigenvalues = [values[mode, :length].clip(0) for mode, length in axes]
+        self.eigenvectors = [torch.from_numpy(vectors[mode, :length, :length]) for mode, length in axes]
 
     @abstractmethod
     def _diagonalise(self, matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The eigenvalues and eigenvectors of a batch of base matrices."""
 
     @abstractmethod
-    def _terms(self, eigenvalues: list[Tensor]) -> OuterSums:
-        """M's diagonal for these eigenvalues, which are the last of each axis's vectors."""
+    def spectrum_for(self, eigenvalues: list[np.ndarray]) -> Tensor:
+        """N x 1: M's diagonal if the base matrices had these eigenvalues."""
 
     @abstractmethod
-    def _by_variance(self, by_core: Tensor) -> Tensor:
-        """A gradient for the core of `_terms` as one for `variances`."""
+    def _by_variance(self, by_spectrum: Tensor) -> Tensor:
+        """A gradient for `spectrum` as one for `variances`."""
 
     @abstractmethod
     def separated(self, cross: Tensor) -> OuterSums:
@@ -63,14 +65,14 @@ class KroneckerMatrix(GridMatrix):
 
     def with_variances(self, variances: Tensor) -> Self:
         other = copy.copy(self)
-        other.__dict__.pop("_slopes", None)
+        other.__dict__.pop("spectrum", None)
         other.variances = variances
         other._plain = self._plain.with_variances(variances)
         return other
 
-    def spectrum(self, shift: float = 0.0) -> Tensor:
-        """N x 1: M's diagonal, with each base matrix's eigenvalues raised by `shift` times its largest."""
-        return self._terms([values + shift * values.max() for values in self.eigenvalues]).expanded().T
+    @cached_property
+    def spectrum(self) -> Tensor:
+        return self.spectrum_for(self.eigenvalues)
 
     def rotated(self, cross: Tensor) -> list[Tensor]:
         """Per axis, m x its length: the base kernels between m points and the eigenvectors."""
@@ -95,39 +97,35 @@ class KroneckerMatrix(GridMatrix):
             return super().cross_product(cross, weights)
         return self.separated(cross).times(weights)
 
-    @cached_property
-    def _slopes(self) -> list[Tensor]:
-        """Per axis, the derivative of M's diagonal by that axis's eigenvalue: earlier axes x 1 x later axes x 1."""
-        core, factors = self._terms(self.eigenvalues)
-        last = torch.eye(factors[0].shape[1], dtype=core.dtype)[None, :, -1:]
-        return [
-            OuterSums(core, [*factors[:axis], last, *factors[axis + 1 :]])
-            .expanded()
-            .view(math.prod(self.shape[:axis]), 1, -1, 1)
-            for axis in range(len(factors))
-        ]
+    def _slopes(self, axis: int) -> Tensor:
+        """The derivative of M's diagonal by one axis's eigenvalue: earlier axes x 1 x later axes.
+
+        It is the same for all of them, and the diagonal is proportional to the last, which is never zero.
+        """
+        spectrum = self.spectrum.view(math.prod(self.shape[:axis]), self.shape[axis], -1)
+        return spectrum[:, -1:] / float(self.eigenvalues[axis][-1])
 
     def increment_gradient(self, left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
-        def by_rotated(axis: int, slopes: Tensor) -> Tensor:
-            shape = len(slopes), self.shape[axis], slopes.shape[2], left.shape[1]
-            return torch.tensordot(left.reshape(shape) * slopes, right.reshape(shape), ([0, 2, 3], [0, 2, 3]))
-
-        by_matrices = [by_rotated(axis, slopes) for axis, slopes in enumerate(self._slopes)]
-        return self._gradients(by_matrices, torch.linalg.vecdot(left, right)[:, None])
+        by_rotated = torch.zeros_like(self.base)
+        # Columns first, so that the sums over them and over the earlier axes are one.
+        first, second = left.T.contiguous(), right.T.contiguous()
+        for axis, (mode, length) in enumerate(zip(self.modes, self.shape, strict=True)):
+            slopes = self._slopes(axis)
+            shape = len(first) * len(slopes), length, slopes.shape[2]
+            weighted = first.view(len(first), len(slopes), *shape[1:]) * slopes
+            by_rotated[mode, :length, :length] = _paired_sums(weighted.view(shape), second.view(shape))
+        return self._gradients(by_rotated, torch.linalg.vecdot(left, right)[:, None])
 
     def trace_gradient(self, diagonal: Tensor) -> tuple[Tensor, Tensor]:
         """The gradients of tr(Q diag(diagonal) Q' K) with Q held constant. No eigenvector is differentiated."""
-        by_matrices = [
-            (diagonal.view(len(slopes), length, -1, 1) * slopes).sum((0, 2, 3)).diag()
-            for length, slopes in zip(self.shape, self._slopes, strict=True)
-        ]
-        return self._gradients(by_matrices, diagonal)
+        by_values = self.base.new_zeros(self.base.shape[:2])
+        for axis, (mode, length) in enumerate(zip(self.modes, self.shape, strict=True)):
+            slopes = self._slopes(axis)
+            by_values[mode, :length] = (diagonal.view(len(slopes), length, -1) * slopes).sum((0, 2))
+        return self._gradients(by_values.diag_embed(), diagonal)
 
-    def _gradients(self, by_rotated: list[Tensor], by_spectrum: Tensor) -> tuple[Tensor, Tensor]:
-        by_base = torch.zeros_like(self.base)
-        for mode, vectors, by_matrix in zip(self.modes, self.eigenvectors, by_rotated, strict=True):
-            by_base[mode, : len(vectors), : len(vectors)] = vectors @ by_matrix @ vectors.T
-        return by_base, self._by_variance(self._terms(self.eigenvalues).projections(by_spectrum).flatten())
+    def _gradients(self, by_rotated: Tensor, by_spectrum: Tensor) -> tuple[Tensor, Tensor]:
+        return self._padded @ by_rotated @ self._padded.mT, self._by_variance(by_spectrum)
 
     def multiply(self, vectors: Tensor) -> Tensor:
         return self._plain.multiply(vectors)
@@ -151,11 +149,15 @@ class KroneckerProduct(KroneckerMatrix):
     def _diagonalise(self, matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.linalg.eigh(matrices)
 
-    def _terms(self, eigenvalues: list[Tensor]) -> OuterSums:
-        return OuterSums(self.variances[None, :1], [values[None, None] for values in eigenvalues])
+    def spectrum_for(self, eigenvalues: list[np.ndarray]) -> Tensor:
+        # Last axis first, so that the largest product has the longest contiguous runs.
+        factors = [float(self.variances[0]), *eigenvalues[::-1]]
+        return torch.from_numpy(reduce(lambda later, values: np.outer(values, later), factors)).view(-1, 1)
 
-    def _by_variance(self, by_core: Tensor) -> Tensor:
-        return torch.nn.functional.pad(by_core, (0, len(self.variances) - 1))
+    def _by_variance(self, by_spectrum: Tensor) -> Tensor:
+        for values in self.eigenvalues:
+            by_spectrum = torch.from_numpy(values) @ by_spectrum.view(len(values), -1)
+        return torch.nn.functional.pad(by_spectrum, (0, len(self.variances) - 1))
 
     def separated(self, cross: Tensor) -> OuterSums:
         return OuterSums(self.scales(cross), [factor[:, None] for factor in self.rotated(cross)])
@@ -180,11 +182,15 @@ class KroneckerSum(KroneckerMatrix):
     def _core(self) -> Tensor:
         return self.variances[None, self.layout.plan(_cuts_in_tensor_order)]
 
-    def _terms(self, eigenvalues: list[Tensor]) -> OuterSums:
-        factors = [torch.stack([len(values) * _first(values), values])[None] for values in eigenvalues]
-        return OuterSums(self._core, factors)
+    def _terms(self, eigenvalues: list[np.ndarray]) -> OuterSums:
+        factors = [np.vstack([len(values) * np.eye(1, len(values)), values]) for values in eigenvalues]
+        return OuterSums(self._core, [torch.from_numpy(factor)[None] for factor in factors])
 
-    def _by_variance(self, by_core: Tensor) -> Tensor:
+    def spectrum_for(self, eigenvalues: list[np.ndarray]) -> Tensor:
+        return self._terms(eigenvalues).expanded().T
+
+    def _by_variance(self, by_spectrum: Tensor) -> Tensor:
+        by_core = self._terms(self.eigenvalues).projections(by_spectrum).flatten()
         return by_core[self.layout.plan(_cuts_in_tensor_order).argsort()]
 
     def separated(self, cross: Tensor) -> OuterSums:
@@ -219,6 +225,13 @@ def _by_size(layout: Layout, base: np.ndarray) -> list[tuple[np.ndarray, np.ndar
     """The modes that vary, in groups with the same number of nodes, and their base matrices."""
     groups = {size + 1: np.flatnonzero(layout.sizes == size) for size in set(layout.sizes.tolist()) - {0}}
     return [(modes, base[modes, :count, :count]) for count, modes in groups.items()]
+
+
+def _paired_sums(left: Tensor, right: Tensor) -> Tensor:
+    """n x n: for a x n x b tensors, the sum over a of left @ right'."""
+    if left.shape[2] >= left.shape[1]:
+        return (left @ right.mT).sum(0)
+    return left.mT.flatten(0, 1).T @ right.mT.flatten(0, 1)
 
 
 def _first(like: Tensor) -> Tensor:

@@ -31,11 +31,11 @@ class Spectrum:
         self.matrix = matrix
         self.layout = matrix.layout
         self.noise = noise
-        signal = matrix.spectrum()
+        rounded = [values + _EPSILON * values.max() for values in matrix.eigenvalues]
         #: What the rounding of the base matrices' eigendecompositions leaves open of each eigenvalue.
-        self._uncertainty = matrix.spectrum(shift=_EPSILON).sub_(signal)
+        self._uncertainty = matrix.spectrum_for(rounded).sub_(matrix.spectrum)
         #: N x 1: the eigenvalues of C^-1.
-        self.precision = signal.add_(noise).reciprocal_()
+        self.precision = matrix.spectrum.add(noise).reciprocal_()
         #: The relative residual that this uncertainty gives the latest solve.
         self.residual = 0.0
 
