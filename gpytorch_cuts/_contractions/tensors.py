@@ -23,7 +23,11 @@ def along_axes(matrices: Sequence[Tensor], vectors: Tensor) -> Tensor:
 
 def take_rows(vectors: Tensor, rows: Tensor) -> Tensor:
     """vectors[rows]. Torch is several times quicker on a vector than on a single column."""
-    return vectors.squeeze(-1).index_select(0, rows)[:, None] if vectors.shape[1:] == (1,) else vectors.index_select(0, rows)
+    return (
+        vectors.squeeze(-1).index_select(0, rows)[:, None]
+        if vectors.shape[1:] == (1,)
+        else vectors.index_select(0, rows)
+    )
 
 
 def in_tensor_order(layout: Layout, vectors: Tensor) -> Tensor:

@@ -16,11 +16,11 @@ from .._solvers.corrections.border import Border
 from .._solvers.kronecker.matrix import KroneckerMatrix, KroneckerProduct, KroneckerSum
 from .._solvers.kronecker.solver import KroneckerSolver
 from .._solvers.problem import Weights
+from .bounds import ACCURACY
 from .grid import GridPosterior
 from .kernel_sum import ColumnSum, KernelSum
 
 _EPSILON = torch.finfo(torch.float64).eps
-ACCURACY = 1e-6
 #: An estimated error is taken to be this many times larger.
 _MARGIN = 16
 #: Per point of a lattice that is sampled on: the draw, and two stages of its product with the roots.
@@ -186,7 +186,7 @@ class KroneckerPosterior(GridPosterior):
         at_grid = torch.zeros(1, dtype=torch.long)
         for slots, length, size in zip(lattice.slots, lengths, system.layout.sizes, strict=True):
             at_grid = (at_grid[:, None] * length + slots[-system.layout.width :][: size + 1]).flatten()
-        at_rows = system.rows.distribute(in_grid_order(system.layout, at_grid), at_extra)
+        at_rows = system.rows.distribute(in_grid_order(matrix.layout, at_grid), at_extra)
 
         def piece(block: slice) -> Tensor:
             normal = torch.randn(lattice.size, block.stop - block.start, dtype=torch.float64)

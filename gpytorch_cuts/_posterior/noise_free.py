@@ -17,6 +17,7 @@ from .._contractions.cross import column_blocks
 from .._contractions.series import Series, basis_products, transposed_series
 from .._kernels.function import KernelFunction
 from .._solvers.triangular.covariance import NewtonCovariance
+from .bounds import ACCURACY, with_bounded_diagonal
 from .newton import NewtonMean
 
 #: What the grid leaves open is a difference of numbers of the prior's size. This share of it stands for their rounding.
@@ -80,11 +81,12 @@ class NoiseFreePosterior:
         def block(rows: slice, left: Tensor, right: Tensor) -> Tensor:
             left = left[rows]
             right = left if same else right[rows]
-            covariance = self._open(left, right, self)
-            if not len(self.extra_x):
-                return covariance
-            loadings = self._loadings(left)
-            return covariance - loadings @ (loadings if same else self._loadings(right)).mT
+            prior = self._prior(left, right)
+            covariance = prior - self._explained(left, right, self)
+            if len(self.extra_x):
+                loadings = self._loadings(left)
+                covariance = covariance - loadings @ (loadings if same else self._loadings(right)).mT
+            return with_bounded_diagonal(covariance, prior, ACCURACY) if same else covariance
 
         per_member = x1.shape[1] * (x2.shape[1] + len(self.extra_x)) * x1.shape[2] * self.function.layout.width
         return in_pieces(block, slices(len(x1), max(_PAIR_ENTRIES // max(per_member, 1), 1)), 0, [x1, x2])
@@ -107,6 +109,21 @@ class NoiseFreePosterior:
 
     def _open(self, x1: Tensor, x2: Tensor, other: "NoiseFreePosterior") -> Tensor:
         """B x q1 x q2: the covariance given the grid, between this part at x1 and the `other`, or the whole, at x2."""
+        return self._prior(x1, x2) - self._explained(x1, x2, other)
+
+    def _prior(self, x1: Tensor, x2: Tensor) -> Tensor:
+        if x1.shape[1] == x2.shape[1] == 1:
+            points = x1[:, 0]
+            prior = self.function.paired(points, points if x1 is x2 else x2[:, 0])[:, None, None]
+        else:
+            prior = self.function.dense(x1, x2)
+        if x1 is not x2:
+            return prior
+        rounding = self.newton.rounding if self is self._whole else 0.0
+        return prior + (JITTER * prior.diagonal(dim1=1, dim2=2) + rounding).diag_embed()
+
+    def _explained(self, x1: Tensor, x2: Tensor, other: "NoiseFreePosterior") -> Tensor:
+        """B x q1 x q2: the part of the prior covariance that the grid's values take away."""
         left, left_background = self._factored_basis(x1)
         right, right_background = (left, left_background) if x1 is x2 else self._factored_basis(x2)
         backgrounds = left_background[:, :, None] * right_background[:, None]
@@ -118,22 +135,14 @@ class NoiseFreePosterior:
             return self._known.at(products.flatten(0, 2)).view(products.shape[:3])
 
         rows = slices(x1.shape[1], _PAIR_ENTRIES // max(right.numel(), 1))
-        if x1.shape[1] == x2.shape[1] == 1:
-            points = x1[:, 0]
-            prior = self.function.paired(points, points if x1 is x2 else x2[:, 0])[:, None, None]
-        else:
-            prior = self.function.dense(x1, x2)
-        covariance = prior - backgrounds * in_pieces(known, rows, 1, [left, right])
-        if x1 is x2:
-            rounding = self.newton.rounding if self is self._whole else 0.0
-            covariance = covariance + (JITTER * prior.diagonal(dim1=1, dim2=2) + rounding).diag_embed()
+        explained = backgrounds * in_pieces(known, rows, 1, [left, right])
         if self.newton.gap_system is None:
-            return covariance
+            return explained
         cardinal = self._cardinal(left)
         solved = cardinal if x1 is x2 and other is self else other._cardinal(right)
         solve = _on_tensors(self.newton.gap_system.solve)
         uncertain = cardinal @ linear(solve, solve, solved.flatten(0, 1).T).T.view(solved.shape).mT
-        return covariance + backgrounds * uncertain
+        return explained - backgrounds * uncertain
 
     def _factored_basis(self, x: Tensor) -> list[Tensor]:
         return [part.unflatten(0, x.shape[:2]) for part in self.mean.factored_basis(x.flatten(0, 1))]

@@ -80,7 +80,9 @@ def column_tolerances(x: np.ndarray) -> np.ndarray:
 
 def could_be_rounding(values: np.ndarray) -> np.ndarray:
     """Per gap between ascending values, whether some format rounds by that much."""
-    return np.diff(values) <= np.minimum(largest_rounding(values[1:]), LARGEST_ROUNDING_SHARE * (values[-1] - values[0]))
+    return np.diff(values) <= np.minimum(
+        largest_rounding(values[1:]), LARGEST_ROUNDING_SHARE * (values[-1] - values[0])
+    )
 
 
 def split_real_gaps(x: np.ndarray, tolerance: np.ndarray, columns: list[Column]) -> list[Column]:

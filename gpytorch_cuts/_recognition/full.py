@@ -6,11 +6,10 @@ import numpy as np
 import torch
 
 from .._grid.family import CutFamily
-from .._grid.grid import NODE_TOLERANCE, IncompleteGrid
+from .._grid.grid import IncompleteGrid
 from .._grid.layout import Layout
 from .._grid.ordering import middle_node
-from .._grid.rounding import node_tolerance
-from .clustering import could_be_rounding
+from .clustering import column_tolerances, could_be_rounding
 
 #: About this many rows show that most other inputs have too many distinct coordinates.
 _SAMPLE_ROWS = 128
@@ -45,6 +44,6 @@ def full_grid(x: np.ndarray) -> tuple[IncompleteGrid, np.ndarray] | None:
 
 def _are_apart(nodes: list[np.ndarray]) -> bool:
     """Whether no two coordinates could be one node."""
-    tolerances = node_tolerance(*np.array([values[[0, -1]] for values in nodes]).T, NODE_TOLERANCE)
-    pairs = zip(nodes, tolerances, strict=True)
+    ends = np.column_stack([values[[0, -1]] for values in nodes])
+    pairs = zip(nodes, column_tolerances(ends), strict=True)
     return not any(((np.diff(values) <= tolerance) | could_be_rounding(values)).any() for values, tolerance in pairs)

@@ -4,7 +4,8 @@ import pytest
 import torch
 from gpytorch.kernels import RBFKernel, RBFKernelGrad, ScaleKernel
 
-from gpytorch_cuts import CutsAdditiveKernel, CutsProductKernel, solver_info
+from gpytorch_cuts import CutsAdditiveKernel, CutsProductKernel, IncompleteGridData, solver_info
+from gpytorch_cuts._recognition import full, recognition
 
 from .. import dense
 from ..twins import TextbookGP, randomise, stock_loss
@@ -58,3 +59,22 @@ def test_samples_of_a_whole_grid_need_no_dense_matrix():
 def test_a_base_kernel_with_several_outputs_is_refused(kind, base):
     with pytest.raises(ValueError, match="base kernel must have one output per input"):
         kind(base_kernel=base)
+
+
+@pytest.mark.parametrize("counts", [(4, 5), (6, 1, 3, 2), (9, 8, 7)])
+def test_a_complete_grid_is_recognised_as_the_search_would(counts, monkeypatch):
+    x = full_grid(*counts, power=2) * 1e3 - 7
+    x = torch.cat([x, x[:3]])[torch.randperm(len(x) + 3)]
+    grid, positions = full.full_grid(x.numpy())
+    assert torch.equal(grid.points()[positions], x)
+    monkeypatch.setattr(recognition, "full_grid", lambda x: None)
+    searched = IncompleteGridData.from_points(x, x[:, 0]).grid
+    assert torch.equal(searched.points(), grid.points())
+
+
+def test_rows_that_are_not_a_complete_grid_are_left_to_the_search():
+    x = full_grid(6, 5, 4)
+    rounded = x.clone()
+    rounded[::7] = rounded[::7].float().double()
+    for rows in torch.cat([x[1:], x[-1:]]), rounded, torch.rand_like(x):
+        assert full.full_grid(rows.numpy()) is None

@@ -1,13 +1,18 @@
 """Every solver and every posterior quantity on awkward problems."""
 
+import gpytorch
 import numpy as np
 import pytest
 import torch
+from gpytorch.means import ZeroMean
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from gpytorch_cuts import ConvergenceWarning, CutsGP, IncompleteGridData
+
 from ..awkward import Awkward, Judge, needs_extended_precision
-from ..twins import stock_loss
+from ..models.examples import noise_free
+from ..twins import dense_twin, perturbed, stock_loss
 
 pytestmark = [
     needs_extended_precision,
@@ -72,3 +77,79 @@ def test_likelihood_and_derivatives(grids, seed):
     model = problem.model()
     check_likelihood(problem, model)
     check_slopes(problem, model)
+
+
+@settings(max_examples=4)
+@pytest.mark.parametrize("solver", ["direct", "iterative"])
+@pytest.mark.parametrize("grids", ["cuts", "full", "general"])
+@given(seed=SEEDS)
+def test_a_chosen_solver_is_right_or_says_that_it_is_not(solver, grids, seed):
+    problem = Awkward(seed, grids)
+    try:
+        check_predictions(problem, problem.model(solver))
+    except ConvergenceWarning:
+        assert solver == "iterative"
+
+
+@settings(max_examples=4)
+@pytest.mark.parametrize("grids", ["cuts", "full", "general"])
+@given(seed=SEEDS)
+def test_left_out_rows(grids, seed):
+    problem = Awkward(seed, grids)
+    model, judge = problem.model("direct"), Judge(problem)
+    with torch.no_grad():
+        system = model.likelihood(model(*model.train_inputs)).lazy_covariance_matrix.evaluate_kernel().system()
+        variance = 1 / system.inverse_diagonal()
+        residual = system.solve(model.train_targets[:, None]).values[:, 0] * variance
+    judge.check("left_out_variance", variance)
+    judge.check("left_out_residual", residual, judge.answer("left_out_variance") ** 0.5)
+
+
+def ready_made(problem, noise):
+    """A CutsGP on the problem's grid, with its values at the problem's rows."""
+    x, y = torch.from_numpy(problem.x), torch.from_numpy(problem.y)
+    return CutsGP(IncompleteGridData.from_points(x, y, grid=problem.grid), noise=noise)
+
+
+@settings(max_examples=4)
+@pytest.mark.parametrize("grids", ["cuts", "full", "general"])
+@given(seed=SEEDS)
+def test_the_ready_made_model_with_noise(grids, seed):
+    problem = Awkward(seed, grids)
+    noise = problem.y.var() * 10 ** problem.rng.uniform(-5, -1)
+    model, test = perturbed(ready_made(problem, noise), calibration=1.0, seed=seed), torch.from_numpy(problem.test)
+    kernel, x = dense_twin(model), model.data.train_x
+    with torch.no_grad():
+        cross = kernel(x, test)
+        solved = torch.linalg.solve(kernel(x, x) + noise * torch.eye(len(x), dtype=torch.float64), cross)
+        expected = kernel(test, test).diagonal() - (cross * solved).sum(0)
+    torch.testing.assert_close(model.predict(test, return_variance=True)[1], expected, rtol=1e-6, atol=0)
+
+
+@settings(max_examples=4)
+@pytest.mark.parametrize("grids", ["cuts", "full", "general"])
+@given(seed=SEEDS)
+def test_the_ready_made_model_without_noise(grids, seed):
+    """Dense algebra cannot solve these, but more data can only take variance away, and all of it at the rows."""
+    problem = Awkward(seed, grids, noise=0.0)
+    model, test = noise_free(ready_made(problem, None).data), torch.from_numpy(problem.test)
+    variance, prior = model.predict(test, return_variance=True)[1], model.covar_module(test, diag=True).detach()
+    assert (variance >= 0).all() and (variance <= prior * (1 + 1e-9)).all()
+    assert (variance[-4:] <= 1e-9 * prior[-4:]).all()
+
+
+@settings(max_examples=4)
+@given(seed=SEEDS)
+def test_an_acquisition_function(seed):
+    botorch = pytest.importorskip("botorch")
+    problem = Awkward(seed, kind="product", rows="plain", noise=1e-3)
+    x, y, noise = (torch.from_numpy(part) for part in (problem.x, problem.y[:, None], problem.noise[:, None]))
+    options = {"covar_module": problem.kernel(), "mean_module": ZeroMean(), "outcome_transform": None}
+    with gpytorch.settings.min_fixed_noise(double_value=0.0), botorch.settings.validate_input_scaling(False):
+        model = botorch.models.SingleTaskGP(x, y, noise, **options)
+    with torch.no_grad():
+        mean, bound = (
+            botorch.acquisition.UpperConfidenceBound(model, beta)(torch.from_numpy(problem.test)[:, None])
+            for beta in (0.0, 1.0)
+        )
+    Judge(problem).check("variance", (bound - mean).square())

@@ -55,7 +55,7 @@ class ModeBases:
 
         An asymmetry within each matrix's `rounding` error does not count.
         """
-        spreads = np.sqrt(np.abs(self.matrices.diagonal(axis1=1, axis2=2)) + rounding[:, None] + _TINY)
+        spreads = np.sqrt(np.abs(self.matrices.diagonal(axis1=1, axis2=2)) + rounding[:, None] + TINY)
         left_out = (np.abs(self.matrices) - rounding[:, None, None]).clip(0) * (
             self.odd[..., None] != self.odd[:, None]
         )

@@ -8,7 +8,7 @@ full grid makes it so.
 import copy
 import math
 from abc import abstractmethod
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -85,8 +85,11 @@ class KroneckerMatrix(GridMatrix):
     def from_increments(self, increments: Tensor) -> Tensor:
         return in_grid_order(self.layout, along_axes(self.eigenvectors, increments))
 
-    to_increment_weights = to_increments
-    to_point_weights = from_increments
+    def to_increment_weights(self, weights: Tensor) -> Tensor:
+        return self.to_increments(weights)
+
+    def to_point_weights(self, weights: Tensor) -> Tensor:
+        return self.from_increments(weights)
 
     def increment_columns(self, cross: Tensor) -> Tensor:
         return self.separated(cross).expanded().T
@@ -151,8 +154,10 @@ class KroneckerProduct(KroneckerMatrix):
 
     def spectrum_for(self, eigenvalues: list[np.ndarray]) -> Tensor:
         # Last axis first, so that the largest product has the longest contiguous runs.
-        factors = [float(self.variances[0]), *eigenvalues[::-1]]
-        return torch.from_numpy(reduce(lambda later, values: np.outer(values, later), factors)).view(-1, 1)
+        spectrum = self.variances[:1].numpy()
+        for values in eigenvalues[::-1]:
+            spectrum = np.outer(values, spectrum)
+        return torch.from_numpy(spectrum).view(-1, 1)
 
     def _by_variance(self, by_spectrum: Tensor) -> Tensor:
         for values in self.eigenvalues:
