@@ -25,7 +25,7 @@ def select_backend(layout: Layout, vectors: Tensor) -> Backend:
     """What "auto" stands for: "compiled" on the CPU, unless the problem is small or one cut is most of it."""
     if vectors.device.type != "cpu" or vectors.numel() < _SMALL or layout.width >= _WIDE:
         return "torch"
-    return "compiled" if compiled.lane_use(layout, vectors.shape[1]) >= 0.25 else "torch"
+    return "compiled" if compiled.lane_use(layout, vectors.shape[1]) > 0.25 else "torch"
 
 
 def increment_matrices(base: Tensor) -> Tensor:

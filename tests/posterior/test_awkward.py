@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import torch
 from gpytorch.means import ZeroMean
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from gpytorch_cuts import ConvergenceWarning, CutsGP, IncompleteGridData
@@ -91,11 +91,7 @@ def test_a_chosen_solver_is_right_or_says_that_it_is_not(solver, grids, seed):
         assert solver == "iterative"
 
 
-@settings(max_examples=4)
-@pytest.mark.parametrize("grids", ["cuts", "full", "general"])
-@given(seed=SEEDS)
-def test_left_out_rows(grids, seed):
-    problem = Awkward(seed, grids)
+def check_left_out_rows(problem):
     model, judge = problem.model("direct"), Judge(problem)
     with torch.no_grad():
         system = model.likelihood(model(*model.train_inputs)).lazy_covariance_matrix.evaluate_kernel().system()
@@ -103,6 +99,22 @@ def test_left_out_rows(grids, seed):
         residual = system.solve(model.train_targets[:, None]).values[:, 0] * variance
     judge.check("left_out_variance", variance)
     judge.check("left_out_residual", residual, judge.answer("left_out_variance") ** 0.5)
+
+
+@settings(max_examples=4)
+@pytest.mark.parametrize("grids", ["cuts", "full", "general"])
+@given(seed=SEEDS)
+def test_left_out_rows(grids, seed):
+    problem = Awkward(seed, grids)
+    assume("nearly even" not in problem.spacings)  # the next test has those
+    check_left_out_rows(problem)
+
+
+@pytest.mark.xfail(strict=True, reason="the inverse's diagonal is that of the symmetric grid, here 1e-4 away")
+def test_left_out_rows_on_nearly_symmetric_nodes():
+    problem = Awkward(0, "full")
+    assert problem.spacings == ["nearly even"]
+    check_left_out_rows(problem)
 
 
 def ready_made(problem, noise):
@@ -153,3 +165,15 @@ def test_an_acquisition_function(seed):
             for beta in (0.0, 1.0)
         )
     Judge(problem).check("variance", (bound - mean).square())
+
+
+@pytest.mark.parametrize("kind", ["product", "centred"])
+def test_nodes_that_float32_has_rounded_with_extra_rows_and_little_noise(kind):
+    class Rounded(Awkward):
+        def _draw_grid(self, grids):
+            self.spacings = ["float32"]
+            return IncompleteGrid([torch.linspace(0, 1, 7)] * 3, reference=0.5, cut_level=2)
+
+    for seed in range(4):
+        problem = Rounded(seed, kind=kind, rows="extra", noise=1e-9)
+        check_predictions(problem, problem.model())

@@ -9,7 +9,7 @@ from botorch.models.utils.gpytorch_modules import get_gaussian_likelihood_with_l
 from gpytorch.means import LinearMean
 from gpytorch.mlls import ExactMarginalLogLikelihood, SumMarginalLogLikelihood
 
-from gpytorch_cuts import ConvergenceWarning, CutsProductKernel, IncompleteGrid, solver_info
+from gpytorch_cuts import CutsProductKernel, IncompleteGrid, solver_info
 from gpytorch_cuts.botorch import CutsSingleTaskGP
 from gpytorch_cuts.botorch._choice import Trial
 
@@ -88,14 +88,7 @@ def test_off_grid_points_overrule_the_grid():
     dense.assert_close(model.posterior(on_cuts).mean, chain(on_cuts), 0.03)
 
 
-ROUNDED_NODES = pytest.mark.xfail(
-    strict=True,
-    raises=ConvergenceWarning,
-    reason="The solver takes rounded nodes for symmetric, which spoils the extra rows' likelihood and the line search.",
-)
-
-
-@pytest.mark.parametrize("dtype", [pytest.param(torch.float32, marks=ROUNDED_NODES), torch.float64])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_a_few_off_grid_points_size_the_remainder_beside_a_large_grid(dtype):
     def wells(x):
         return (1 - torch.exp((0.4 - x) @ x.new_tensor([[1.5], [1.0], [-1.0], [0.5]]))).square()

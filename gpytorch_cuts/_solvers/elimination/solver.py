@@ -129,7 +129,7 @@ class Elimination:
         matrices = torch.from_numpy(self.modes.matrices)
         norms = _norms(up(tree, ones, rhs)).clamp_min(LEAST_NORM)
         best = weights
-        least = torch.full_like(norms, math.inf)
+        least = earlier = torch.full_like(norms, math.inf)
         for _ in range(_MOST_REFINEMENTS):
             unexplained = increment_product(self.layout, matrices, self.variances, weights).neg_().add_(rhs)
             point_weights = down(tree, -ones, weights)
@@ -137,9 +137,10 @@ class Elimination:
             sizes = _norms(residual)
             # No eigenvalue is below the noise, so the solution's error is at most the residual over the noise.
             enough = torch.maximum(self.tolerance * self.noise * _norms(point_weights), _ROUNDED_RESIDUAL * norms)
-            is_worth_another = ((enough < sizes) & (sizes < least / 2)).any()
+            # A slight asymmetry passes the error between even and odd directions, so progress shows over two steps.
+            is_worth_another = ((enough < sizes) & (sizes < earlier / 2)).any()
             best = weights if (sizes < least).all() else torch.where(sizes < least, weights, best)
-            least = torch.fmin(sizes, least)
+            earlier, least = least, torch.fmin(sizes, least)
             if not is_worth_another:
                 break
             weights = weights + self._solve_rotated(up(tree, -ones, residual), _CORRECTION_TOLERANCE)

@@ -22,8 +22,9 @@ _NUM_PROBES = 32
 #: Columns iterated on together. More would leave the cache.
 _COLUMNS = 64
 _TOLERANCE = 1e-10
-#: A solve whose true residual is above this is refined, by solving for the residual to the second tolerance.
+#: A solve is refined while its relative residual or error is above these, by solving for the residual to the third.
 _REFINE_ABOVE = 1e-9
+_LARGEST_ERROR = 1e-7
 _REFINEMENT_TOLERANCE = 1e-4
 _MOST_REFINEMENTS = 4
 
@@ -110,7 +111,7 @@ class JointIteration:
         residuals = self._residuals(values, solution)
         size = relative_size(residuals, values)
         for _ in range(_MOST_REFINEMENTS):
-            if size <= _REFINE_ABOVE:
+            if size <= _REFINE_ABOVE and self._observed.error_bound(residuals, solution) <= _LARGEST_ERROR:
                 break
             correction, more = self._iterate(residuals, _REFINEMENT_TOLERANCE)
             steps += more

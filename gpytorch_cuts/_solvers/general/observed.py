@@ -30,6 +30,10 @@ class Observed:
         """C vectors."""
         return self.matrix.multiply(vectors).addcmul_(self._noise, vectors).mul_(self.mask)
 
+    def error_bound(self, residuals: Tensor, solutions: Tensor) -> float:
+        """On the relative error of the solutions and of variances, since no eigenvalue is below the noise."""
+        return relative_size(residuals, solutions) / self._least_noise
+
     def report(self, residual: float) -> None:
         self.residual = residual
         if not residual <= _ACCEPTABLE_RESIDUAL:
