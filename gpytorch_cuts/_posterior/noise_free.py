@@ -77,6 +77,7 @@ class NoiseFreePosterior:
     def covariance(self, x1: Tensor, x2: Tensor, same: bool = False) -> Tensor:
         """B x q1 x q2, for B x q x D points."""
         same = same or x1 is x2
+        negligible = JITTER * float(self._whole.function.variances.max())
 
         def block(rows: slice, left: Tensor, right: Tensor) -> Tensor:
             left = left[rows]
@@ -86,7 +87,7 @@ class NoiseFreePosterior:
             if len(self.extra_x):
                 loadings = self._loadings(left)
                 covariance = covariance - loadings @ (loadings if same else self._loadings(right)).mT
-            return with_bounded_diagonal(covariance, prior, ACCURACY) if same else covariance
+            return with_bounded_diagonal(covariance, prior, ACCURACY, negligible) if same else covariance
 
         per_member = x1.shape[1] * (x2.shape[1] + len(self.extra_x)) * x1.shape[2] * self.function.layout.width
         return in_pieces(block, slices(len(x1), max(_PAIR_ENTRIES // max(per_member, 1), 1)), 0, [x1, x2])

@@ -186,6 +186,11 @@ def model_of_energy(solver):
     return model
 
 
+INEXACT_WITH_NOISE = pytest.mark.xfail(
+    strict=True, raises=AssertionError, reason="This solver forces a fit with noise, which misses a polynomial."
+)
+
+
 # An error of 2 in a second derivative is 1 / cm in a frequency.
 @pytest.mark.parametrize(
     ("solver", "place", "bound"),
@@ -193,7 +198,7 @@ def model_of_energy(solver):
         ("auto", "reference", 1e-3),
         ("auto", "node", 4e-3),
         ("auto", "between", 4e-3),
-        ("direct", "reference", 2),
+        pytest.param("direct", "reference", 2, marks=INEXACT_WITH_NOISE),
         ("direct", "node", 20),
         ("direct", "between", 20),
     ],

@@ -8,7 +8,7 @@ from gpytorch.means import ZeroMean
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
-from gpytorch_cuts import ConvergenceWarning, CutsGP, IncompleteGridData
+from gpytorch_cuts import ConvergenceWarning, CutsGP, IncompleteGrid, IncompleteGridData
 
 from ..awkward import Awkward, Judge, needs_extended_precision
 from ..models.examples import noise_free
