@@ -8,7 +8,7 @@ from gpytorch.means import ZeroMean
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
-from gpytorch_cuts import ConvergenceWarning, CutsGP, IncompleteGrid, IncompleteGridData
+from gpytorch_cuts import ConvergenceWarning, CutsGP, IncompleteGrid, IncompleteGridData, solver_info
 
 from ..awkward import Awkward, Judge, needs_extended_precision
 from ..models.examples import noise_free
@@ -176,4 +176,9 @@ def test_nodes_that_float32_has_rounded_with_extra_rows_and_little_noise(kind):
 
     for seed in range(4):
         problem = Rounded(seed, kind=kind, rows="extra", noise=1e-9)
-        check_predictions(problem, problem.model())
+        problem.lengthscales[:] = 1.0
+        model = problem.model().eval()
+        with torch.no_grad():
+            Judge(problem).check("variance", variances(model(torch.from_numpy(problem.test))))
+        Judge(problem).check("likelihood", stock_loss(model), len(problem.x))
+        assert solver_info(model).residual < 1e-12
