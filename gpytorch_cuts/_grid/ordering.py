@@ -37,3 +37,8 @@ def in_order_of_use(reference: float, levels: Iterable[np.ndarray]) -> np.ndarra
             has_mirror = misses.min() < 4 * _MIDPOINT_TOLERANCE * abs(best - reference)
             ordered += [best, candidates[misses.argmin()]] if has_mirror else [best]
     return np.array(ordered)
+
+
+def leja_order(nodes: np.ndarray) -> np.ndarray:
+    """The places of some nodes in their order of use, the first one being the reference."""
+    return (in_order_of_use(nodes[0], [nodes[1:]])[:, None] == nodes).argmax(1)

@@ -101,19 +101,24 @@ class EnvelopeKernel(Kernel):
             )
         return self.bound(x1.dtype)(x1[..., 0], x2[..., 0], diag)
 
-    def bound(self, dtype: torch.dtype = torch.float64) -> Callable[[Tensor, Tensor, bool], Tensor]:
-        """The kernel at its current parameters, as a plain function of ... x n and ... x m coordinates and `diag`."""
+    def features(self, dtype: torch.dtype = torch.float64) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
+        """At the current parameters, the function that gives each input's warped position and prior deviation."""
         amplitude, lengthscale, growth, warp = (
             value[..., 0].to(dtype) for value in (self.amplitude, self.lengthscale, self.growth, self.warp)
         )
-        alpha, deviation = self.alpha, amplitude.sqrt()
-        stretch = 1 / (torch.asinh(warp) * lengthscale * math.sqrt(2 * alpha))
+        deviation = amplitude.sqrt()
+        stretch = 1 / (torch.asinh(warp) * lengthscale * math.sqrt(2 * self.alpha))
 
         def features(x: Tensor) -> tuple[Tensor, Tensor]:
-            """Each input's warped position, and its prior standard deviation."""
             square = x.square()
             capped = torch.where(square <= 1, square, 1 + torch.tanh(square - 1))
             return torch.asinh(warp * x) * stretch, deviation * torch.exp(growth * capped)
+
+        return features
+
+    def bound(self, dtype: torch.dtype = torch.float64) -> Callable[[Tensor, Tensor, bool], Tensor]:
+        """The kernel at its current parameters, as a plain function of ... x n and ... x m coordinates and `diag`."""
+        alpha, features = self.alpha, self.features(dtype)
 
         def values(x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
             left, right = features(x1), features(x2)

@@ -12,9 +12,6 @@ from torch import Tensor
 
 from .function import Modes
 
-#: Of two mirror images the lower comes first, whatever the rounding in their coordinates.
-_TIE_BREAK = 1e-4
-
 
 def newton_polynomials(roots: Tensor, gains: Tensor, x: Tensor) -> Tensor:
     """... x D x n x width, at ... x D x n coordinates: polynomial j is prod_{i <= j} gains[i] * (x - roots[i])."""
@@ -30,16 +27,6 @@ def unit_gains(roots: Tensor) -> Tensor:
 def nodes_and_midpoints(nodes: Tensor) -> Tensor:
     ascending = nodes.sort(1).values
     return torch.cat([ascending, (ascending[:, 1:] + ascending[:, :-1]) / 2], 1)
-
-
-def leja_order(nodes: Tensor) -> list[int]:
-    """From the first node on, the one farthest from those taken, by product. That keeps Newton's form stable."""
-    log_distances, order = (nodes[:, None] - nodes).abs().log().numpy(), [0]
-    total = log_distances[0] - _TIE_BREAK * nodes.numpy()
-    while len(order) < len(nodes):
-        order.append(int(total.argmax()))
-        total += log_distances[order[-1]]
-    return order
 
 
 def with_polynomials(others: Modes, roots: Tensor, gains: Tensor, amplitudes: Tensor) -> Modes:

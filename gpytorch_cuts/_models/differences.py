@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._contractions.lines import point_slots, sweep
 from .._grid.grid import IncompleteGrid
-from .._kernels.polynomial import leja_order
+from .._grid.ordering import leja_order
 from .grid_lines import line_tables
 
 #: The least degrees of freedom of a band. Cuts with too few for two bands are pooled, or else are no evidence.
@@ -38,6 +38,11 @@ class Differences:
 
     def of(self, values: np.ndarray) -> np.ndarray:
         return self._sweep(self.matrices, values, transpose=False)
+
+    def undone(self, differences: np.ndarray) -> np.ndarray:
+        """The values that have these differences."""
+        identity = torch.eye(self.layout.width, dtype=torch.float64)
+        return self._sweep(torch.linalg.solve_triangular(self.matrices, identity, upper=False), differences, False)
 
     def on_values(self, weights: np.ndarray, power: int = 1) -> np.ndarray:
         """The transpose of `of`, with its entries raised to a power."""
@@ -96,7 +101,7 @@ def _in_stable_order(grid: IncompleteGrid) -> tuple[Tensor, np.ndarray]:
     if layout.is_cut_grid:
         for mode in range(layout.num_modes):
             for table in line_tables(layout, mode):
-                order = leja_order(nodes[mode, : table.shape[1]])
+                order = leja_order(nodes[mode, : table.shape[1]].numpy())
                 nodes[mode, : len(order)] = nodes[mode, order]
                 positions[table.numpy()] = positions[table.numpy()[:, order]]
     return nodes, positions

@@ -1,10 +1,11 @@
 """Maximising an objective over hyperparameters, keeping the best seen."""
 
+import math
 import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.optimize
@@ -33,19 +34,20 @@ class FitResult:
 
     Attributes:
         converged: whether a convergence test was met; `message` says which, or why not.
-        steps: optimiser steps.
-        evaluations: evaluations of the objective and its gradient.
-        objective: the log marginal likelihood per standardised observation, plus the log priors. Higher is better.
-        gradient_norm: the norm of its gradient with respect to the raw parameters.
+        steps: the optimiser steps that led to the returned model.
+        evaluations: evaluations of an objective and its gradient during those steps.
+        objective: the returned model's log marginal likelihood per standardised observation, plus the log priors.
+        gradient_norm: the norm of the last gradient that the optimiser followed, with respect to the raw parameters.
         solver: "direct" or "iterative", as in `SolverInfo`.
         logdet_error: the standard error of the log-determinant; 0 if it is exact.
         residual: the relative residual of the solve.
-        history: the objective at each evaluation.
+        history: the value of what the optimiser maximised, at each evaluation.
         seconds: wall time.
         model: "noise-free" if the data was found or said to have no noise, and is interpolated by the triangular
             solver; else "noisy".
         outputs: with several outputs, the result for each. The other fields are then their totals or their worst.
         outliers: the rows that seem wrong, in any output, by their ascending numbers among those that were passed in.
+        family: "additive" or "product", the form of the kernel; "mixed" if several outputs differ in it.
     """
 
     converged: bool
@@ -62,6 +64,13 @@ class FitResult:
     model: str = "noisy"
     outputs: tuple["FitResult", ...] = field(default=(), repr=False)
     outliers: tuple[int, ...] = ()
+    family: str = "additive"
+
+
+class Outcome(NamedTuple):
+    result: FitResult
+    #: What to warn of.
+    complaints: list[str]
 
 
 @dataclass(frozen=True)
@@ -74,6 +83,7 @@ class FitOptions:
     learning_rate: float
     calibrate: bool
     progress: bool
+    family: str
 
 
 @dataclass(frozen=True)
@@ -172,7 +182,7 @@ def report(complaints: list[str]) -> None:
 
 def optimise(
     search: Search, stages: list[Basis] | None, max_steps: int, tolerance: float, learning_rate: float
-) -> tuple[FitResult, list[str]]:
+) -> Outcome:
     """L-BFGS along each basis in `stages`, or Adam without them. Also returns what to warn of.
 
     The parameters are left at the best values seen, also when interrupted.
@@ -188,7 +198,7 @@ def optimise(
     return conclude(search, converged, message, began)
 
 
-def conclude(search: Search, converged: bool, message: str, began: float) -> tuple[FitResult, list[str]]:
+def conclude(search: Search, converged: bool, message: str, began: float) -> Outcome:
     """The result of a search that began at this `time.perf_counter()`, and what to warn of."""
     best = search.best
     assert best is not None
@@ -206,7 +216,14 @@ def conclude(search: Search, converged: bool, message: str, began: float) -> tup
         history=tuple(search.history),
     )
     unconverged = f"The fit did not converge: {message}. Calling fit again goes on from its best point."
-    return result, best.complaints if converged else [*best.complaints, unconverged]
+    return Outcome(result, best.complaints if converged else [*best.complaints, unconverged])
+
+
+def not_started(converged: bool = False) -> Outcome:
+    """Of a search that was allowed no step or, if `converged`, had nothing to fit."""
+    message = "no parameter needed a search" if converged else "it reached max_steps=0"
+    result = FitResult(converged, message, 0, 0, math.nan, 0.0, "direct", 0.0, 0.0, 0.0, ())
+    return Outcome(result, [] if converged else [f"The fit did not converge: {message}."])
 
 
 class _Converged(Exception):
@@ -286,7 +303,7 @@ def _adam(search: Search, max_steps: int, tolerance: float, learning_rate: float
         if np.linalg.norm(point.gradient) <= tolerance:
             search.best = point
             return True, "the gradient is within the tolerance"
-        if search.steps == max_steps:
+        if search.steps >= max_steps:
             return False, f"it reached max_steps={max_steps}"
         position.grad = torch.from_numpy(point.gradient)
         optimizer.step()

@@ -17,7 +17,7 @@ from .._errors import FallbackWarning
 from .._memory import require_memory
 from .._posterior.noise_free import NoiseFreePosterior
 from .._solvers.system import System
-from .calibration import NORMAL_95
+from .error_bars import NORMAL_95
 from .regression import AnyPosterior, Regression
 
 

@@ -1,25 +1,24 @@
-"""Fitting each mode's base kernel to the lines of noise-free values along that mode.
+"""The likelihood that sets each mode's base kernel: that of the lines of values along that mode.
 
-Without noise the mean depends on the base kernels alone, and its error is that of interpolating along lines. The
-grid's likelihood gives every cut and every degree the same say, although nearly all of that error comes from a few
-steep lines. Taking a mode's lines as draws of one process, at one scale, weighs them as the squared error does.
+The mean's error is mostly that of interpolating along lines. The grid's likelihood gives every cut and every degree the
+same say, although nearly all of that error comes from a few steep lines. Taking a mode's lines as draws of one process,
+at one scale, weighs them as the squared error does.
 """
 
 import math
 
 import numpy as np
-import scipy.sparse
 import torch
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from .._grid.ordering import leja_order
 from .._grid.sparse_layout import AnyLayout
-from .._kernels.polynomial import leja_order, newton_polynomials, unit_gains
+from .._kernels.polynomial import newton_polynomials, unit_gains
 from .._solvers.solver import SolverInfo
-from . import fitting
 from .grid_lines import line_tables
-from .recipes import AdaptiveKernel
+from .regression import Regression
 
 #: The prior's centre is a long length scale without growth or warp, where the interpolant is nearly a polynomial.
 _USUAL_LENGTHSCALE = 1.2
@@ -35,31 +34,18 @@ _SCARCITY_POWER = 4
 #: their polynomial coefficients is taken to vary by this share of its size. With more than ample nodes that
 #: falls as their square.
 _BLUR = 0.22
-_MOST_STEPS = 100
-_TOLERANCE = 1e-2
 _INFO = SolverInfo("direct", "each mode's lines")
 
 
-def fit_to_lines(kernel: AdaptiveKernel, values: Tensor) -> None:
-    """Set the shapes from one value per grid point, whatever they were before."""
-    base = kernel.base_kernel
-    parameters = [shape for shape in (base.raw_lengthscale, base.raw_growth, base.raw_warp) if shape.requires_grad]
-    if not parameters:
-        return
-    kernel.restart(parameters)
-    search = fitting.Search(LineLikelihood(kernel, values), parameters)
-    # Any shape interpolates, and the variances are then fitted to it, so stopping short is no fault to report.
-    fitting.optimise(search, [scipy.sparse.eye_array(len(search.start))], _MOST_STEPS, _TOLERANCE, 0.0)
-
-
 class LineLikelihood:
-    """The sum over the modes of one average line's log likelihood, at its likeliest scale, and the log prior.
+    """The log likelihood per node of one average line of each mode, at its likeliest scale, and the log priors.
 
     Where lines differ in length, each node counts alike, with the mean over the lines that reach it.
     """
 
-    def __init__(self, kernel: AdaptiveKernel, values: Tensor) -> None:
-        self._kernel = kernel
+    def __init__(self, regression: Regression, values: Tensor, noise: float) -> None:
+        self._regression = regression
+        self._kernel = kernel = regression.kernel
         layout = kernel.uncalibrated().layout
         modes = [_condensed_lines(layout, mode, nodes, values) for mode, nodes in enumerate(kernel.standard_nodes())]
         #: D x width x rows, as are the weights, which are zero past a row's end.
@@ -67,18 +53,28 @@ class LineLikelihood:
         self._sizes = torch.from_numpy(np.maximum(layout.sizes, 1)).double()
         self._is_free = self._weights.any(2)
         self._is_informed = self._rows.flatten(1).any(1)
+        mean_squares = (self._weights * self._rows.square()).sum((1, 2)) + ~self._is_informed
+        self._rows = self._rows / mean_squares.sqrt()[:, None, None]
+        # The first value's noise is in every difference from it.
+        pattern = (torch.eye(layout.width) + 1) * self._is_free[:, None] * self._is_free[..., None]
+        self._noise = pattern * (noise / mean_squares)[:, None, None]
 
     def __call__(self) -> tuple[Tensor, float, SolverInfo]:
         base = self._kernel.uncalibrated().base
+        # The noise is set against the lines' mean square, which stands in for their unknown scale.
+        base = base + self._noise * base.diagonal(dim1=1, dim2=2).sum(1)[:, None, None]
         lower, failed = torch.linalg.cholesky_ex(base + (~self._is_free).diag_embed())
         if failed.any():
             raise NotPSDError("A base matrix is singular in float64.")
         coefficients = torch.linalg.solve_triangular(lower, self._rows, upper=False)
         squares = (self._weights * coefficients.square()).sum((1, 2)) + ~self._is_informed
         losses = self._sizes * squares.log() / 2 + lower.diagonal(dim1=1, dim2=2).log().sum(1)
-        return -(losses * self._is_informed + self._penalties()).sum(), 0.0, _INFO
+        value = -(losses * self._is_informed + self._penalties()).sum() / self._sizes.sum()
+        return value + self._regression.log_priors(), 0.0, _INFO
 
     def _penalties(self) -> Tensor:
+        if not self._kernel.has_envelope:
+            return torch.zeros_like(self._sizes)
         base = self._kernel.base_kernel
         penalties = (
             _LENGTHSCALE_PRECISION * (base.lengthscale.log() - math.log(_USUAL_LENGTHSCALE)).square()
@@ -101,12 +97,11 @@ def _condensed_lines(layout: AnyLayout, mode: int, nodes: Tensor, values: Tensor
         rows.append(torch.nn.functional.pad(root, padding))
         reaches.append(torch.nn.functional.pad(torch.ones_like(root), padding))
         counts[1:length] += count
-    whole = torch.cat(rows)
-    return whole / whole.abs().max().clamp_min(1e-300), torch.cat(reaches) / counts.clamp_min(1)
+    return torch.cat(rows), torch.cat(reaches) / counts.clamp_min(1)
 
 
 def _blurred(rows: Tensor, nodes: Tensor, blur: float) -> Tensor:
-    roots = nodes[leja_order(nodes)][None]
+    roots = nodes[leja_order(nodes.numpy())][None]
     basis = newton_polynomials(roots, unit_gains(roots), nodes[None, 1:])[0, :, :-1]
     sizes = torch.linalg.solve(basis, rows.T).norm(dim=1)
     return _root(torch.cat([rows, blur * (basis * sizes).T]))

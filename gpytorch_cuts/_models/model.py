@@ -121,20 +121,24 @@ class CutsGP(CutsExactGP):
         learning_rate: float = 0.1,
         calibrate: bool = True,
         progress: bool = True,
+        family: str = "auto",
     ) -> FitResult:
-        """Maximise the marginal likelihood, without noise if the data has none.
+        """Fit the kernel and the noise, which is none if the data has none.
 
-        If interrupted, the model keeps the best hyperparameters so far.
+        The default recipe fits a few candidates, and keeps the one that best predicts rows that it is not given. The
+        paper's maximises the marginal likelihood. If interrupted, the model keeps the best hyperparameters so far.
 
         Args:
             optimizer: "lbfgs", or "adam" as in the paper.
-            max_steps: the most optimiser steps. A fit that uses them up warns.
+            max_steps: the most optimiser steps for one candidate. A fit that uses them up warns.
             tolerance: on the norm of the gradient of the objective per observation.
             learning_rate: Adam's.
-            calibrate: whether the default recipe then scales its error bars between the nodes by cross-validation.
+            calibrate: whether the default recipe then scales its error bars by cross-validation.
             progress: whether to show a progress line.
+            family: the form of the default recipe's kernel: "additive", "product", or "auto" to choose between them.
         """
-        options = FitOptions(optimizer, max_steps, tolerance, learning_rate, calibrate, progress)
+        recipes.check_family(family, [part.covar_module for part in self._parts])
+        options = FitOptions(optimizer, max_steps, tolerance, learning_rate, calibrate, progress, family)
         # The posterior would otherwise keep its factorisation alive beside the fit's.
         self._posterior_cache = None
         self.train()

@@ -52,6 +52,7 @@ def joined_results(results: list[FitResult]) -> FitResult:
         seconds=sum(result.seconds for result in results),
         history=tuple(value for result in results for value in result.history),
         model="noise-free" if all(result.model == "noise-free" for result in results) else "noisy",
+        family=results[0].family if len({result.family for result in results}) == 1 else "mixed",
         outputs=tuple(results),
         outliers=tuple(sorted({row for result in results for row in result.outliers})),
     )

@@ -1,16 +1,18 @@
-"""Finding the modes along which noise-free data is better interpolated by a polynomial, and giving them its kernel."""
+"""Finding the modes along which the values may be better interpolated by a polynomial, and that kernel's scales."""
+
+import math
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._contractions.lines import point_slots, sweep
-from .._contractions.series import Series
-from .._kernels.polynomial import leja_order, newton_polynomials, nodes_and_midpoints, unit_gains
-from .._solvers.triangular.factors import NewtonFactors
-from .._solvers.triangular.likelihood import NoiseFreeLikelihood
-from .grid_lines import line_tables, outermost_points
-from .regression import Regression
+from .._grid.ordering import leja_order
+from .._grid.sparse_layout import AnyLayout
+from .._kernels.polynomial import newton_polynomials, unit_gains
+from .grid_lines import line_tables
+from .recipes import AdaptiveKernel
+from .survey import Survey
 
 #: Fewer nodes than this say nothing of a kernel's shape. A cubic spline through them is the polynomial too.
 LEAST_NODES = 5
@@ -25,55 +27,58 @@ _LEAST_SCALE = 1e-5
 #: What is left open past the last degree: a share of the last two, or if those that follow are zero, of the largest.
 _TAIL_SHARE = 1 / 3
 _LEAST_TAIL = 1e-7
-#: How many extra rows can tell the better of two means, and how many are plenty.
-_LEAST_EXTRA = 15
-_MOST_EXTRA = 1000
+#: With noise, a coefficient counts for what it exceeds this many standard deviations by.
+_SIGNIFICANT = 3.0
+_HIDDEN_FALL = 0.02
 
 
 @torch.no_grad()
-def choose_polynomials(regression: Regression, likelihood: NoiseFreeLikelihood, is_missing: Tensor) -> None:
-    """For a kernel that has none yet, and a likelihood that has estimates where values are missing."""
-    kernel = regression.kernel
-    layout = likelihood.layout
-    expansion = _Expansion(kernel.standard_nodes(), likelihood, is_missing)
+def polynomial_choices(kernel: AdaptiveKernel, survey: Survey, noise: float) -> list[Tensor]:
+    """Set the roots, and return the gains that are worth trying: for the modes that call for them, and for all.
+
+    Short lines lean on the first few basis functions, which an envelope that is fitted to the long ones may spoil.
+    """
+    if not kernel.has_envelope:
+        return [torch.zeros_like(kernel.polynomial_gains)]
+    layout = kernel.uncalibrated().layout
+    expansion = _Expansion(layout, kernel.standard_nodes(), survey, noise)
     gains = torch.stack([expansion.scaled_gains(mode) for mode in range(layout.num_modes)])
     is_scarce = torch.from_numpy((layout.sizes > 0) & (layout.sizes < LEAST_NODES - 1))
     chosen = gains * (is_scarce | expansion.polynomial_modes())[:, None]
     kernel.polynomial_roots.copy_(expansion.roots)
-    if not layout.is_cut_grid:
-        # Short lines lean on the first few basis functions, which an envelope fitted to the long ones may spoil.
-        errors = []
-        for candidate in chosen, gains:
-            kernel.polynomial_gains.copy_(candidate)
-            errors.append(_error(regression, likelihood, is_missing))
-        chosen = gains if errors[1] < errors[0] else chosen
-    kernel.polynomial_gains.copy_(chosen)
+    return [chosen] if torch.equal(chosen, gains) else [chosen, gains]
 
 
 class _Expansion:
     """The values' coefficients in products of Newton's polynomials, each of which reaches 1 between the nodes."""
 
-    def __init__(self, nodes: Tensor, likelihood: NoiseFreeLikelihood, is_missing: Tensor) -> None:
-        self._layout = layout = likelihood.layout
-        columns = [likelihood.values]
-        if is_missing.any():
-            columns.append(likelihood.values.masked_fill(is_missing, torch.nan))
+    def __init__(self, layout: AnyLayout, nodes: Tensor, survey: Survey, noise: float) -> None:
+        self._layout = layout
+        columns = [survey.values]
+        if survey.is_missing.any():
+            columns.append(survey.values.masked_fill(survey.is_missing, torch.nan))
         values = torch.stack(columns, 1)
         self.roots = nodes.clone()
         if layout.is_cut_grid:
             self._reorder(values)
         self._gains = unit_gains(self.roots) * torch.from_numpy(layout.sizes > 0)[:, None]
-        spread = (likelihood.values.max() - likelihood.values.min()).clamp_min(1e-300)
-        sizes = sweep(layout, self._to_coefficients(), values).abs_().div_(spread)
-        self._filled = sizes[:, 0]
+        spread = (survey.values.max() - survey.values.min()).clamp_min(1e-300)
+        to_coefficients = self._to_coefficients()
+        sizes = sweep(layout, to_coefficients, values).abs_().div_(spread)
         #: NaN wherever a missing value enters.
         self._observed = sizes[:, -1]
+        self._squares = sizes[:, 0].square()
+        #: D x width: the variance that noise gives each coefficient of a line.
+        self._blur = to_coefficients.square().sum(2) * (noise / spread**2)
+        if noise:
+            blurs = sweep(layout, to_coefficients.square(), torch.ones_like(values[:, :1]))[:, 0] * (noise / spread**2)
+            self._squares.sub_(_SIGNIFICANT**2 * blurs).clamp_min_(0.0)
 
     def _reorder(self, values: Tensor) -> None:
         """A cut grid's nodes may come in any order, and Newton's form is stable only in Leja's."""
         for mode in range(self._layout.num_modes):
             for table in line_tables(self._layout, mode):
-                order = leja_order(self.roots[mode, : table.shape[1]])
+                order = leja_order(self.roots[mode, : table.shape[1]].numpy())
                 self.roots[mode, : len(order)] = self.roots[mode, order]
                 values[table] = values[table[:, order]]
 
@@ -95,7 +100,7 @@ class _Expansion:
     def _has_bounded_couplings(self, mode: int) -> bool:
         """Whether the mode has couplings, and they end abruptly at a total degree that its nodes can carry."""
         slots, size = self._layout.plan(point_slots), int(self._layout.sizes[mode])
-        peaks = self._filled.new_zeros(slots.shape[1] * self._layout.width + _LAST_ZEROS)
+        peaks = self._squares.new_zeros(slots.shape[1] * self._layout.width + _LAST_ZEROS)
         for table in line_tables(self._layout, mode):
             points = table[table[:, 0] > 0, 1:].flatten()
             totals = torch.from_numpy(slots[points.numpy()].sum(1, np.int64))
@@ -123,8 +128,13 @@ class _Expansion:
         """Gains that give each polynomial the size of its coefficients, up to the last that is needed and its tail."""
         squares = self._gains.new_zeros(self._layout.width)
         for table in line_tables(self._layout, mode):
-            squares[: table.shape[1] - 1] += self._filled[table[:, 1:]].square().sum(0)
+            squares[: table.shape[1] - 1] += self._squares[table[:, 1:]].sum(0)
         size = int(self._layout.sizes[mode])
+        # What the noise hides is taken to go on falling.
+        for degree in range(size):
+            squares[degree] += min(
+                self._blur[mode, degree + 1], _HIDDEN_FALL * squares[degree - 1] if degree else math.inf
+            )
         degree = int(_degrees(squares.sqrt()))
         if degree > size - _LAST_ZEROS:
             degree = size
@@ -149,19 +159,3 @@ def _endings(sizes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     beyond = (sizes * (torch.arange(room) >= degrees[:, None])).amax(1)
     is_abrupt = (degrees > 0) & (degrees <= room - _LAST_ZEROS) & (beyond <= _DROP * last)
     return degrees, is_abrupt, torch.full_like(degrees, room)
-
-
-def _error(regression: Regression, likelihood: NoiseFreeLikelihood, is_missing: Tensor) -> Tensor:
-    """The size of the mean's errors at the extra rows or, if those are few, of the outermost points' terms in it."""
-    data, function, layout = regression.data, regression.kernel.uncalibrated(), likelihood.layout
-    factors = NewtonFactors(layout, function.base)
-    inverse, basis = factors.inverse, function.cross_map(factors.from_values)
-    if data.num_extra >= _LEAST_EXTRA:
-        series = Series(layout, sweep(layout, inverse, likelihood.increments)[:, 0])
-        residuals = data.train_y[-data.num_extra :][:_MOST_EXTRA] - regression.mean.constant
-        return (series.at(basis(data.extra_x[:_MOST_EXTRA])) - residuals).norm()
-    assert function.nodes is not None
-    peaks = basis(nodes_and_midpoints(function.nodes).T).abs().amax(0)
-    peaks[:, 0] = 1.0
-    terms = sweep(layout, peaks[..., None] * inverse, likelihood.increments)[:, 0]
-    return terms[outermost_points(layout) & ~is_missing].abs().sum()

@@ -1,19 +1,21 @@
-"""The steps of a fit: the hyperparameters from the grid, with noise or without, and then the error bars."""
+"""The steps of a fit, and what it then reports."""
 
 import time
+import warnings
 from dataclasses import replace
 
-import torch
 from tqdm import tqdm
 
 from .._errors import are_complaints_held
-from . import calibration, fitting, recipes
-from .fitting import FitOptions, FitResult
-from .noise_free_fit import fit_noise_free, may_be_noise_free
+from . import fitting, recipes
+from .cautions import cautions
+from .choice import fit_best_candidate
+from .error_bars import set_error_bars
+from .fitting import FitOptions, FitResult, Outcome
+from .held_out import HeldOut
 from .outliers import find_outliers, warn_of_outliers
 from .regression import Regression
-from .remainder_fit import fit_remainder
-from .resolution import warn_if_unresolved
+from .survey import Survey
 from .warm_start import warm_start
 
 
@@ -23,48 +25,31 @@ def fit_regression(
     fitting.check_options(options.optimizer, options.max_steps, options.tolerance, regression.free_parameters())
     began = time.perf_counter()
     outliers: dict[int, float] = {}
+    messages: list[str] = []
     with fitting.progress_line(options.progress) as bar:
         if not isinstance(regression.kernel, recipes.AdaptiveKernel):
-            result, complaints = _fit_with_noise(regression, previous, options, bar)
+            outcome = _maximise_likelihood(regression, previous, options, bar)
         else:
-            # The remainder vanishes on the grid, so the points off it can only mislead the rest of the kernel.
-            result, complaints = _fit_to_grid(regression.on_grid_alone(), previous, options, bar)
-            bar.set_description("Setting the error bars")
-            _calibrate(regression, options.calibrate)
-            fit_remainder(regression)
+            survey = Survey.of(regression)
+            tests = HeldOut(regression.data, regression.mean.constant.item(), survey.values)
+            outcome = _fit_default(regression, survey, tests, previous, options, bar)
             bar.set_description("Looking for wrong values")
             outliers = find_outliers(regression)
-        bar.set_description(f"Fitted a {result.model} model")
+            # Wrong values distort the kernel, so only a fit without them can be judged any further.
+            if not outliers and not are_complaints_held():
+                messages = cautions(regression, tests.lines, survey.values)
+        bar.set_description(f"Fitted a {outcome.result.model} model")
     # A design fits models of its own to gauge its error, and its user could do nothing about their warnings.
     if not are_complaints_held():
-        fitting.report(complaints)
+        fitting.report(outcome.complaints)
         if outliers:
-            # They shorten the length scales too, so only a fit without them can judge the nodes.
             warn_of_outliers(outliers, output)
-        elif result.model == "noise-free":
-            warn_if_unresolved(regression)
-    return replace(result, outliers=tuple(sorted(outliers)), seconds=time.perf_counter() - began)
+        for message in messages:
+            warnings.warn(message, RuntimeWarning, stacklevel=3)
+    return replace(outcome.result, outliers=tuple(sorted(outliers)), seconds=time.perf_counter() - began)
 
 
-def _fit_to_grid(
-    regression: Regression, previous: FitResult | None, options: FitOptions, bar: tqdm
-) -> tuple[FitResult, list[str]]:
-    regression.kernel.calibration.fill_(1.0)
-    regression.kernel.has_peak.fill_(False)
-    regression.kernel.polynomial_gains.zero_()
-    is_known_noisy = previous is not None and previous.converged and not regression.is_noise_free
-    if not is_known_noisy and may_be_noise_free(regression):
-        bar.set_description("Fitting without noise (a first run compiles its loops)")
-        if outcome := fit_noise_free(regression, options, bar):
-            return outcome
-    regression.kernel.is_noise_free.fill_(False)
-    recipes.restore_noise_floor(regression.likelihood, float(regression.kernel.output_scale))
-    return _fit_with_noise(regression, previous, options, bar)
-
-
-def _fit_with_noise(
-    regression: Regression, previous: FitResult | None, options: FitOptions, bar: tqdm
-) -> tuple[FitResult, list[str]]:
+def _maximise_likelihood(regression: Regression, previous: FitResult | None, options: FitOptions, bar: tqdm) -> Outcome:
     parameters, stages = regression.free_parameters(), None
     if options.optimizer == "lbfgs" and options.max_steps:
         stages = warm_start(regression, parameters, previous is None, bar)
@@ -73,7 +58,41 @@ def _fit_with_noise(
     return fitting.optimise(search, stages, options.max_steps, options.tolerance, options.learning_rate)
 
 
-@torch.no_grad()
-def _calibrate(regression: Regression, wanted: bool) -> None:
-    if wanted:
-        regression.kernel.calibration.fill_(calibration.calibrate(regression.on_grid_alone()))
+def _fit_default(
+    regression: Regression, survey: Survey, tests: HeldOut, previous: FitResult | None, options: FitOptions, bar: tqdm
+) -> Outcome:
+    """A fit depends on no earlier one. But if it is cut short, it leaves a model that was fitted as it was."""
+    if not options.max_steps:
+        return _describe(regression, fitting.not_started())
+    if previous is not None and not previous.converged:
+        # Repeating the earlier steps is the same as going on from them.
+        options = replace(options, max_steps=options.max_steps + previous.steps)
+    before = regression.state()
+    try:
+        outcome = fit_best_candidate(regression, survey, tests, options, bar)
+        if previous is not None and previous.converged and not outcome.result.converged:
+            regression.restore(before)
+            complaint = f"The fit did not converge: {outcome.result.message}. The model of the earlier fit was kept."
+            return _describe(regression, Outcome(previous, [complaint]))
+        bar.set_description("Setting the error bars")
+        set_error_bars(regression, tests, options.calibrate)
+    except BaseException as error:
+        if previous is not None or not isinstance(error, KeyboardInterrupt):
+            regression.restore(before)
+        raise
+    return _describe(regression, outcome)
+
+
+def _describe(regression: Regression, outcome: Outcome) -> Outcome:
+    """With the likelihood and the solver of the model as it now is."""
+    objective, info, complaints = regression.assessment()
+    result = replace(
+        outcome.result,
+        objective=objective,
+        solver=info.name,
+        logdet_error=info.logdet_error,
+        residual=info.residual,
+        model="noise-free" if regression.is_noise_free else "noisy",
+        family="product" if regression.kernel.is_product else "additive",
+    )
+    return Outcome(result, list(dict.fromkeys(outcome.complaints + complaints)))

@@ -21,9 +21,11 @@ from .._kernels.envelope import EnvelopeKernel
 from .._kernels.function import KernelFunction, Modes
 from .._kernels.peak import with_peak
 from .._kernels.polynomial import with_polynomials
+from .._kernels.product import product_function
 from .._kernels.remainder import Remainder
 
 RECIPES = ("default", "paper")
+FAMILIES = ("auto", "additive", "product")
 #: The least noise, as a share of the data's variance. Below it float64 cannot tell noise from rounding.
 NOISE_FLOOR = 1e-10
 _PAPER_NOISE = 1e-3
@@ -33,10 +35,12 @@ CUT_FACTOR_RANGE = 15.0
 #: At long length scales a base matrix's small eigenvalues are rounding error, and a fit would chase them.
 _NUGGET = 1e-13
 _STARTING_NOISE = 1e-6
+#: The shape of the envelope kernel, for which the product family's loops are compiled.
+_ALPHA = 8.0
 #: A raw noise whose exponential is exactly zero in float64.
 _RAW_ZERO = -1000.0
 _LATER_BUFFERS = (
-    "is_noise_free",
+    "is_anchored",
     "rounding",
     "remainder_variances",
     "remainder_decay",
@@ -58,8 +62,11 @@ class StandardisingKernel(CutsAdditiveKernel):
         self.register_buffer("output_scale", torch.tensor(output_scale, dtype=torch.float64))
 
     def mode_values(self, a: Tensor, b: Tensor, paired: bool) -> Tensor:
-        a, b = ((side - self.input_shift[:, None]) / self.input_scale[:, None] for side in (a, b))
-        return super().mode_values(a, b, paired)
+        return super().mode_values(self.standard(a), self.standard(b), paired)
+
+    def standard(self, coordinates: Tensor) -> Tensor:
+        """... x D x n coordinates as the base kernels take them."""
+        return (coordinates - self.input_shift[:, None]) / self.input_scale[:, None]
 
     def function(self, nodes: Tensor | None = None) -> KernelFunction:
         function = super().function(nodes)
@@ -77,12 +84,13 @@ class StandardisingKernel(CutsAdditiveKernel):
 class AdaptiveKernel(StandardisingKernel):
     """The default recipe: an `EnvelopeKernel` per mode, and a factor on each cut's variance.
 
-    A noise-free fit may give a mode a polynomial kernel instead, which keeps only the envelope's amplitude.
+    A fit may give a mode a polynomial kernel instead, which keeps only the envelope's amplitude. Or it may choose the
+    product family: order_variances[0] * prod((1 + k_d) / (1 + amplitude[d]) for every mode d).
     """
 
     def __init__(self, grid: IncompleteGrid, output_scale: float, **kwargs: Any) -> None:
         reach = (grid.slots - grid.slots[:, :1]).abs().amax(1)
-        base, bounds = EnvelopeKernel(batch_shape=torch.Size([grid.num_modes])), LogInterval(1e-12, 1e6)
+        base, bounds = EnvelopeKernel(_ALPHA, batch_shape=torch.Size([grid.num_modes])), LogInterval(1e-12, 1e6)
         super().__init__(
             grid, grid.reference, reach, output_scale, base_kernel=base, order_variance_constraint=bounds, **kwargs
         )
@@ -91,7 +99,8 @@ class AdaptiveKernel(StandardisingKernel):
         self._starts = [parameter.detach().clone() for parameter in base.parameters()]
         # These are set by a fit, and are no parameters of the likelihood on the grid.
         self.register_buffer("calibration", torch.ones((), dtype=torch.float64))
-        self.register_buffer("is_noise_free", torch.tensor(False))
+        self.register_buffer("is_anchored", torch.tensor(False))
+        self.register_buffer("is_product", torch.tensor(False))
         self.register_buffer("has_peak", torch.tensor(False))
         self.register_buffer("rounding", torch.zeros((), dtype=torch.float64))
         self.register_buffer("polynomial_roots", torch.zeros_like(grid.slots))
@@ -102,25 +111,46 @@ class AdaptiveKernel(StandardisingKernel):
         self.register_buffer("remainder_variances", guess.variances / output_scale**2)
         self.register_buffer("remainder_decay", guess.decay)
 
+    @property
+    def has_envelope(self) -> bool:
+        """Whether the base kernel is still of the recipe's own kind."""
+        base = self.base_kernel
+        return type(base) is EnvelopeKernel and base.alpha == _ALPHA
+
+    @property
+    def cut_factors(self) -> Tensor:
+        return (CUT_FACTOR_RANGE * torch.tanh(self.raw_cut_factors / CUT_FACTOR_RANGE)).exp()
+
+    @cut_factors.setter
+    def cut_factors(self, value: Tensor) -> None:
+        self.raw_cut_factors.data.copy_(CUT_FACTOR_RANGE * torch.atanh(value.log() / CUT_FACTOR_RANGE))
+
     def function(self, nodes: Tensor | None = None) -> KernelFunction:
-        """With `calibration`, a factor on the deviation of what the grid leaves open, and the remainder."""
+        """With the remainder, and with `calibration`, a factor on the standard deviation."""
         function, calibration = self.uncalibrated(nodes), float(self.calibration)
-        remainder = Remainder(self.remainder_variances * self.output_scale**2, self.remainder_decay)
-        if function.kind == "anchored" and self.is_noise_free:
-            # The mean of noise-free data does not depend on the kernel's scale.
-            return replace(function, order_variances=function.order_variances * calibration**2, remainder=remainder)
-        return replace(function, calibration=calibration, remainder=remainder)
+        if not self.is_product:
+            remainder = Remainder(self.remainder_variances * self.output_scale**2, self.remainder_decay)
+            function = replace(function, remainder=remainder)
+        if self.is_anchored:
+            return replace(function, order_variances=function.order_variances * calibration**2)
+        # Models with noise in files of versions 1 and 2 scale only what is open between the nodes.
+        return replace(function, calibration=calibration)
 
     def uncalibrated(self, nodes: Tensor | None = None) -> KernelFunction:
-        function = super().function(nodes)
-        factors = (CUT_FACTOR_RANGE * torch.tanh(self.raw_cut_factors / CUT_FACTOR_RANGE)).exp()
-        return replace(
-            function,
-            modes=self._bound_modes(),
-            terms=(function.layout.family, factors),
-            anchor=bool(self.is_noise_free),
-            nugget=0.0 if self.has_peak else _NUGGET,
-        )
+        function, nugget = super().function(nodes), 0.0 if self.has_peak else _NUGGET
+        modes = self._bound_modes()
+        if self.is_product:
+            return replace(self._product_of(modes, function), nugget=nugget)
+        terms = function.layout.family, self.cut_factors
+        return replace(function, modes=modes, terms=terms, anchor=bool(self.is_anchored), nugget=nugget)
+
+    def _product_of(self, modes: Modes, additive: KernelFunction) -> KernelFunction:
+        divisors = 1 + self.base_kernel.amplitude[..., 0]
+
+        def factors(a: Tensor, b: Tensor, paired: bool) -> Tensor:
+            return (1 + modes(a, b, paired)) / (divisors if paired else divisors[..., None])
+
+        return product_function(factors, additive.order_variances[0], additive.grid, additive.nodes)
 
     def check_training_rows(self, placement: Placement) -> None:
         """The remainder has a term for every row."""
@@ -140,31 +170,66 @@ class AdaptiveKernel(StandardisingKernel):
     def standard_nodes(self) -> Tensor:
         """D x width: the grid's coordinates by slot, as the base kernels take them."""
         assert self.grid is not None
-        return (self.grid.slots - self.input_shift[:, None]) / self.input_scale[:, None]
+        return self.standard(self.grid.slots)
+
+    def free_shapes(self) -> list[Tensor]:
+        """The base kernel's parameters that are to be fitted, but for the envelope's amplitude."""
+        named = self.base_kernel.named_parameters()
+        return [parameter for name, parameter in named if parameter.requires_grad and name != "raw_amplitude"]
 
     @torch.no_grad()
-    def restart(self, parameters: list[Tensor]) -> None:
-        """Put these parameters of the base kernel back to their starting values."""
-        for parameter, start in zip(self.base_kernel.parameters(), self._starts, strict=True):
-            if any(parameter is other for other in parameters):
+    def reset(self, is_product: bool) -> None:
+        """Where the fit of either family starts, whatever came before. Frozen parameters stay."""
+        self.is_product.fill_(is_product)
+        self.is_anchored.fill_(True)
+        self.has_peak.fill_(False)
+        self.calibration.fill_(1.0)
+        self.polynomial_gains.zero_()
+        if self.raw_order_variances.requires_grad:
+            self.order_variances = falling_variances(self.max_order)
+        if self.raw_cut_factors.requires_grad:
+            self.raw_cut_factors.zero_()
+        for parameter, start in zip(self.base_kernel.parameters(), self._starts, strict=False):
+            if self.has_envelope and parameter.requires_grad:
                 parameter.copy_(start)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        # A state of version 1 is of a model with noise and the peak, and has no remainder.
-        if prefix + "calibration" in state_dict and prefix + "is_noise_free" not in state_dict:
-            state_dict[prefix + "has_peak"] = torch.tensor(True)
-            state_dict.update({prefix + name: torch.zeros_like(getattr(self, name)) for name in _LATER_BUFFERS})
+        if prefix + "calibration" in state_dict and prefix + "is_product" not in state_dict:
+            state_dict[prefix + "is_product"] = torch.tensor(False)
+            if prefix + "is_noise_free" in state_dict:
+                # In version 2 only a model without noise was anchored on a cut grid.
+                state_dict[prefix + "is_anchored"] = state_dict.pop(prefix + "is_noise_free")
+            else:
+                # A state of version 1 is of a model with noise and the peak, and has no remainder.
+                state_dict[prefix + "has_peak"] = torch.tensor(True)
+                state_dict.update({prefix + name: torch.zeros_like(getattr(self, name)) for name in _LATER_BUFFERS})
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def penalty(self) -> Tensor:
         """Minus the log density of weak normal priors on the raw parameters, which keep small fits steady."""
-        pairs = zip(self.base_kernel.parameters(), self._starts, strict=True)
-        shifts = sum((parameter - start).square().sum() for parameter, start in pairs)
-        return (shifts + (self.raw_cut_factors / CUT_FACTOR_WIDTH).square().sum()) / 2
+        return self.base_penalty() + (self.raw_cut_factors / CUT_FACTOR_WIDTH).square().sum() / 2
+
+    def base_penalty(self) -> Tensor:
+        """The base kernels' share of `penalty`. The modes may differ in amplitude as much as the cuts do."""
+        if not self.has_envelope:
+            return self.output_scale.new_zeros(())
+        pairs = zip(self.base_kernel.named_parameters(), self._starts, strict=True)
+        shifts = [(one - start) / (CUT_FACTOR_WIDTH if name == "raw_amplitude" else 1) for (name, one), start in pairs]
+        return torch.stack(shifts).square().sum() / 2
 
 
 def build_kernel(recipe: str, grid: IncompleteGrid, output_scale: float, **options: Any) -> StandardisingKernel:
     return (_paper_kernel if recipe == "paper" else AdaptiveKernel)(grid, output_scale, **options)
+
+
+def check_family(family: str, kernels: list[StandardisingKernel]) -> None:
+    if family not in FAMILIES:
+        raise ValueError(f"family must be one of {FAMILIES}; got {family!r}.")
+    if family == "product" and not all(isinstance(one, AdaptiveKernel) and one.has_envelope for one in kernels):
+        raise ValueError(
+            'family="product" needs the default recipe with its own base kernel. For any other base kernel, use '
+            "CutsProductKernel in an ExactGP."
+        )
 
 
 def _paper_kernel(grid: IncompleteGrid, output_scale: float, **options: Any) -> StandardisingKernel:
@@ -217,16 +282,20 @@ def build_likelihood(recipe: str, known: Tensor | None, output_scale: float) -> 
     return likelihood.requires_grad_(False)
 
 
-def remove_noise(likelihood: GaussianLikelihood) -> None:
-    """Make the noise exactly zero. Like any parameter and bound, that is kept in the state."""
-    likelihood.noise_covar.raw_noise_constraint.lower_bound.zero_()
-    likelihood.raw_noise.data.fill_(_RAW_ZERO)
-
-
-def restore_noise_floor(likelihood: Any, output_scale: float) -> None:
-    """Undo `remove_noise`, keeping any noise that was set since."""
+def allows_no_noise(likelihood: Any, unit: float) -> bool:
+    """Whether the user has given the noise neither a prior nor a bound above the floor. `unit` is the data's variance."""
     constraint = getattr(likelihood.noise_covar, "raw_noise_constraint", None)
-    if isinstance(constraint, LogInterval) and constraint.lower_bound == 0:
-        noise = likelihood.noise.detach()
-        constraint.lower_bound.fill_(NOISE_FLOOR * output_scale**2)
-        likelihood.noise = noise if noise > 2 * constraint.lower_bound else noise + _STARTING_NOISE * output_scale**2
+    is_unbounded = constraint is not None and bool(constraint.lower_bound <= NOISE_FLOOR * unit)
+    return is_unbounded and not any(likelihood.named_priors())
+
+
+def set_noise(likelihood: GaussianLikelihood, variance: float, unit: float) -> None:
+    """Exactly zero, or as near to `variance` as its bounds allow. Like any parameter and bound, that is in the state."""
+    constraint = likelihood.noise_covar.raw_noise_constraint
+    if not variance:
+        constraint.lower_bound.zero_()
+        likelihood.raw_noise.data.fill_(_RAW_ZERO)
+        return
+    constraint.lower_bound.clamp_(min=NOISE_FLOOR * unit)
+    inside = 1.01 * constraint.lower_bound, 0.99 * constraint.upper_bound
+    likelihood.noise = torch.tensor(variance, dtype=torch.float64).clamp(*inside)

@@ -6,17 +6,16 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from .._contractions.autograd import plain_tensors
 from .._data.data import IncompleteGridData
+from .._errors import held_complaints
 from .._gpytorch.likelihood import log_likelihood
 from .._gpytorch.operators.noisy import NoisyCutsOperator
 from .._kernels.function import KernelFunction
-from .._posterior.choice import posterior_of
-from .._posterior.grid import GridPosterior
+from .._posterior.choice import AnyPosterior, posterior_of
 from .._posterior.noise_free import NoiseFreePosterior
 from .._solvers.problem import Rows
 from .._solvers.solver import SolverInfo
@@ -24,7 +23,6 @@ from .._solvers.triangular.likelihood import NoiseFreeLikelihood
 from .._solvers.triangular.solver import describe
 from .recipes import StandardisingKernel
 
-AnyPosterior = GridPosterior | NoiseFreePosterior
 #: The first filling starts from zeros and loses digits, which the second restores.
 _FILLINGS = 2
 
@@ -78,22 +76,74 @@ class Regression:
             return self.likelihood.noise_covar(shape=torch.Size([self.count]))
         return type(noise)(self.likelihood.noise[: self.count])
 
+    @property
+    def _modules(self) -> tuple[Any, ...]:
+        return self.likelihood, self.kernel, self.mean
+
     def free_parameters(self) -> list[Tensor]:
-        modules = self.likelihood, self.kernel, self.mean
-        return [parameter for module in modules for parameter in module.parameters() if parameter.requires_grad]
+        return [parameter for module in self._modules for parameter in module.parameters() if parameter.requires_grad]
+
+    def parameters_with_priors(self) -> list[Tensor]:
+        """The free ones that a prior which is registered with GPyTorch depends on."""
+        parameters = self.free_parameters()
+        with torch.enable_grad():
+            total = torch.as_tensor(self.log_priors())
+        if not total.requires_grad:
+            return []
+        slopes = torch.autograd.grad(total, parameters, allow_unused=True)
+        return [parameter for parameter, slope in zip(parameters, slopes, strict=True) if slope is not None]
+
+    def _tensors(self) -> list[Tensor]:
+        return [tensor for module in self._modules for tensor in (*module.parameters(), *module.buffers())]
+
+    def state(self) -> list[Tensor]:
+        """A copy of everything that a fit changes."""
+        return [tensor.detach().clone() for tensor in self._tensors()]
+
+    def restore(self, state: list[Tensor]) -> None:
+        for tensor, value in zip(self._tensors(), state, strict=True):
+            tensor.data.copy_(value)
 
     def standardised(self, log_likelihood_per_row: Tensor) -> Tensor:
         """The objective: the log likelihood of the data in units of its spread, plus the log priors."""
-        priors = (prior for module in (self.likelihood, self.kernel, self.mean) for prior in module.named_priors())
-        log_priors = sum(prior.log_prob(closure(module)).sum() for _, module, prior, closure, _ in priors)
         penalty = self.kernel.penalty() / self.count
-        return log_likelihood_per_row + math.log(self.kernel.output_scale) + log_priors - penalty
+        return log_likelihood_per_row + math.log(self.kernel.output_scale) + self.log_priors() - penalty
+
+    def log_priors(self) -> Tensor | float:
+        """Of those that are registered with GPyTorch."""
+        priors = (prior for module in self._modules for prior in module.named_priors())
+        return sum(prior.log_prob(closure(module)).sum() for _, module, prior, closure, _ in priors)
 
     def objective(self) -> tuple[Tensor, float, SolverInfo]:
+        """Without noise, repeated rows count once, and the extra rows have no share in the gradient."""
+        if self.is_noise_free:
+            return self._objective_without_noise()
         covariance = self.covariance()
         value = self.standardised(log_likelihood(covariance, self.residuals()) / self.count)
         info = covariance.system().info()
         return value, info.logdet_error / (2 * self.count), info
+
+    def _objective_without_noise(self) -> tuple[Tensor, float, SolverInfo]:
+        function = self.kernel.function()
+        likelihood, covariance, coefficients = self.interpolate(function)
+        info = describe(covariance, likelihood.residual(covariance, coefficients), len(self.extra_x))
+        total = likelihood.count * likelihood(function.base, function.variances, self._rounding)
+        if len(self.extra_x):
+            posterior = self.posterior()
+            assert isinstance(posterior, NoiseFreePosterior)
+            total = total + posterior.extra_log_likelihood()
+        return self.standardised(total / (likelihood.count + len(self.extra_x))), 0.0, info
+
+    @torch.no_grad()
+    def assessment(self) -> tuple[float, SolverInfo, list[str]]:
+        """The objective, the solver behind it, and what that has to warn of."""
+        with held_complaints() as complaints:
+            value, _, info = self.objective()
+        return float(value), info, complaints
+
+    @property
+    def _rounding(self) -> Tensor:
+        return self.kernel.rounding * (self.kernel.output_scale * self.kernel.calibration) ** 2
 
     @plain_tensors()
     def posterior(self) -> AnyPosterior:
@@ -107,11 +157,10 @@ class Regression:
 
     def interpolate(self, function: KernelFunction) -> tuple[NoiseFreeLikelihood, Any, Tensor]:
         """The grid's values without noise: their likelihood, its factorisation, and their Newton coefficients."""
-        if function.kind != "anchored":
+        if function.kind == "additive":
             raise ValueError("The noise is zero, but the model was not fitted as noise-free. Give it a positive noise.")
         likelihood = NoiseFreeLikelihood(function.layout, self.grid_residuals())
-        rounding = self.kernel.rounding * (self.kernel.output_scale * self.kernel.calibration) ** 2
-        covariance = likelihood.covariance(function.base, function.variances, rounding)
+        covariance = likelihood.covariance(function.base, function.variances, self._rounding)
         for _ in range(_FILLINGS):
             likelihood.fill_gaps(covariance)
         return likelihood, covariance, covariance.coefficients(likelihood.increments)
@@ -122,14 +171,6 @@ class Regression:
             return self.covariance().system().info()
         likelihood, covariance, coefficients = self.interpolate(self.kernel.function())
         return describe(covariance, likelihood.residual(covariance, coefficients), len(self.extra_x))
-
-    def scatter(self) -> float:
-        """The largest squared difference between a row and the mean of the rows at its point."""
-        on_grid = self.on_grid_alone()
-        if on_grid.count + self.data.num_missing == len(self.data.grid):
-            return 0.0
-        means = self.data.y.numpy()[self.data.positions[: on_grid.count]]
-        return float(np.square(self.data.train_y.numpy()[: on_grid.count] - means).max())
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name != "rows"}

@@ -1,10 +1,8 @@
 """The size of the interactions that the grid has no cuts for: predicted from it, or learned from points off it."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
-import scipy.optimize
 import torch
 from torch import Tensor
 
@@ -12,10 +10,8 @@ from .._contractions.cut_sums import order_sum
 from .._grid.grid import IncompleteGrid
 from .._kernels.function import KernelFunction
 from .._kernels.remainder import Remainder
-from .._posterior.noise_free import NoiseFreePosterior
-from .calibration import NORMAL_95
-from .recipes import AdaptiveKernel
-from .regression import AnyPosterior, Regression
+from .held_out import ExtraRows, HeldOut
+from .regression import Regression
 from .series_form import SeriesForm
 from .terms import off_the_cuts
 
@@ -23,44 +19,29 @@ from .terms import off_the_cuts
 #: reach. Cuts are sampled where the function is wanted, and the outermost nodes lie in its tails.
 _MEASURE_WIDTH = 1 / 3
 _MEASURE_POINTS = 24
-#: Enough off-grid points to fix three numbers. The rest would only cost time.
-_MOST_POINTS = 300
 #: The decays that are tried, in units of that at which the first order's total equals the constant's.
 _DECAYS = (0.01, 0.1, 0.3, 1.0, 3.0, 10.0)
-#: Off-grid rows narrow a sparse grid's error bars to no less than this share.
-_LEAST_NARROWING = 0.3
-_MOST_LOG_SCALE = 30.0
-#: With fewer extra rows than this, even the worst of them is no 95% quantile.
-_LEAST_SCORES = 19
+#: The sizes that are tried, as logarithms of their shares of the size that would explain the extra rows by itself.
+_LOG_SIZES = torch.arange(-12.0, 7.0, 1.5, dtype=torch.float64)
 _TINY = 1e-40
 
 
 @torch.no_grad()
-def fit_remainder(regression: Regression) -> None:
-    """Set the remainder of a kernel that was fitted to the grid. That changes nothing on the grid."""
+def fit_remainder(regression: Regression, tests: HeldOut) -> ExtraRows | None:
+    """Set the remainder, which changes nothing on the grid. Returns the extra rows, with it in their covariance."""
     kernel = regression.kernel
-    assert isinstance(kernel, AdaptiveKernel)
     kernel.remainder_variances.zero_()
     posterior = regression.on_grid_alone().posterior()
+    extra = tests.extra_rows(posterior, regression.likelihood.noise)
+    if kernel.is_product:
+        return extra
     remainder = predicted(SeriesForm.of(posterior.mean))
-    if regression.data.num_extra:
-        remainder, calibration = _learned(regression, posterior, remainder)
-        kernel.calibration *= calibration
+    if extra is not None and off_the_cuts(regression.data.grid, extra.x).any():
+        remainder = _likeliest(posterior.function, remainder, extra)
+        extra = extra._replace(covariance=extra.covariance + _among(posterior.function, remainder, extra.x))
     kernel.remainder_variances.copy_(remainder.variances / kernel.output_scale**2)
     kernel.remainder_decay.copy_(remainder.decay)
-    if regression.is_noise_free and regression.data.num_extra >= _LEAST_SCORES:
-        # Without noise, scaling the whole kernel leaves the mean as it is.
-        widening = _widening(regression)
-        kernel.calibration *= widening
-        kernel.remainder_variances *= widening**2
-
-
-def _widening(regression: Regression) -> float:
-    """The factor for 95% intervals to hold the left-out extra rows. Errors have heavier tails than the likelihood's."""
-    posterior = regression.posterior()
-    assert isinstance(posterior, NoiseFreePosterior)
-    scores = posterior.left_out_scores().abs().sort().values
-    return max(float(scores[math.ceil(0.95 * (len(scores) + 1)) - 1]) / NORMAL_95, 1.0)
+    return extra
 
 
 def predicted(form: SeriesForm) -> Remainder:
@@ -95,68 +76,32 @@ def _measure(grid: IncompleteGrid) -> tuple[Tensor, Tensor]:
     return points, weights / weights.sum(0)
 
 
-def _learned(regression: Regression, posterior: AnyPosterior, guess: Remainder) -> tuple[Remainder, float]:
-    """The remainder, and a factor on the deviation of what else is open, under which the extra rows are likeliest."""
-    data, function = regression.data, posterior.function
-    chosen = torch.from_numpy(np.random.default_rng(0).permutation(data.num_extra)[:_MOST_POINTS])
-    x, rows = data.extra_x[chosen], len(data) - data.num_extra + chosen
-    surprises = regression.residuals()[rows] - posterior.mean_at(x)[:, 0]
-    noise = regression.likelihood.noise.expand(len(data))[rows]
-    points = x[None]
-    among = posterior.covariance(points, points)[0]
-    # A cut grid has checked its own error bars, on cuts that the extra rows may come nowhere near.
-    least = 1.0 if data.grid.layout.is_cut_grid else _LEAST_NARROWING
-    scales = (2 * math.log(least), _MOST_LOG_SCALE) if regression.is_noise_free else (0.0, 0.0)
-
-    typical = function.anchored(x, x, paired=True).mean(1).sum().clamp_min(_TINY)
+def _likeliest(function: KernelFunction, guess: Remainder, extra: ExtraRows) -> Remainder:
+    """The guess or a geometric decay of the orders, at the size under which the extra rows are likeliest."""
+    typical = function.anchored(extra.x, extra.x, paired=True).mean(1).sum().clamp_min(_TINY)
     orders = torch.arange(len(guess.variances))
     shapes = [guess, *(Remainder((decay / typical) ** orders, decay / typical) for decay in _DECAYS)]
-    expected = _among(function, guess, x, paired=True).mean()
-    best = (math.inf, guess, 1.0)
-    is_seen = bool(off_the_cuts(data.grid, x).any())
-    for shape in shapes if is_seen else shapes[:1]:
-        matrix = _among(function, shape, x)
-        if not is_seen:
-            matrix, unit = torch.zeros_like(matrix), noise.new_ones(())
-        else:
-            unit = expected.clamp_min(_TINY * function.order_variances.max()) / matrix.diagonal().mean()
-        loss, size, scale = _likeliest(surprises, unit * matrix, among, noise, scales)
-        if loss < best[0]:
-            best = loss, Remainder(shape.variances * unit * size, shape.decay), math.sqrt(scale)
-    return best[1:]
+    expected = _among(function, guess, extra.x, paired=True).mean().clamp_min(_TINY * function.order_variances.max())
+    sizes = torch.cat([expected[None], extra.surprises.square().mean().clamp_min(expected * _TINY) * _LOG_SIZES.exp()])
+    # A heavy-tailed prior: a prediction from the grid is either about right or no guide at all.
+    penalties = (sizes / expected).log().square().log1p()
+    trials = []
+    for shape in shapes:
+        matrix = _among(function, shape, extra.x)
+        factors = sizes / matrix.diagonal().mean().clamp_min(1e-300)
+        losses = penalties + torch.stack([_loss(extra, factor * matrix) for factor in factors])
+        trials.append((float(losses.min()), Remainder(shape.variances * factors[losses.argmin()], shape.decay)))
+    return min(trials, key=lambda trial: trial[0])[1]
 
 
 def _among(function: KernelFunction, remainder: Remainder, x: Tensor, paired: bool = False) -> Tensor:
     return torch.as_tensor(replace(function, remainder=remainder).remainder_between(x, x, paired))
 
 
-def _likeliest(
-    surprises: Tensor, remainder: Tensor, among: Tensor, noise: Tensor, scales: tuple[float, float]
-) -> tuple[float, float, float]:
-    """The loss, and the factors on the two covariances, at the maximum of the likelihood times weak priors.
-
-    `scales` bounds the logarithm of the factor on `among`.
-    """
-
-    def loss(logs: np.ndarray) -> tuple[float, np.ndarray]:
-        parts = math.exp(logs[0]) * remainder, math.exp(logs[1]) * among
-        # Rounding in each part grows with its factor.
-        jitter = 1e-10 * (parts[0] + parts[1]).diagonal().abs()
-        factor, failed = torch.linalg.cholesky_ex(parts[0] + parts[1] + (noise + jitter).diag())
-        if failed:
-            return 1e300, np.zeros(2)
-        inverse = torch.cholesky_inverse(factor)
-        weights = inverse @ surprises
-        slope = (inverse - weights.outer(weights)) / 2
-        # Heavy-tailed priors: a prediction from the grid is either about right or no guide at all.
-        value = float(weights @ surprises / 2 + factor.diagonal().log().sum()) + np.log1p(logs**2).sum()
-        return value, np.array([float((slope * part).sum()) for part in parts]) + 2 * logs / (1 + logs**2)
-
-    excess = surprises.square().mean() / (remainder + among + noise.diag()).diagonal().mean()
-    needed = surprises.square().mean() / remainder.diagonal().mean() if remainder.any() else noise.new_ones(())
-    start = [float(needed.clamp(1e-30, 1e40).log()), 0.0]
-    if not remainder.any():
-        start[1] = float(excess.clamp_min(1e-30).log().clamp(*scales))
-    bounds = [(-70, 100), scales]
-    result = scipy.optimize.minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options={"ftol": 1e-5})
-    return float(result.fun), math.exp(result.x[0]), math.exp(result.x[1])
+def _loss(extra: ExtraRows, remainder: Tensor) -> Tensor:
+    """Minus the extra rows' log likelihood, up to a constant."""
+    covariance = extra.covariance + remainder
+    covariance.diagonal().mul_(1 + 1e-10).add_(extra.noise)
+    factor, failed = torch.linalg.cholesky_ex(covariance)
+    whitened = torch.linalg.solve_triangular(factor, extra.surprises[:, None], upper=False)
+    return torch.where(failed > 0, torch.inf, whitened.square().sum() / 2 + factor.diagonal().log().sum())

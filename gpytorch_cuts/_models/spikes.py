@@ -8,6 +8,7 @@ variances that remain.
 from contextlib import suppress
 
 import numpy as np
+import torch
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
@@ -50,13 +51,13 @@ def find_spikes(grid: IncompleteGrid, values: Tensor) -> tuple[np.ndarray, np.nd
     # Where the absent values are too many to fill in, there is no telling.
     with suppress(NotPSDError):
         if np.nanmin(given) < np.nanmax(given):
-            repair = _Repair(grid, given)
+            repair = Repair(grid, given)
             spikes = _confirmed(repair, _search(repair))
             return repair.differences.positions[spikes], repair.values[spikes] + repair.centre
     return np.zeros(0, np.int64), np.zeros(0)
 
 
-def _search(repair: "_Repair") -> np.ndarray:
+def _search(repair: "Repair") -> np.ndarray:
     """The points whose values are certainly not those that the rest would give them."""
     patience = np.clip(_CHEAP_POINTS // len(repair.values), _PATIENCE, _MOST_PATIENCE)
     kept = certain = repair.suspects
@@ -77,7 +78,7 @@ def _search(repair: "_Repair") -> np.ndarray:
     return certain
 
 
-def _confirmed(repair: "_Repair", suspects: np.ndarray) -> np.ndarray:
+def _confirmed(repair: "Repair", suspects: np.ndarray) -> np.ndarray:
     """The spikes. Leaving out lesser suspects flatters the variances, so these must stand without that."""
     while len(suspects):
         repair.leave_out(suspects)
@@ -88,14 +89,14 @@ def _confirmed(repair: "_Repair", suspects: np.ndarray) -> np.ndarray:
     return suspects
 
 
-def _are_artefacts(repair: "_Repair") -> np.ndarray:
+def _are_artefacts(repair: "Repair") -> np.ndarray:
     layout, suspects = repair.differences.layout, repair.suspects
     on_axes = np.count_nonzero(layout.family.orders[layout.cut_of(suspects)] == 1)
     step = np.diff(np.unique(repair.given[~np.isnan(repair.given)])).min()
     return (repair.errors() < _LEAST_STEPS * step) | (on_axes > _MOST_OF_AXES * layout.sizes.sum())
 
 
-class _Repair:
+class Repair:
     """The values with the missing ones and the suspects at their likeliest, and the variances that go with them."""
 
     def __init__(self, grid: IncompleteGrid, values: np.ndarray) -> None:
@@ -104,12 +105,20 @@ class _Repair:
         self.given = values[self.differences.positions] - self.centre
         self.values = np.nan_to_num(self.given)
         self._missing = np.flatnonzero(np.isnan(self.given))
-        self._spread = np.ptp(self.values)
+        self._spread = np.ptp(self.values) or 1.0
         # The rest may be constant.
         self._least_spread = np.finfo(float).eps * self._spread
         self._variances = self.differences.guessed_variances(self._spread)
         self.suspects = self._missing[:0]
         self.leave_out(self.suspects)
+
+    def completed(self) -> tuple[Tensor, np.ndarray]:
+        """A value for every point, in the grid's order, and the differences."""
+        filled, values = self.values.copy(), np.empty_like(self.values)
+        if len(dropped := self._gaps.dropped):
+            filled[dropped] = self.differences.undone(self._coefficients)[dropped]
+        values[self.differences.positions] = filled + self.centre
+        return torch.from_numpy(values), self._coefficients
 
     def leave_out(self, suspects: np.ndarray) -> None:
         """In place of the former suspects. They must be in ascending order."""

@@ -1,7 +1,6 @@
 """Where the exact fit starts and how it steps. On large grids both come from a far cheaper objective."""
 
 import math
-from itertools import compress
 
 import numpy as np
 import scipy.sparse
@@ -12,7 +11,6 @@ from tqdm import tqdm
 from .._solvers.composite import CompositeLikelihood
 from .._solvers.solver import SolverInfo
 from .fitting import Basis, Objective, Search, lbfgs
-from .recipes import AdaptiveKernel
 from .regression import Regression
 
 #: On smaller grids the exact objective is cheap, and the stand-in's optimum is a poorer guide.
@@ -25,18 +23,15 @@ _IMPUTATIONS = 3
 #: The objective's curvature in a cut's log variance is half the cut's share of the points, so that this times the root
 #: of the inverse share is about half a Newton step.
 _CUT_FACTOR_STEP = 0.7
-#: The noise may have to travel across ten orders of magnitude.
-_NOISE_STEP = 4.0
 _INFO = SolverInfo("composite", "the cuts taken as independent")
 
 
 def warm_start(regression: Regression, parameters: list[Tensor], move: bool, bar: tqdm) -> list[Basis]:
     """Move the parameters, if `move`, and return stages whose steps change the objective about equally."""
-    grid, noise = regression.data.grid, dict(regression.likelihood.named_parameters()).get("noise_covar.raw_noise")
-    stages = first_stages(regression, parameters, noise)
-    basis = stages[-1]
+    grid = regression.data.grid
+    basis = diagonal_steps(regression, parameters)
     if len(grid) < LEAST_POINTS or not grid.layout.is_cut_grid:
-        return stages if move else [basis]
+        return [basis]
     bar.set_description("Fitting a stand-in likelihood")
     values = regression.grid_residuals()
     missing = values.isnan()
@@ -47,46 +42,23 @@ def warm_start(regression: Regression, parameters: list[Tensor], move: bool, bar
         if move:
             search = Search(_objective(regression, values), parameters, bar)
             try:
-                lbfgs(search, stages, max_steps=400, tolerance=3e-4)
+                lbfgs(search, [basis], max_steps=400, tolerance=3e-4)
             finally:
                 search.settle()
-            stages = [basis]
 
-    # The cuts' factors are too many for a Hessian, and nearly independent of each other.
-    is_shared = [not _is_cut_factors(regression, parameter) for parameter in parameters]
-    shared = list(compress(parameters, is_shared))
-    places = np.repeat(is_shared, [parameter.numel() for parameter in parameters])
-    if not shared:
-        return [basis]
     bar.set_description("Taking the stand-in's curvature")
-    root = _inverse_hessian_root(Search(_objective(regression, values, _HESSIAN_POINTS / places.sum()), shared, bar))
-    if root is None:
-        return [basis]
-    blocks = scipy.sparse.block_diag([root, scipy.sparse.diags_array(basis.diagonal()[~places])], "csr")
-    return [blocks[np.argsort(np.argsort(~places, kind="stable"))]]
+    most_points = _HESSIAN_POINTS / basis.shape[0]
+    root = _inverse_hessian_root(Search(_objective(regression, values, most_points), parameters, bar))
+    return [basis if root is None else root]
 
 
-def first_stages(regression: Regression, parameters: list[Tensor], noise: Tensor | None) -> list[Basis]:
-    """Diagonal steps, first with the growth held.
-
-    Where most cuts are empty, a negative growth is the quickest way to quieten them, and a fit stays stuck there.
-    """
-    steps = [_steps(regression, parameter) * (_NOISE_STEP if parameter is noise else 1.0) for parameter in parameters]
-    basis = scipy.sparse.diags_array(np.concatenate(steps))
-    growth = regression.kernel.base_kernel.raw_growth if isinstance(regression.kernel, AdaptiveKernel) else None
-    is_free = np.concatenate([np.full(parameter.numel(), parameter is not growth) for parameter in parameters])
-    return [basis.tocsc()[:, is_free], basis] if is_free.any() and not is_free.all() else [basis]
-
-
-def _is_cut_factors(regression: Regression, parameter: Tensor) -> bool:
-    return isinstance(regression.kernel, AdaptiveKernel) and parameter is regression.kernel.raw_cut_factors
-
-
-def _steps(regression: Regression, parameter: Tensor) -> np.ndarray:
+def diagonal_steps(regression: Regression, parameters: list[Tensor]) -> Basis:
+    """Steps along the parameters that change the likelihood about equally."""
     layout = regression.data.grid.layout
-    if _is_cut_factors(regression, parameter):
-        return _CUT_FACTOR_STEP * np.sqrt(layout.num_points / np.diff(layout.offsets))
-    return np.ones(parameter.numel())
+    cut_factors = getattr(regression.kernel, "raw_cut_factors", None)
+    for_cuts = _CUT_FACTOR_STEP * np.sqrt(layout.num_points / np.diff(layout.offsets))
+    steps = [for_cuts if parameter is cut_factors else np.ones(parameter.numel()) for parameter in parameters]
+    return scipy.sparse.diags_array(np.concatenate(steps))
 
 
 def _inverse_hessian_root(search: Search, step: float = 1e-2) -> np.ndarray | None:

@@ -5,6 +5,7 @@ values leave uncertain. The extra points are conditioned on through that covaria
 """
 
 import copy
+import math
 from collections.abc import Callable
 from functools import cached_property
 
@@ -48,7 +49,7 @@ class NoiseFreePosterior:
         if not len(extra_x):
             return
         points = extra_x[None]
-        self.extra_factor = _factor(self._open(points, points, self)[0])
+        self.extra_factor = steady_factor(self._open(points, points, self)[0])
         weights = torch.cholesky_solve(extra_y[:, None] - self.grid_mean.at_points(extra_x), self.extra_factor)[:, 0]
         basis, background = self.mean.factored_basis(extra_x)
         sums = transposed_series(function.layout, basis, background * weights)
@@ -64,9 +65,10 @@ class NoiseFreePosterior:
         part.mean = NewtonMean(function, coefficients, self.extra_x, self.mean.extra_weights)
         return part
 
-    def left_out_scores(self) -> Tensor:
-        """Each extra point's residual from all the other data, in standard deviations."""
-        return self.mean.extra_weights / torch.cholesky_inverse(self.extra_factor).diagonal().sqrt()
+    def extra_log_likelihood(self) -> float:
+        """The log density of the extra points' values, given the grid's."""
+        whitened = self.extra_factor.T @ self.mean.extra_weights
+        return float(-(whitened.square() + math.log(2 * math.pi)).sum() / 2 - self.extra_factor.diagonal().log().sum())
 
     def mean_at(self, x: Tensor) -> Tensor:
         return self.mean.at_points(x)
@@ -171,7 +173,7 @@ class NoiseFreePosterior:
         return result
 
 
-def _factor(covariance: Tensor) -> Tensor:
+def steady_factor(covariance: Tensor) -> Tensor:
     """A Cholesky factor. Any negative eigenvalue is rounding, and shows how much of it to allow for."""
     factor, failed = torch.linalg.cholesky_ex(covariance)
     if not failed:

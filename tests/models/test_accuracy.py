@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pytest
 import torch
+from gpytorch_cuts._models.resolution import left_out_misses
 from hypothesis import given, settings
 
 from benchmarks import surfaces
@@ -12,7 +13,6 @@ from benchmarks.interpolation import INTERPOLATORS, interpolate
 from gpytorch_cuts import CutsGP, IncompleteGrid, IncompleteGridData
 from gpytorch_cuts._models import line_fit
 from gpytorch_cuts._models.grid_lines import line_tables, outermost_points
-from gpytorch_cuts._models.resolution import left_out_misses
 from gpytorch_cuts._models.variance_fit import cut_variances
 
 from .. import dense

@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 import torch
-
 from gpytorch_cuts._models.calibration import _leave_out
 
 

@@ -24,8 +24,6 @@ from .gaps import Gaps, GapSystem
 _EXACT_ENTRIES = 4_000_000
 #: Beyond that its error is about sqrt(missing) / N for each seeded probe, so very few are needed.
 _PROBE_ENTRIES = 500_000
-#: The noise is bounded by no fewer coefficients than this.
-_LEAST_RANK = 5
 
 
 class Gradient(NamedTuple):
@@ -88,20 +86,6 @@ class NewtonCovariance:
         table = coefficients.numpy()
         table[self.gaps.affected], change = self.gap_system.fill(table[self.gaps.affected])
         return coefficients, torch.from_numpy(change)
-
-    def noise_bound(self, coefficients: Tensor, share: float) -> float:
-        """About the largest noise variance that could leave the smallest `share` of N x 1 coefficients so small.
-
-        Under a noise of deviation s, a share p of the coefficients is below 1.25 p s times their noise gains' roots.
-        """
-        gains, nothing = torch.empty_like(self.variances), np.zeros(len(self.layout.family))
-        self._by_cuts(_point_variances, nothing, 1.0, gains.numpy())
-        sizes = gains.reciprocal_().mul_(coefficients[:, 0]).mul_(coefficients[:, 0])
-        # Filling in a value makes one coefficient as small as it can.
-        missing = 0 if self.gaps is None else len(self.gaps.missing)
-        count = len(sizes) - missing
-        rank = min(max(_LEAST_RANK, int(share * count)), count)
-        return float(np.partition(sizes.numpy(), rank + missing - 1)[rank + missing - 1]) / (1.25 * rank / count) ** 2
 
     @cached_property
     def logdet(self) -> float:
