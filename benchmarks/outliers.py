@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from gpytorch_cuts import CutsGP, IncompleteGrid, IncompleteGridData
-from gpytorch_cuts._models.spikes import find_spikes
+from gpytorch_cuts._models.roughness.spikes import find_spikes
 
 from .report import section, timed
 from .surfaces import molecule, oscillators

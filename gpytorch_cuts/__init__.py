@@ -15,9 +15,9 @@ from ._gpytorch.paper import paper_settings
 from ._gpytorch.product import CutsProductKernel
 from ._grid.grid import IncompleteGrid
 from ._kernels.envelope import EnvelopeKernel
-from ._models.fitting import FitResult
+from ._models.explanation.sensitivity import SobolIndices
 from ._models.model import CutsGP
-from ._models.sensitivity import SobolIndices
+from ._models.optimiser.result import FitResult
 from ._recognition.recognition import NotAGridError
 from ._solvers.solver import SolverInfo
 

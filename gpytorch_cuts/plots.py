@@ -15,8 +15,8 @@ from ._arrays import as_float64, as_points
 from ._design.design import AdaptiveDesign
 from ._grid.family import parse_cut
 from ._grid.location import locate
-from ._models.fitting import FitResult
 from ._models.model import CutsGP
+from ._models.optimiser.result import FitResult
 
 try:
     from matplotlib import pyplot

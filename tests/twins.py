@@ -1,5 +1,6 @@
 """A textbook ExactGP, and its dense twin."""
 
+import math
 import types
 
 import gpytorch
@@ -93,7 +94,7 @@ def newton_kernel(left, right, roots, gains):
 def dense_twin(model, cuts=None):
     """A CutsGP's kernel in the user's units, from its documented formula; with `cuts`, those terms alone."""
     kernel, grid, points = model.covar_module, model.data.grid, model.data.grid.points()
-    is_anchored = not grid.layout.is_cut_grid or (model.recipe == "default" and kernel.is_noise_free)
+    is_anchored = not grid.layout.is_cut_grid or (model.recipe == "default" and kernel.is_anchored)
     centre_on = grid.reference[None] if is_anchored else points
 
     def envelope(a, b, d):
@@ -113,17 +114,21 @@ def dense_twin(model, cuts=None):
             lengthscale = kernel.lengthscale[0, d] * points[:, d].std(correction=0).clamp_min(1e-9)
             return dense.mode_kernel(a, b, lengthscale, centre_on[:, d])
         value, nodes = dense.mode_kernel(a, b, d, centre_on[:, d], envelope), grid.nodes[d]
-        if kernel.calibration == 1 or kernel.is_noise_free:
+        if kernel.calibration == 1 or kernel.is_anchored:
             return value
         left, among, right = (dense.mode_kernel(side, nodes, d, centre_on[:, d], envelope) for side in (a, nodes, b))
         known = left @ torch.linalg.pinv(among, rtol=1e-13, hermitian=True) @ right.T
         return known + kernel.calibration**2 * (value - known)
 
     unit = model.data.train_y.var(correction=0)
+    if model.recipe == "default" and kernel.is_product:
+        scale, amplitudes = unit * kernel.order_variances[0] * kernel.calibration**2, kernel.base_kernel.amplitude
+        modes = range(grid.num_modes)
+        return lambda a, b: scale * math.prod((1 + envelope(a[:, d], b[:, d], d)) / (1 + amplitudes[d]) for d in modes)
     variances = kernel.order_variances[[len(cut) for cut in grid.cuts]] * unit
     if model.recipe == "default":
         variances = variances * torch.exp(15 * torch.tanh(kernel.raw_cut_factors / 15))
-        variances = variances * (kernel.calibration**2 if kernel.is_noise_free else 1.0)
+        variances = variances * (kernel.calibration**2 if kernel.is_anchored else 1.0)
     variances = variances * torch.tensor([cuts is None or cut in cuts for cut in grid.cuts])
 
     def twin(a, b):

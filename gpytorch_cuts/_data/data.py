@@ -1,8 +1,10 @@
 """Observations on an incomplete grid."""
 
+import copy
 import operator
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
+from dataclasses import replace
 from os import PathLike
 from typing import Any
 
@@ -15,7 +17,9 @@ from .._grid.grid import IncompleteGrid
 from .._memory import require_memory
 from .._recognition.recognition import MAX_EXTRA_POINTS, NotAGridError, locate, recognise, warn_of_absent_cuts
 from .._sampling.sampling import sample
+from .coordinates import Coordinates
 from .increments import increments_from_values, values_from_increments
+from .measure import Marginal
 from .observations import Observations, checked_values
 
 
@@ -28,6 +32,8 @@ class IncompleteGridData:
         noise: the known variance of the values, in the units of y squared: one number, or one per row, per output
             or per value.
     """
+
+    _measure: tuple[Marginal, ...] | None = None
 
     def __init__(self, grid: IncompleteGrid, y: Any, noise: Any = None) -> None:
         _check_grid(grid)
@@ -135,34 +141,63 @@ class IncompleteGridData:
         if len(extra) != np.count_nonzero(positions < 0):
             raise ValueError(f"Got {len(extra):,} extra points for {np.count_nonzero(positions < 0):,} extra rows.")
         values = checked_values(y, len(positions), "position", "")
-        return cls._of(grid, Observations.of(len(grid), positions, values, extra, noise))
-
-    @classmethod
-    def _of(cls, grid: IncompleteGrid, rows: Observations) -> "IncompleteGridData":
         data = cls.__new__(cls)
         data._grid = grid
+        data._rows = Observations.of(len(grid), positions, values, extra, noise)
+        return data
+
+    def _with_rows(self, rows: Observations) -> "IncompleteGridData":
+        data = copy.copy(self)
         data._rows = rows
+        return data
+
+    def with_measure(self, measure: Iterable[Marginal]) -> "IncompleteGridData":
+        """A copy with this `measure`."""
+        data = copy.copy(self)
+        data._measure = tuple(measure)
+        if len(data._measure) != self._grid.num_modes:
+            raise ValueError(f"Expected one measure per mode ({self._grid.num_modes}); got {len(data._measure)}.")
+        return data
+
+    def mapped(self) -> "IncompleteGridData":
+        """The same rows in `coordinates`, which is what a model is fitted to."""
+        coordinates = self.coordinates
+        if not coordinates:
+            return self
+        data = self._with_rows(replace(self._rows, extra_x=coordinates.of_points(self._rows.extra_x)))
+        data._grid = coordinates.of_grid(self._grid)
+        data._measure = None
         return data
 
     def with_noise(self, noise: Any) -> "IncompleteGridData":
         """A copy with this known noise: one number, one per output, or one per row or value if no row has moved."""
-        return self._of(self._grid, self._rows.with_noise(noise))
+        return self._with_rows(self._rows.with_noise(noise))
 
     def renumbered(self, given_rows: np.ndarray, num_given: int) -> "IncompleteGridData":
         """A copy with these `given_rows` and `num_given`."""
-        return self._of(self._grid, self._rows.renumbered(given_rows, num_given))
+        return self._with_rows(self._rows.renumbered(given_rows, num_given))
 
     def output(self, index: int) -> "IncompleteGridData":
         """The data of one output, on the same grid and without the rows that lack it."""
         count = self.num_outputs
         if not -count <= operator.index(index) < count:
             raise IndexError(f"The data has {count} output{'s' * (count > 1)}, numbered from 0; got {index}.")
-        return self._of(self._grid, self._rows.output(index))
+        return self._with_rows(self._rows.output(index))
 
     @property
     def grid(self) -> IncompleteGrid:
         """The grid."""
         return self._grid
+
+    @property
+    def measure(self) -> tuple[Marginal, ...] | None:
+        """Each mode's measure, as `points` and `masses`, if the data comes from a design."""
+        return self._measure
+
+    @property
+    def coordinates(self) -> Coordinates:
+        """The maps of the modes under which the design found the function simplest."""
+        return Coordinates([marginal.coordinate for marginal in self._measure or ()])
 
     @property
     def num_outputs(self) -> int:

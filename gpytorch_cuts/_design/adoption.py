@@ -1,18 +1,19 @@
 """Taking over the nodes of a grid that the user has already sampled."""
 
-import numpy as np
-from torch.distributions import Distribution
+from typing import Any
 
+import numpy as np
+
+from .._data.distributions import in_support
 from .._recognition.recognition import NotAGridError, recognise
 from .axis import Axis
 from .ledger import Ledger
-from .measure import in_support
 
 # Polynomials through more of someone else's nodes, which may be evenly spaced, swing too widely to rank anything.
 _MOST_NODES = 17
 
 
-def axes_of_data(ledger: Ledger, measure: list[Distribution], x: np.ndarray, keeps_reference: bool) -> list[Axis]:
+def axes_of_data(ledger: Ledger, measure: list[Any], x: np.ndarray, keeps_reference: bool) -> list[Axis]:
     """Axes that start with the nodes of `x`. There are none unless it is a grid, and not the ledger's own."""
     is_own = ledger.find_unused(x) >= 0
     is_own[ledger.on_nodes(x)[0]] = True
@@ -30,9 +31,9 @@ def axes_of_data(ledger: Ledger, measure: list[Distribution], x: np.ndarray, kee
     ):
         uses = np.bincount(column.numpy())
         nodes = slots[: len(uses)]
-        if not in_support(distribution, axis.table, nodes).all():
+        if not in_support(distribution, axis.marginal, nodes).all():
             return []
         # Nodes that are used equally often can come in any order, so the measure picks it.
         groups = [nodes[1:][uses[1:] == count] for count in np.unique(uses[1:])[::-1]]
-        axes.append(Axis(axis.table, float(nodes[0]), groups))
+        axes.append(Axis(axis.marginal, float(nodes[0]), groups))
     return axes

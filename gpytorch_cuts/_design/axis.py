@@ -2,129 +2,113 @@
 
 import copy
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy.linalg import solve_triangular
-from torch.distributions import Distribution
 
 from .._arrays import as_float64
-from .measure import MASSES, SCORES, centre, in_support, quantile_table
-
-#: The nodes of one mode. Past this, polynomials gain too little on a function that has not converged yet.
-WIDTH = 65
-# A measure is symmetric about the reference if its quantiles mirror to this share of their range.
-_SYMMETRY = 1e-4
-# An exponential tail ends 14 scales from the median. Under a longer one, polynomials would attend to nothing else.
-_HEAVY_TAIL = 15.0
+from .._data.coordinates import Coordinate
+from .._data.distributions import centre, in_support, marginals_of
+from .._data.measure import Marginal
+from .nodes import WIDTH, Route, routes_of
 
 
 class Axis:
-    """Nodes that follow from a table of quantiles, starting with the reference and then any that are `given`.
+    """Never changed in place, since modes that are alike share one.
 
-    Each node is where the polynomial that vanishes at those before it is largest, relative to what polynomials of
-    the next degree can reach there under the measure (a Leja sequence, weighted by the Christoffel function). That
-    needs no density, and keeps off the ends of a bounded measure. A symmetric measure gets mirror pairs.
-
-    Basis function j is that polynomial for node j, with a mean square of 1 under the measure.
+    Basis function j is the polynomial in the marginal's coordinate that vanishes at the nodes before node j, with a
+    mean square of 1 under the measure. Where the nodes run out, the basis functions are zero.
 
     Args:
-        table: the quantiles of the measure.
+        marginal: the measure.
         reference: the first node.
         given: groups of nodes, to be used up one group after the other.
+
+    Attributes:
+        routes: the sequences that `nodes` may be.
     """
 
-    def __init__(self, table: np.ndarray, reference: float, given: Sequence[np.ndarray] = ()) -> None:
-        self.table = table
-        #: The standard deviation of a normal measure with the same central 68%; the unit of all tolerances.
-        self.scale = float(np.diff(np.interp([-1, 1], SCORES, table))[0] / 2) or float(np.ptp(table))
-        self._median = float(np.median(table))
-        self._is_heavy = np.abs(table - self._median).max() > _HEAVY_TAIL * self.scale
-        self._use(self._leja_sequence(reference, list(given)))
+    def __init__(self, marginal: Marginal, reference: float, given: Sequence[np.ndarray] = ()) -> None:
+        self.routes = routes_of(marginal, reference, given)
+        self.marginal = marginal
+        self._use(*self.routes[0])
+
+    def along(self, route: Route) -> "Axis":
+        """A copy with these nodes, and polynomials in this coordinate."""
+        axis = copy.copy(self)
+        axis._use(*route)
+        return axis
+
+    def under(self, coordinate: Coordinate) -> "Axis":
+        """With the same nodes, and polynomials in this coordinate."""
+        return self if coordinate == self.marginal.coordinate else self.along(Route(coordinate, self.nodes))
 
     def with_last(self, slot: int) -> "Axis":
-        """A copy in which this node comes last."""
-        axis = copy.copy(self)
-        axis._use(np.append(np.delete(self.nodes, slot), self.nodes[slot]))
+        """A copy in which this node comes last, on every route that has led to it."""
+        axis = self.along(Route(self.marginal.coordinate, _moved_last(self.nodes, slot)))
+        axis.routes = [route._replace(nodes=_moved_last(route.nodes, slot)) for route in self.open_routes(slot + 1)]
         return axis
+
+    def open_routes(self, used: int) -> list[Route]:
+        """Those that begin with the first `used` nodes."""
+        return [route for route in self.routes if np.array_equal(route.nodes[:used], self.nodes[:used])]
 
     def basis(self, x: np.ndarray, width: int) -> np.ndarray:
         """The first `width` basis functions, one row per coordinate. They are constant beyond the table and nodes."""
-        ends = np.r_[self.table[[0, -1]], self.nodes]
-        variable = self._variable(x.clip(ends.min(), ends.max()))
+        ends = np.r_[self.marginal.points[[0, -1]], self.nodes]
+        variable = self.marginal.standardised(x.clip(ends.min(), ends.max()))
         factors = np.ones((len(x), width))
-        factors[:, 1:] = (variable[:, None] - self._variable(self.nodes[: width - 1])) * self._growth[: width - 1]
+        factors[:, 1:] = (variable[:, None] - self._roots[: width - 1]) * self._growth[: width - 1]
         return factors.cumprod(1)
 
-    def _use(self, nodes: np.ndarray) -> None:
-        self.nodes = nodes
-        self._growth = np.ones(WIDTH - 1)
-        column = np.ones(len(self.table))
-        for slot, root in enumerate(self._variable(self.nodes[:-1])):
-            column *= self._variable(self.table) - root
-            self._growth[slot] = 1 / np.sqrt(MASSES @ column**2)
+    def _use(self, coordinate: Coordinate, nodes: np.ndarray) -> None:
+        self.marginal = replace(self.marginal, coordinate=coordinate)
+        table = self.marginal.standardised(self.marginal.points)
+        self.nodes, count = nodes, len(nodes)
+        self._roots = np.resize(self.marginal.standardised(nodes), WIDTH)
+        self._growth = np.zeros(WIDTH - 1)
+        column = np.ones(len(table))
+        for slot, root in enumerate(self._roots[: count - 1]):
+            column *= table - root
+            self._growth[slot] = 1 / (np.sqrt(self.marginal.masses @ column**2) or 1.0)
             column *= self._growth[slot]
         #: Lower triangular: from the values at the first nodes to the coefficients of the basis.
-        self.to_coefficients = solve_triangular(self.basis(self.nodes, WIDTH), np.eye(WIDTH), lower=True)
-
-    def _variable(self, x: np.ndarray) -> np.ndarray:
-        """What the polynomials are of: the standardised coordinate, with a heavy tail drawn in."""
-        standard = (x - self._median) / self.scale
-        return np.arcsinh(standard) if self._is_heavy else standard
-
-    def _leja_sequence(self, reference: float, groups: list[np.ndarray]) -> np.ndarray:
-        shifts = self.table - reference
-        is_symmetric = np.abs(shifts + shifts[::-1]).max() <= _SYMMETRY * np.ptp(shifts)
-        # Only the upper half of a symmetric measure, so that rounding never decides between mirror images.
-        own = self.table[len(shifts) // 2 :] if is_symmetric else self.table
-        reach = _log_reach(self._variable(self.table))
-        nodes = np.array([reference])
-        while len(nodes) < WIDTH:
-            groups = [group for group in groups if len(group)]
-            mirror = np.clip(2 * reference - nodes[-1], *self.table[[0, -1]])
-            if is_symmetric and not groups and np.abs(nodes - mirror).min() > _SYMMETRY * np.ptp(nodes):
-                nodes = np.append(nodes, mirror)
-                continue
-            choices = groups[0] if groups else own
-            with np.errstate(divide="ignore"):
-                size = np.log(np.abs(self._variable(choices)[:, None] - self._variable(nodes))).sum(1)
-            best = np.argmax(size - np.interp(choices, self.table, reach[len(nodes) + 1]))
-            nodes = np.append(nodes, choices[best])
-            if groups:
-                groups[0] = np.delete(choices, best)
-        return nodes
+        self.to_coefficients = np.eye(WIDTH)
+        self.to_coefficients[:count, :count] = solve_triangular(self.basis(nodes, count), np.eye(count), lower=True)
 
 
-def axes_of_measure(measure: Sequence[Distribution], reference: Any) -> list[Axis]:
-    """One axis per mode. Modes that are alike share theirs."""
-    tables = [quantile_table(distribution, mode) for mode, distribution in enumerate(measure)]
+def axes_of_measure(measure: list[Any], reference: Any) -> list[Axis]:
+    """One axis per entry of the user's measure. Modes that are alike share theirs."""
+    marginals = marginals_of(measure)
+    for mode, marginal in enumerate(marginals):
+        if not marginal.scale:
+            raise ValueError(
+                f"measure[{mode}] must have a width above zero; {measure[mode]} takes only the value "
+                f"{marginal.points[0]:g}. Leave a constant input out of the design."
+            )
     if reference is None:
-        references = list(map(centre, measure, tables))
+        references = list(map(centre, measure, marginals))
     else:
         given = as_float64(reference, "reference").detach()
         if given.shape not in ((), (len(measure),)) or not given.isfinite().all():
             raise ValueError(f"reference must be a finite number or one per mode ({len(measure)}); got {reference!r}.")
         references = given.expand(len(measure)).tolist()
-    shared: dict[tuple[bytes, float], Axis] = {}
-    for mode, (distribution, table, value) in enumerate(zip(measure, tables, references, strict=True)):
-        if not in_support(distribution, table, np.array([value]))[0]:
+    shared: dict[tuple[bytes, bytes, float], Axis] = {}
+    axes = []
+    for mode, (entry, marginal, value) in enumerate(zip(measure, marginals, references, strict=True)):
+        if not in_support(entry, marginal, np.array([value]))[0]:
             raise ValueError(
-                f"The reference of mode {mode}, {value:g}, is outside the support of {distribution}. Pass one "
+                f"The reference of mode {mode}, {value:g}, is outside the support of {entry}. Pass one "
                 "inside it, or leave out reference= to start from the means."
             )
-        if (table.tobytes(), value) not in shared:
-            shared[table.tobytes(), value] = Axis(table, value)
-    return [shared[table.tobytes(), value] for table, value in zip(tables, references, strict=True)]
+        key = marginal.points.tobytes(), marginal.masses.tobytes(), value
+        if key not in shared:
+            shared[key] = Axis(marginal, value)
+        axes.append(shared[key])
+    return axes
 
 
-def _log_reach(variable: np.ndarray) -> np.ndarray:
-    """Row n: the log of the largest value at each entry that a polynomial of degree n and mean square 1 can take."""
-    roots = np.sqrt(MASSES)
-    orthonormal = np.empty((WIDTH + 1, len(variable)))
-    orthonormal[0] = roots
-    for degree in range(1, len(orthonormal)):
-        column = variable * orthonormal[degree - 1]
-        for _ in range(2):  # once leaves rounding errors that grow with the degree
-            column -= (orthonormal[:degree] @ column) @ orthonormal[:degree]
-        orthonormal[degree] = column / np.linalg.norm(column)
-    return 0.5 * np.log(np.cumsum((orthonormal / roots) ** 2, axis=0))
+def _moved_last(nodes: np.ndarray, slot: int) -> np.ndarray:
+    return np.append(np.delete(nodes, slot), nodes[slot])

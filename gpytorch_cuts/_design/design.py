@@ -11,10 +11,10 @@ from typing import Any, Self
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
 
 from .._arrays import as_float64, as_points, describe_rows
 from .._data.data import IncompleteGridData
+from .._data.distributions import entries_of
 from .._errors import ConvergenceWarning
 from .._progress import progress_bar
 from .._sampling.checkpoint import Checkpoint
@@ -24,8 +24,8 @@ from .axis import Axis, axes_of_measure
 from .gauge import Gauge
 from .journal import Journal
 from .ledger import PENDING, TOLD, WITHDRAWN, Ledger
-from .measure import checked_measure
 from .running import Run
+from .scaling import choose_coordinates
 from .schedule import Schedule
 
 
@@ -37,13 +37,15 @@ class AdaptiveDesign:
     A design can be pickled, or rebuilt by telling a new one its points.
 
     Args:
-        measure: where the function is needed: one scalar, continuous torch distribution per mode.
-        reference: the point that the grid's cuts pass through, for all modes or one per mode. By default the means.
+        measure: where the function is needed: one entry per mode. An entry is a scalar torch distribution, a frozen
+            scipy.stats one, or a sequence of equally likely values, such as `range(5)`.
+        reference: the point that the grid's cuts pass through, for all modes or one per mode. By default the means,
+            or the levels nearest to them.
         seed: fixes the random points. Global random states are neither read nor changed.
     """
 
-    def __init__(self, measure: Iterable[Distribution], reference: Any = None, *, seed: int = 0) -> None:
-        self._measure = checked_measure(measure)
+    def __init__(self, measure: Iterable[Any], reference: Any = None, *, seed: int = 0) -> None:
+        self._measure = entries_of(measure)
         if not isinstance(seed, numbers.Integral) or seed < 0:
             raise ValueError(f"seed must be a whole number, 0 or more; got {seed!r}.")
         self._seed: int = int(seed)
@@ -56,7 +58,7 @@ class AdaptiveDesign:
         """The next `count` points, one per row, which are then pending.
 
         Points are chosen from the values told so far, so ask for no more than you can run at once. There are fewer
-        only when every combination of nodes is used up, which happens in one or two dimensions.
+        only when every combination of nodes is used up, which happens in one or two dimensions, or with few levels.
         """
         if not isinstance(count, numbers.Integral) or count < 0:
             raise ValueError(f"count must be a whole number, 0 or more; got {count!r}.")
@@ -188,6 +190,7 @@ class AdaptiveDesign:
         if not len(self):
             raise ValueError("The design has no values yet. Call run(f), or ask and then tell.")
         self._ledger.settle()
+        choose_coordinates(self._ledger)
         return self._ledger.data()
 
     @property
@@ -197,7 +200,7 @@ class AdaptiveDesign:
         It is measured at the design's random points, so reading it after new values takes a fit of that model. It is
         infinite until a few of those points have been told.
         """
-        return self._gauge.error()
+        return 0.0 if self._ledger.is_complete else self._gauge.error()
 
     @property
     def history(self) -> dict[str, dict[int, float]]:
@@ -229,7 +232,8 @@ class AdaptiveDesign:
         self._gauge = Gauge(self._ledger, self._schedule.planner.probes)
 
     def _start_from(self, points: np.ndarray, values: np.ndarray) -> None:
-        own = self._ledger.axes
+        own = list(self._ledger.axes)
+        self._ledger.follow(points)
         self._begin(axes_of_data(self._ledger, self._measure, points, self._keeps_reference) or own)
         try:
             self._ledger.tell(points, values)

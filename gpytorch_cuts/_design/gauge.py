@@ -4,22 +4,14 @@ import math
 import warnings
 
 import numpy as np
-import torch
 
 from .._errors import FallbackWarning, held_complaints
-from .._models.model import CutsGP
+from .._models.model import CutsGP, extra_residuals
 from .interpolant import Interpolant
 from .ledger import TOLD, Ledger
-from .noise import estimate_noise
 from .probes import BIAS, Probes
+from .scaling import choose_coordinates
 
-# The probes are left out of the fitted model in this many turns; or all at once, if they are too small a share of the
-# rows to add much.
-_FOLDS = 4
-_SMALL_SHARE = 0.02
-# The model takes a kink's misfit for noise too. Noise is believed up to this multiple of the design's own estimate,
-# which is low by about half.
-_NOISE_MARGIN = 4.0
 # How far the model's variance may overrule noisy probes, in their standard errors.
 _STANDARD_ERRORS = 2.0
 
@@ -49,6 +41,7 @@ class Gauge:
 
     def _measure(self) -> float:
         self._ledger.settle()
+        choose_coordinates(self._ledger)
         interpolant = Interpolant(self._ledger)
         polynomial = self._probes.error(interpolant, self._probes.residuals(interpolant))
         # The model needs a grid, if only of two points.
@@ -68,25 +61,16 @@ class Gauge:
         return error
 
     def _model_error(self, interpolant: Interpolant) -> float:
-        ledger, rows = self._ledger, self._probes.observed
-        model = CutsGP(ledger.data())
-        noise = 0.0
-        if model.fit(progress=False).model == "noisy":
-            own_estimate = estimate_noise(ledger.lattice, interpolant)
-            noise = min(float(model.likelihood.noise.detach().mean()), (_NOISE_MARGIN * own_estimate) ** 2)
-        means, variances = np.zeros((2, len(rows)))
-        folds = _FOLDS if len(rows) > _SMALL_SHARE * len(model.data) else 1
-        for fold in (slice(first, None, folds) for first in range(folds)):
-            rest = CutsGP(ledger.data(without=rows[fold]))
-            rest.load_state_dict(model.state_dict())
-            with torch.no_grad():
-                prediction = rest.eval().predict(ledger.loose_x[rows[fold]], return_variance=noise > 0)
-            means[fold], variances[fold] = prediction if noise else (prediction, 0.0)
-        square = self._probes.error(interpolant, ledger.loose.values[rows] - means) ** 2
+        model, count = CutsGP(self._ledger.data()), len(self._probes.observed)
+        model.fit(progress=False)
+        # The probes come first among the extra rows.
+        residuals = extra_residuals(model)
+        errors, variances = residuals.errors[:count].numpy(), residuals.variances[:count].numpy()
+        square, noise = self._probes.error(interpolant, errors) ** 2, float(residuals.noise.mean())
         if not noise:
             return math.sqrt(square)
         expected = self._probes.error(interpolant, np.sqrt(variances)) ** 2
-        return math.sqrt(_under_noise(square - BIAS**2 * noise, noise * math.sqrt(2 / len(rows)), expected))
+        return math.sqrt(_under_noise(square - BIAS**2 * noise, noise * math.sqrt(2 / count), expected))
 
 
 def _under_noise(measured: float, standard_error: float, expected: float) -> float:

@@ -7,6 +7,7 @@ import torch
 
 from .._contractions.lines import sweep
 from .._contractions.series import Series
+from .axis import Axis
 from .gaps import least_coefficients
 from .ledger import Ledger
 
@@ -29,25 +30,34 @@ class Interpolant:
         grid, self.rows = ledger.grid()
         self._layout = grid.layout
         self._lattice = ledger.lattice
-        self._axes = ledger.axes
+        self._axes = list(ledger.axes)
         width = self._layout.width
-        matrices = np.stack([axis.to_coefficients[:width, :width] for axis in self._axes])
+        self._matrices = matrices = np.stack([axis.to_coefficients[:width, :width] for axis in self._axes])
         values = ledger.gridded.values[self.rows]
         self.is_observed = ledger.gridded.observed[self.rows]
         known = values[self.is_observed] if self.is_observed.any() else np.zeros(1)
         self.rounding = float(np.finfo(float).eps * np.abs(known).max())
         # Without the offset, a large constant would leave its rounding errors in every coefficient.
         self._offset = np.median(known)
-        self.coefficients = self._sweep(matrices, np.where(self.is_observed, values - self._offset, 0.0))
+        self._values = np.where(self.is_observed, values - self._offset, 0.0)
+        self.coefficients = self._sweep(matrices, self._values)
         if self.is_observed.any() and not self.is_observed.all():
             self.coefficients = least_coefficients(
                 self._lattice, self.rows, ~self.is_observed, matrices, self.coefficients
             )
+            bases = np.stack([axis.basis(np.resize(axis.nodes, width), width) for axis in self._axes])
+            self._values[~self.is_observed] = self._sweep(np.tril(bases), self.coefficients)[~self.is_observed]
         self.amplification = np.sqrt(self._sweep(matrices**2, np.ones(len(values))))
         self._series = Series(self._layout, torch.from_numpy(self.coefficients))
 
     def at(self, x: np.ndarray) -> np.ndarray:
         return self._offset + np.concatenate([self._series.at(basis).numpy() for basis in self._bases(x)])
+
+    def coefficients_on(self, mode: int, axis: Axis) -> np.ndarray:
+        """`coefficients`, if the mode had the polynomials of this axis on the same nodes."""
+        matrices, width = self._matrices.copy(), self._layout.width
+        matrices[mode] = axis.to_coefficients[:width, :width]
+        return self._sweep(matrices, self._values)
 
     def error_shape(self, x: np.ndarray) -> np.ndarray:
         """A guess at the squared error at each point, up to a factor: its mean is at most 1.

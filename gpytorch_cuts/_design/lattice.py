@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .axis import WIDTH
+from .nodes import WIDTH
 
 # Children are tried this many at a time, to bound the memory.
 _CHUNK = 1 << 20
@@ -14,12 +14,16 @@ class Lattice:
     A point is stored by the modes that it displaces, rising, so the tables are (highest order) x rows. Unused places
     hold mode D, slot 0 and row -1. Row 0 is the reference.
 
+    A mode has `widths` nodes. Where a point to be added lies beyond the last, it is taken to be on it.
+
     A point is found by its key, the sum of slot times a random 64-bit step over its modes. Neighbours' keys then
     differ by one step. Among ten million points, two keys agree in three designs of a million.
     """
 
-    def __init__(self, num_modes: int) -> None:
+    def __init__(self, num_modes: int, widths: np.ndarray | int = WIDTH) -> None:
         self.num_modes = num_modes
+        #: Each mode's last node number, and 0 for the unused places.
+        self.last_slots = np.append(np.broadcast_to(widths - 1, num_modes), 0).astype(np.int8)
         self.modes = np.full((1, 1), num_modes, np.int32)
         self.slots = np.zeros((1, 1), np.int8)
         #: The row of the predecessor along each displaced mode.
@@ -61,7 +65,7 @@ class Lattice:
         parents, raised = parents[absent], raised[absent]
         is_raised = self.modes[:, parents] == raised
         slots = np.vstack([self.slots[:, parents] + is_raised, ~is_raised.any(0)])
-        rows[absent] = self._add(np.vstack([self.modes[:, parents], raised]), slots.clip(max=WIDTH - 1))
+        rows[absent] = self._add(np.vstack([self.modes[:, parents], raised]), slots)
         return rows
 
     def add_children(self, rows: np.ndarray, supports: np.ndarray) -> None:
@@ -105,6 +109,7 @@ class Lattice:
 
     def _add(self, modes: np.ndarray, slots: np.ndarray) -> np.ndarray:
         """As `add`, for points by their modes in any order; a place whose slot is 0 is unused."""
+        slots = np.minimum(slots, self.last_slots[modes])
         keys = (self._steps[modes] * slots.astype(np.uint64)).sum(0)
         absent = np.flatnonzero(self._rows_of(keys) < 0)
         if len(absent):

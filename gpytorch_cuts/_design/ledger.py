@@ -1,6 +1,7 @@
 """What has been asked for and what has been told, on the nodes and off them."""
 
-from collections.abc import Iterable, Sequence
+import math
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -8,16 +9,18 @@ from scipy.spatial import KDTree
 from scipy.special import ndtri
 
 from .._data.data import IncompleteGridData
+from .._data.measure import Marginal
 from .._grid.grid import IncompleteGrid
 from .._grid.rounding import FLOAT32_EPS
 from .._grid.sparse_layout import layout_of_points
 from .._recognition.recognition import MAX_EXTRA_POINTS
-from .axis import WIDTH, Axis
+from .axis import Axis
 from .lattice import Lattice
-from .measure import SCORES
+from .nodes import WIDTH, Route
 
-#: A queued point is a loose one that is to be handed out next.
-FREE, QUEUED, PENDING, TOLD = range(4)
+#: A queued point is a loose one that is to be handed out next. A spare one is a point of the pool that the ledger also
+#: has elsewhere, as happens when every mode is discrete.
+FREE, QUEUED, PENDING, TOLD, SPARE = range(5)
 #: Told as a value, here and in a checkpoint, it withdraws the earlier one.
 WITHDRAWN = np.inf
 #: The random points of the measure that probes are picked from. It reaches about as far into the tails as a user's
@@ -48,7 +51,8 @@ class Entries:
 
     @property
     def failed(self) -> np.ndarray:
-        return (self.status == TOLD) & ~self.observed
+        """Which points have no value and never will be asked for one."""
+        return (self.status >= TOLD) & ~self.observed
 
     def grow_to(self, size: int) -> None:
         if size > len(self.status):
@@ -70,8 +74,11 @@ class Ledger:
 
     def __init__(self, axes: Sequence[Axis], seed: int) -> None:
         self.axes = list(axes)
-        self.nodes = np.stack([axis.nodes for axis in axes])
-        self.scales = np.array([axis.scale for axis in axes])
+        self.seed = seed
+        self.nodes = np.stack([_padded(axis.nodes) for axis in axes])
+        self.scales = np.array([marginal.scale for marginal in self.measure])
+        self._is_discrete = np.array([marginal.is_discrete for marginal in self.measure])
+        self._is_skewed = np.array([marginal.logarithm is not None for marginal in self.measure])
         self.fingerprint = self._fingerprint()
         #: The mode and coordinate of each node that was moved to the end of its order.
         self.retired: set[tuple[int, float]] = set()
@@ -79,13 +86,32 @@ class Ledger:
         self.loose = Entries()
         self.loose_x = np.zeros((0, len(axes)))
         # The second number keeps the probes apart from test points that a user draws with the same seed.
-        scores = ndtri(np.random.default_rng([seed, POOL]).random((len(axes), POOL)))
-        self.add_loose(np.stack([np.interp(z, SCORES, axis.table) for z, axis in zip(scores, axes, strict=True)], 1))
+        self.add_loose(self.at_shares(np.random.default_rng([seed, POOL]).random((len(axes), POOL))))
+        if self._is_discrete.all():
+            self.loose.status[:] = SPARE
+            self.loose.status[np.unique(self.loose_x, axis=0, return_index=True)[1]] = FREE
         #: How many rows have been told, repeats included: the clock by which anything derived from them ages.
         self.tellings = 0
 
     def count(self, status: int) -> int:
         return int(np.count_nonzero(self.gridded.status == status) + np.count_nonzero(self.loose.status == status))
+
+    @property
+    def measure(self) -> list[Marginal]:
+        """With each mode's present coordinate."""
+        return [axis.marginal for axis in self.axes]
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether every point that the measure can take has been told."""
+        if not self._is_discrete.all():
+            return False
+        on_levels = len(self.on_nodes(self.told()[0])[0])
+        return on_levels >= math.prod(len(marginal.points) for marginal in self.measure)
+
+    def at_shares(self, shares: np.ndarray) -> np.ndarray:
+        """The points whose coordinates have these D x count shares of the measure below them."""
+        return np.stack([marginal.at_scores(ndtri(row)) for row, marginal in zip(shares, self.measure, strict=True)], 1)
 
     def points(self, rows: np.ndarray) -> np.ndarray:
         """The coordinates of rows of the lattice."""
@@ -122,6 +148,15 @@ class Ledger:
         self.loose.grow_to(len(self.loose_x))
         return np.arange(len(self.loose_x) - len(x), len(self.loose_x))
 
+    def queue(self, x: np.ndarray) -> np.ndarray:
+        """Queue distinct points that are free. Those that the lattice has are not, and their rows are returned."""
+        rows = self.locate(x)[0]
+        x = x[rows < 0]
+        loose_rows = self.find_unused(x) if self._is_discrete.all() else np.full(len(x), -1)
+        loose_rows[loose_rows < 0] = self.add_loose(x[loose_rows < 0])
+        self.loose.status[loose_rows] = QUEUED
+        return rows[rows >= 0]
+
     def locate(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each point's row in the lattice, or else among the loose points that are in use. Otherwise it is -1."""
         indices, misses = self._nearest_nodes(x)
@@ -129,7 +164,7 @@ class Ledger:
         rows[~self._agree(x, misses, (rows >= 0) & (self.gridded.status[rows] == PENDING))] = -1
         doubtful = np.flatnonzero((rows < 0) | misses.any(1))
         if len(doubtful):
-            found = self._find_loose(x[doubtful], np.flatnonzero(self.loose.status != FREE))
+            found = self._find_loose(x[doubtful], np.flatnonzero(~np.isin(self.loose.status, (FREE, SPARE))))
             is_nearer = np.abs(x[doubtful] - self.loose_x[found]).sum(1) < misses[doubtful].sum(1)
             loose_rows[doubtful] = np.where((rows[doubtful] < 0) | is_nearer, found, -1)
         return np.where(loose_rows < 0, rows, -1), loose_rows
@@ -144,8 +179,34 @@ class Ledger:
         agree = self._agree(x, misses, np.zeros(len(x), bool))
         return np.flatnonzero(agree), indices[agree]
 
+    def open_routes(self, mode: int) -> list[Route]:
+        """The mode's routes that have all the nodes that have been asked for."""
+        asked = np.flatnonzero(self.gridded.status != FREE)
+        return self.axes[mode].open_routes(
+            1 + self.lattice.slots[:, asked][self.lattice.modes[:, asked] == mode].max(initial=0)
+        )
+
+    def take_route(self, mode: int, route: Route) -> None:
+        if not np.array_equal(route.nodes, self.axes[mode].nodes):
+            self.axes[mode] = self.axes[mode].along(route)
+            self.nodes[mode] = _padded(route.nodes)
+
+    def follow(self, x: np.ndarray) -> None:
+        """Take the routes that another design took, as far as the points of its lines are among `x`."""
+        is_displaced = np.abs(x - self.nodes[:, 0]) > _ROUNDED_TOLERANCE * self.scales
+        for mode in np.flatnonzero(self._is_skewed).tolist():
+            line = x[is_displaced.sum(1) == is_displaced[:, mode]]
+            own = Route(self.measure[mode].coordinate, self.axes[mode].nodes)
+            routes = [own, *self.open_routes(mode)] if len(line) else [own]
+            found = [self._are_among(route.nodes, line, mode).tolist() for route in routes]
+            # An early node outweighs all the later ones, which a random point may hit by chance.
+            self.take_route(mode, routes[found.index(max(found))])
+
     def tell(self, x: np.ndarray, y: np.ndarray) -> None:
         rows, loose_rows = self.locate(x)
+        if self._is_skewed.any() and ((rows < 0) & (loose_rows < 0)).any():
+            self.follow(x)
+            rows, loose_rows = self.locate(x)
         strangers = np.flatnonzero((rows < 0) & (loose_rows < 0))
         if len(strangers):
             rows[strangers] = self._admit(x[strangers])
@@ -154,6 +215,7 @@ class Ledger:
         self.gridded.tell(rows[rows >= 0], y[rows >= 0])
         self.loose.tell(loose_rows[rows < 0], y[rows < 0])
         self.tellings += len(x)
+        self.absorb_twins()
 
     def release(self, x: np.ndarray) -> None:
         """Free those of the points that are pending."""
@@ -168,9 +230,26 @@ class Ledger:
         moved, rows = told[rows >= 0], rows[rows >= 0]
         is_news = ~self.gridded.observed[rows]
         self.gridded.tell(rows[is_news], self.loose.values[moved[is_news]])
-        self.loose_x = np.delete(self.loose_x, moved, 0)
-        self.loose.status = np.delete(self.loose.status, moved)
-        self.loose.values = np.delete(self.loose.values, moved)
+        self._drop_loose(moved)
+        self.absorb_twins()
+
+    def absorb_twins(self) -> None:
+        """Let the lattice take over the loose points that it has reached, so that none is asked for twice.
+
+        Levels make such points: any probe if all modes have them, and else those of a search.
+        """
+        if not self._is_discrete.any():
+            return
+        first = 0 if self._is_discrete.all() else POOL
+        loose_rows = first + np.flatnonzero(self.loose.status[first:] != SPARE)
+        places, indices = self.on_nodes(self.loose_x[loose_rows])
+        rows = self.lattice.find(indices)
+        twins, rows = loose_rows[places[rows >= 0]], rows[rows >= 0]
+        self.gridded.grow_to(len(self.lattice))
+        is_ahead = self.loose.status[twins] > np.maximum(self.gridded.status[rows], QUEUED)
+        self.gridded.status[rows[is_ahead]] = self.loose.status[twins[is_ahead]]
+        self.gridded.values[rows[is_ahead]] = self.loose.values[twins[is_ahead]]
+        self._drop_loose(twins)
 
     def retire(self, mode: int, slot: int) -> None:
         """Make a node that has no value the last of its mode. Its points become loose, and all rows change."""
@@ -182,7 +261,7 @@ class Ledger:
         self.loose.values[loose_rows] = values[~stays]
         self.retired.add((mode, self.nodes[mode, slot]))
         self.axes[mode] = self.axes[mode].with_last(slot)
-        self.nodes[mode] = self.axes[mode].nodes
+        self.nodes[mode] = _padded(self.axes[mode].nodes)
         indices[:, mode] -= indices[:, mode] > slot
         self._clear_lattice()
         rows = self.add_gridded(indices[stays])
@@ -204,25 +283,40 @@ class Ledger:
             in_order[layout.position(modes, slots)] = group
         return IncompleteGrid.from_used_nodes(torch.from_numpy(self.nodes.copy()), layout), in_order
 
-    def data(self, without: Iterable[int] = ()) -> IncompleteGridData:
-        """All the values, but for those of the loose rows `without`."""
+    def data(self) -> IncompleteGridData:
+        """All the values. The loose ones keep their order."""
         grid, rows = self.grid()
         extra = self.loose.observed
-        extra[list(without)] = False
         # Without the failures, a row's number in a warning is its number in `train_x`.
         observed = np.flatnonzero(self.gridded.observed[rows])
         positions = np.append(observed, np.full(np.count_nonzero(extra), -1))
         values = np.append(self.gridded.values[rows[observed]], self.loose.values[extra])
-        return IncompleteGridData.from_rows(grid, positions, values, self.loose_x[extra])
+        return IncompleteGridData.from_rows(grid, positions, values, self.loose_x[extra]).with_measure(self.measure)
+
+    def _are_among(self, nodes: np.ndarray, line: np.ndarray, mode: int) -> np.ndarray:
+        """Whether each node of the mode is the coordinate of one of the points."""
+        distances, misses = np.abs(line[:, mode, None] - nodes), np.zeros_like(line)
+        misses[:, mode] = distances.min(1)
+        return np.isin(np.arange(len(nodes)), distances.argmin(1)[self._agree(line, misses, np.zeros(len(line), bool))])
+
+    def _drop_loose(self, rows: np.ndarray) -> None:
+        """The pool keeps its rows."""
+        self.loose.status[rows] = SPARE
+        self.loose.values[rows] = np.nan
+        rows = rows[rows >= POOL]
+        self.loose_x = np.delete(self.loose_x, rows, 0)
+        self.loose.status = np.delete(self.loose.status, rows)
+        self.loose.values = np.delete(self.loose.values, rows)
 
     def _clear_lattice(self) -> None:
-        self.lattice = Lattice(len(self.axes))
+        self.lattice = Lattice(len(self.axes), np.array([len(axis.nodes) for axis in self.axes]))
         self.gridded = Entries()
         self.gridded.grow_to(1)
 
     def _fingerprint(self) -> bytes:
-        """The first nodes, in few enough digits to agree between machines."""
-        shifts = (self.nodes[:, :_TELLING_NODES] - self.nodes[:, :1]) / self.scales[:, None]
+        """The first nodes of the route that all releases have, in few enough digits to agree between machines."""
+        nodes = np.stack([_padded(axis.routes[-1].nodes) for axis in self.axes])
+        shifts = (nodes[:, :_TELLING_NODES] - nodes[:, :1]) / self.scales[:, None]
         units = " ".join(
             f"{centre:.6g} {scale:.4g}" for centre, scale in zip(self.nodes[:, 0], self.scales, strict=True)
         )
@@ -247,14 +341,25 @@ class Ledger:
 
     def _agree(self, x: np.ndarray, misses: np.ndarray, is_pending: np.ndarray) -> np.ndarray:
         """Whether each point is the one that it misses by `misses`."""
-        rows, modes = np.nonzero(misses > _TOLERANCE * self.scales)
-        told, miss, scale = x[rows, modes], misses[rows, modes], self.scales[modes]
+        scales = self._scales_near(x)
+        rows, modes = np.nonzero(misses > _TOLERANCE * scales)
+        told, miss, scale = x[rows, modes], misses[rows, modes], scales[rows, modes]
         # Text that is this far off must have ended at this decimal place, or before it.
         digits = told / 10.0 ** np.ceil(np.log10(2 * miss) - 1e-6)
         is_rounded = np.abs(digits - np.rint(digits)) <= 1e-13 * np.abs(digits)
         is_rounded |= miss <= FLOAT32_EPS * np.abs(told)
         limit = np.where(is_pending[rows], _PENDING_TOLERANCE, _ROUNDED_TOLERANCE * is_rounded)
+        # A fixed number of decimals is coarse where a measure is crowded, and a job's result must still find its point.
+        is_awaited = is_pending[rows] & is_rounded & ~self._is_discrete[modes]
+        scale = np.where(is_awaited, self.scales[modes], scale)
         return np.bincount(rows[miss > limit * scale], minlength=len(x)) == 0
+
+    def _scales_near(self, x: np.ndarray) -> np.ndarray:
+        uneven = np.flatnonzero(self._is_discrete | self._is_skewed)
+        scales = np.tile(self.scales, (len(x), 1)) if len(uneven) else np.broadcast_to(self.scales, x.shape)
+        for mode in uneven:
+            scales[:, mode] = self.measure[mode].scale_near(x[:, mode])
+        return scales
 
     def _admit(self, x: np.ndarray) -> np.ndarray:
         """Each point's row in the lattice, or -1. A point on the nodes is added if half its predecessors are there."""
@@ -290,3 +395,8 @@ class Ledger:
                 "the columns and the digits that were kept. If they are your own, tell fewer; a whole grid can be "
                 "told to a new design in one call."
             )
+
+
+def _padded(nodes: np.ndarray) -> np.ndarray:
+    """`WIDTH` of them. The last is repeated, so a search for the nearest finds the true one first."""
+    return np.pad(nodes, (0, WIDTH - len(nodes)), "edge")

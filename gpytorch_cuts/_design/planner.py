@@ -3,11 +3,13 @@
 import numpy as np
 
 from .assessment import Assessment, Assessor
+from .filling import filling_points
 from .ledger import FREE, MOST_PROBES, PENDING, POOL, QUEUED, Ledger
 from .noise import QUIET_LINE, line_tails
 from .probes import LEAST_PROBES, Probes, probes_for
 from .ranking import ranked
 from .retirement import retire_hopeless_nodes
+from .scaling import choose_coordinates, choose_routes
 from .search import search
 
 #: A plan adds this share to the design. Planning takes time in proportion to the design, so its cost per point is flat.
@@ -26,7 +28,7 @@ _MOST_QUIET_LINES = 3
 
 
 class Planner:
-    """Puts together a plan: the start, the best candidates, a search for hidden cuts, a line for noise, and probes."""
+    """Puts together a plan: the start, the best candidates, a search or filling points, a line for noise, probes."""
 
     def __init__(self, ledger: Ledger) -> None:
         self._ledger = ledger
@@ -46,6 +48,8 @@ class Planner:
             self._assessor = Assessor(self._ledger, self.probes)
         self._start()
         self._ledger.settle()
+        choose_coordinates(self._ledger)
+        choose_routes(self._ledger)
         return self._assessor.assess()
 
     def plan(self, assessment: Assessment, least_probes: int) -> np.ndarray:
@@ -56,7 +60,9 @@ class Planner:
         if not len(rows):
             best = ranked(lattice, ledger.gridded, assessment.sizes, max(int(GROWTH * len(asked)), _SMALLEST_PLAN))
             found = self._search(assessment)
-            if (len(found) or QUEUED in ledger.loose.status[POOL:]) and self._short_plans < _MOST_SHORT_PLANS:
+            if not (len(found) or QUEUED in ledger.loose.status[POOL:]):
+                ledger.queue(filling_points(ledger, len(best), self.probes.relative(assessment.probe_error)))
+            elif self._short_plans < _MOST_SHORT_PLANS:
                 # While a search is on, the forecast is known to be blind, so little is spent on its advice.
                 best = best[:_SMALLEST_PLAN]
                 self._short_plans += 1
@@ -64,6 +70,7 @@ class Planner:
             urgent = lattice.closure(np.concatenate([asked, found, self._quiet_line(assessment, len(asked))]))
             urgent = urgent[ledger.gridded.status[urgent] == FREE]
             rows = np.append(urgent, best[~np.isin(best, urgent)])
+        ledger.absorb_twins()
         probes = probes_for(len(asked) + len(rows)) if len(rows) else MOST_PROBES
         self.probes.queue(max(probes, least_probes), assessment.interpolant)
         return rows
@@ -77,6 +84,7 @@ class Planner:
         lengths, tails = line_tails(self._ledger.lattice, assessment.interpolant)
         is_short = lengths < QUIET_LINE
         is_needed = is_short.all() or assessment.noise > assessment.interpolant.rounding
+        is_short &= self._ledger.lattice.last_slots[:-1] >= QUIET_LINE
         is_affordable = self._lines_drawn < min(size // _POINTS_PER_QUIET_LINE, _MOST_QUIET_LINES)
         if not (is_needed and is_affordable and is_short.any()):
             return np.zeros(0, int)
@@ -97,6 +105,5 @@ class Planner:
         # Only a search puts some of a loose point's coordinates at the reference.
         spent = np.count_nonzero((ledger.loose_x[POOL:] == ledger.nodes[:, 0]).any(1))
         if spent + len(trials) <= min(_LEAST_SEARCH + _SEARCH_SHARE * len(interpolant.rows), MOST_PROBES):
-            rows = ledger.add_loose(trials)
-            ledger.loose.status[rows] = QUEUED
+            return np.append(ledger.queue(trials), ledger.add_gridded(found))
         return ledger.add_gridded(found)

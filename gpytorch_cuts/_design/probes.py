@@ -66,6 +66,10 @@ class Probes:
             return np.inf
         return BIAS * float(np.sqrt(np.average(residuals**2, weights=self._weights(interpolant))))
 
+    def relative(self, error: float) -> float:
+        """An error over the spread of the probes' values. It is 0 while either is unknown."""
+        return error / (self._ledger.loose.values[self.observed].std() or np.inf) if error < np.inf else 0.0
+
     def _weights(self, interpolant: Interpolant) -> np.ndarray:
         """One over each observed probe's chance of being among those told."""
         is_told = self._ledger.loose.status[:POOL] == TOLD

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .axis import WIDTH
 from .ledger import Ledger
+from .nodes import WIDTH
 
 # By chance, this many failures and no success befall one node in a million when a tenth of all points fail.
 _HOPELESS = 6

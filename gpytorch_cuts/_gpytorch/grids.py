@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 import torch
@@ -24,6 +25,8 @@ class KernelGrids:
     """
 
     STATE = ("found_nodes", "found_sizes", "found_cuts")
+    #: The training inputs' rows and off-grid rows, when they were last placed on the given grid's pattern.
+    _counts = 0, 0
 
     def __init__(self, given: IncompleteGrid | None, is_bound: bool, is_fixed: bool, max_order: int | None) -> None:
         self.given = given
@@ -88,6 +91,11 @@ class KernelGrids:
         """On the given grid, or on the same in other units: inputs may be standardised or warped mode by mode."""
         assert self.given is not None
         placement = self._first(x, [self.current, self.given], search=True)
+        if len(x) == self._counts[0] and len(placement.rows.extra) > self._counts[1]:
+            # A warp of one mode leaves most rows on the old grid, and would make the others extra.
+            with suppress(NotAGridError):
+                placement = min(placement, self._finder.find(x), key=lambda one: len(one.rows.extra))
+        self._counts = len(x), len(placement.rows.extra)
         found, given = placement.grid.layout, self.given.layout
         if placement.grid is self.current or found is given:
             return placement

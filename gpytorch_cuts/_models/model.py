@@ -13,25 +13,33 @@ from gpytorch.means import ConstantMean
 from gpytorch.models import GP
 from torch import Tensor, nn
 
+from .._arrays import as_points
 from .._data.data import IncompleteGridData
 from .._gpytorch.likelihood import StructuredNormal
 from .._gpytorch.model import CutsExactGP
+from .._gpytorch.snapshot import Snapshot
+from .._grid.grid import IncompleteGrid
 from .._memory import require_memory
 from .._solvers.solver import SolverInfo
-from . import left_out, model_file, prediction, recipes, storage, terms
-from .fitting import FitOptions, FitResult
-from .increments import increments
+from . import prediction, recipes
+from .checks import left_out
+from .explanation import terms
+from .explanation.increments import increments
+from .explanation.quadrature import quadrature
+from .explanation.sensitivity import SobolIndices, sobol_indices
+from .files import model_file, storage
+from .fitting.held_out import Residuals
+from .optimiser.result import FitOptions, FitResult
 from .outputs import for_each_output, joined_results
 from .procedure import fit_regression
 from .regression import AnyPosterior, Regression
-from .sensitivity import SobolIndices, sobol_indices
 
 #: What a fit without noise needs. One with noise checks for its own, larger need.
 _BYTES_PER_POINT = 120
 
 
 class CutsGP(CutsExactGP):
-    """An exact additive GP for data on an incomplete grid. It takes and returns the data's own units, in float64.
+    """An exact GP for data on an incomplete grid. It takes and returns the data's own units, in float64.
 
     Args:
         data: the observations.
@@ -71,10 +79,13 @@ class CutsGP(CutsExactGP):
         data = data if noise is None else data.with_noise(noise)
         super().__init__(None, None, GaussianLikelihood())
         self._data = data
+        # A design may have found a skewed mode simpler on another scale, and the modules see only that.
+        self._coordinates = data.coordinates
+        self._mapped_data = data.mapped()
         self.recipe = recipe
         #: The outcome of the latest `fit`, or None.
         self.fit_result: FitResult | None = None
-        self._posterior_cache: tuple[list[bytes], AnyPosterior] | None = None
+        self._posterior_cache: tuple[Snapshot, AnyPosterior] | None = None
         self._regression_cache: Regression | None = None
         #: With several outputs, the model of each; else None.
         self.outputs: nn.ModuleList | None = None
@@ -87,6 +98,7 @@ class CutsGP(CutsExactGP):
             delattr(self, "likelihood")
             return
 
+        data = self._mapped_data
         y = data.train_y
         is_constant = y.min() == y.max()
         deviation = 1.0 if is_constant else float(y.std(correction=0))
@@ -160,19 +172,22 @@ class CutsGP(CutsExactGP):
                 respect to points that require gradients.
             return_variance: whether to return (mean, variance).
         """
-        return prediction.predict(self._posterior(), x, return_variance, self.mean_module.constant.item())
+        return prediction.predict(self._posterior(), self._mapped(x), return_variance, self.mean_module.constant.item())
 
     @for_each_output
     def predict_term(self, cut: Iterable[int] | str, x: Any, return_variance: bool = False) -> Any:
         """As `predict`, for the kernel's term of one cut, or for "remainder": all interactions that are no cuts.
 
-        The means of all terms, () and the remainder included, sum to the whole; the remainder's is zero unless there
-        are points off the cuts. `x` has D columns, or one per mode of the cut in the cut's order.
+        The means of all terms, () and the remainder included, sum to the whole. In the additive family the remainder's
+        is zero unless there are points off the cuts. In the product family a cut's term is its n-mode increment. `x`
+        has D columns, or one per mode of the cut in the cut's order.
         """
         cut = cut if isinstance(cut, str) else tuple(cut)
         posterior = terms.one_term(self._posterior(), cut)
         x = x if isinstance(cut, str) else terms.full_points(self.data.grid, cut, x)
-        return prediction.predict(posterior, x, return_variance, self.mean_module.constant.item() * (not cut))
+        return prediction.predict(
+            posterior, self._mapped(x), return_variance, self.mean_module.constant.item() * (not cut)
+        )
 
     @for_each_output
     def increments(self, nodes: Any = None) -> dict[tuple[int, ...], Tensor]:
@@ -185,7 +200,7 @@ class CutsGP(CutsExactGP):
                 Defaults to the training nodes. Or {cut: one sequence per axis}, for only those cuts, each on its own.
         """
         with torch.no_grad():
-            tables = increments(self._posterior(), nodes)
+            tables = increments(self._posterior(), nodes, self._coordinates)
             tables[()] = tables[()] + self.mean_module.constant
         return tables
 
@@ -193,14 +208,16 @@ class CutsGP(CutsExactGP):
     def sobol_indices(self, measure: Sequence[Any] | None = None) -> SobolIndices:
         """{cut: share of the posterior mean's variance}, with `.first_order` and `.total` per mode.
 
-        The remainder's part of the mean is left out, and its size given as `.remainder`. Several outputs give a list.
+        Their error bars are `.errors`, `.first_order_error` and `.total_error`. The interactions that are no cuts have
+        the share `.remainder`. Several outputs give a list.
 
         Args:
-            measure: the modes are independent and by default uniform between their outermost nodes. To change that,
-                give each mode None or (points, weights), a discrete measure such as a quadrature rule.
+            measure: one entry per mode: a distribution or a list of levels, as in `AdaptiveDesign`; a pair (points,
+                weights), such as a quadrature rule; or None. The default is the design's measure, and for other data
+                uniform between the outermost nodes.
         """
         with torch.no_grad():
-            return sobol_indices(terms.steady_form(self._posterior()), measure)
+            return sobol_indices(self._posterior(), *quadrature(self.data, measure))
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """Each row's value less its prediction from all other rows, and the standard deviation of that difference.
@@ -247,6 +264,7 @@ class CutsGP(CutsExactGP):
         return model.eval()
 
     def forward(self, x: Tensor) -> MultivariateNormal:
+        x = self._coordinates.of_points(x)
         return StructuredNormal(self.mean_module(x), self.covar_module(x))
 
     def __call__(self, *args: Any, **kwargs: Any) -> MultivariateNormal:
@@ -257,7 +275,9 @@ class CutsGP(CutsExactGP):
         if self.training or settings.prior_mode.on():
             return super().__call__(*args, **kwargs)
         if not is_attached:
-            return prediction.joint(self._posterior(), self.mean_module.constant.item(), *args)
+            return prediction.joint(
+                self._posterior(), self.mean_module.constant.item(), self._coordinates.of_points(*args)
+            )
         if self._regression().is_noise_free:
             raise NotImplementedError(
                 "A noise-free model's predictions have gradients for the points only. For the hyperparameters', give "
@@ -270,19 +290,24 @@ class CutsGP(CutsExactGP):
         infos = [model._regression().solver_info() for model in self._parts]
         return next((info for info in infos if info.name != "direct"), infos[0])
 
+    def _mapped(self, x: Any) -> Any:
+        if isinstance(x, IncompleteGrid):
+            return self._coordinates.of_grid(x)
+        return self._coordinates.of_points(as_points(x, self.data.grid.num_modes)) if self._coordinates else x
+
     def _regression(self) -> Regression:
         """It is kept for the sake of its factorisations, which are keyed on the parameters' values."""
         modules, kept = (self.covar_module, self.likelihood, self.mean_module), self._regression_cache
         if kept is None or (kept.kernel, kept.likelihood, kept.mean) != modules:
-            self._regression_cache = kept = Regression(self.data, *modules, len(self.data))
+            self._regression_cache = kept = Regression(self._mapped_data, *modules, len(self.data))
         return kept
 
     def _posterior(self) -> AnyPosterior:
         """The posterior at the current hyperparameters, however they were set."""
-        state, cached = _state_of(self), self._posterior_cache
-        if cached is None or cached[0] != state:
+        cached = self._posterior_cache
+        if cached is None or cached[0].differs_from([self]):
             self._posterior_cache = cached = None
-            self._posterior_cache = cached = state, self._regression().posterior()
+            self._posterior_cache = cached = Snapshot([self]), self._regression().posterior()
         return cached[1]
 
     # ExactGP's own machinery wants the N x D inputs. They are made only if it is used.
@@ -325,10 +350,6 @@ class CutsGP(CutsExactGP):
         return {**self.__dict__, **dict.fromkeys(caches)}
 
 
-def _state_of(module: nn.Module) -> list[bytes]:
-    """The values of all parameters and buffers, and of any fixed noise. Far quicker than `state_dict`."""
-    tensors = [*module._parameters.values(), *module._buffers.values(), module.__dict__.get("noise")]
-    state = [tensor.detach().numpy().tobytes() for tensor in tensors if tensor is not None]
-    for child in module._modules.values():
-        state += [] if child is None else _state_of(child)
-    return state
+def extra_residuals(model: CutsGP) -> Residuals:
+    """Each off-grid row of a model of one output, predicted from all the other rows."""
+    return left_out.off_the_grid(model._regression())

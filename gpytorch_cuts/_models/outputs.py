@@ -6,7 +6,7 @@ from typing import Any, TypeVar, cast
 
 import torch
 
-from .fitting import FitResult
+from .optimiser.result import FitResult
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -53,6 +53,7 @@ def joined_results(results: list[FitResult]) -> FitResult:
         history=tuple(value for result in results for value in result.history),
         model="noise-free" if all(result.model == "noise-free" for result in results) else "noisy",
         family=results[0].family if len({result.family for result in results}) == 1 else "mixed",
+        tolerance=max(result.tolerance for result in results),
         outputs=tuple(results),
         outliers=tuple(sorted({row for result in results for row in result.outliers})),
     )

@@ -14,12 +14,13 @@ from .._gpytorch.operators.posterior import PosteriorOperator
 from .._grid.grid import IncompleteGrid
 from .._memory import require_memory
 from .._posterior.batch import BatchPosterior
+from .explanation.corners import CornerSum
 from .regression import AnyPosterior
 
 _CHUNK_ENTRIES = 1 << 23
 
 
-def predict(posterior: AnyPosterior, x: Any, return_variance: bool, offset: float) -> Any:
+def predict(posterior: AnyPosterior | CornerSum, x: Any, return_variance: bool, offset: float) -> Any:
     """The mean, or the mean and the variance, at rows or on a grid."""
     grid = posterior.function.grid
     assert grid is not None
@@ -41,13 +42,13 @@ def _joined(parts: list[Tensor]) -> Tensor:
 
 @torch.no_grad()
 def _on_grid(
-    posterior: AnyPosterior, grid: IncompleteGrid, target: IncompleteGrid, with_variance: bool
+    posterior: AnyPosterior | CornerSum, grid: IncompleteGrid, target: IncompleteGrid, with_variance: bool
 ) -> tuple[Tensor, Tensor | None]:
     if target.num_modes != grid.num_modes:
         raise ValueError(f"Expected a grid of {grid.num_modes} modes, as in training; got {target}.")
     require_memory(32.0 * target.layout.num_points, f"Predicting on {target}", "Use fewer nodes or cuts.")
     chunks = slices(len(target), _CHUNK_ENTRIES // grid.num_modes)
-    if torch.equal(target.reference, grid.reference):
+    if torch.equal(target.reference, grid.reference) and not isinstance(posterior, CornerSum):
         mean = posterior.mean.on_grid(target)
     else:
         mean = in_pieces(lambda chunk: posterior.mean_at(target.points(chunk.start, chunk.stop)), chunks)

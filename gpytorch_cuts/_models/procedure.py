@@ -7,41 +7,45 @@ from dataclasses import replace
 from tqdm import tqdm
 
 from .._errors import are_complaints_held
-from . import fitting, recipes
-from .cautions import cautions
-from .choice import fit_best_candidate
-from .error_bars import set_error_bars
-from .fitting import FitOptions, FitResult, Outcome
-from .held_out import HeldOut
-from .outliers import find_outliers, warn_of_outliers
+from .._progress import progress_bar
+from . import recipes
+from .checks.cautions import cautions
+from .checks.outliers import find_outliers, warn_of_outliers
+from .fitting.choice import fit_best_candidate
+from .fitting.error_bars import set_error_bars
+from .fitting.held_out import HeldOut
+from .fitting.survey import Survey
+from .fitting.warm_start import has_stand_in, newton_steps, warm_start
+from .optimiser.methods import optimise
+from .optimiser.result import FitOptions, FitResult, Outcome, not_started, report
+from .optimiser.search import Search
 from .regression import Regression
-from .survey import Survey
-from .warm_start import warm_start
 
 
 def fit_regression(
     regression: Regression, previous: FitResult | None, options: FitOptions, output: int | None
 ) -> FitResult:
-    fitting.check_options(options.optimizer, options.max_steps, options.tolerance, regression.free_parameters())
+    if not regression.free_parameters():
+        raise ValueError("Every hyperparameter has requires_grad=False, so there is nothing to fit.")
     began = time.perf_counter()
     outliers: dict[int, float] = {}
     messages: list[str] = []
-    with fitting.progress_line(options.progress) as bar:
+    with progress_bar(options.progress, "Fitting", " evaluations") as bar:
         if not isinstance(regression.kernel, recipes.AdaptiveKernel):
             outcome = _maximise_likelihood(regression, previous, options, bar)
         else:
             survey = Survey.of(regression)
             tests = HeldOut(regression.data, regression.mean.constant.item(), survey.values)
             outcome = _fit_default(regression, survey, tests, previous, options, bar)
-            bar.set_description("Looking for wrong values")
+            bar.set_description_str("Looking for wrong values")
             outliers = find_outliers(regression)
             # Wrong values distort the kernel, so only a fit without them can be judged any further.
             if not outliers and not are_complaints_held():
                 messages = cautions(regression, tests.lines, survey.values)
-        bar.set_description(f"Fitted a {outcome.result.model} model")
+        bar.set_description_str(f"Fitted a {outcome.result.model} model")
     # A design fits models of its own to gauge its error, and its user could do nothing about their warnings.
     if not are_complaints_held():
-        fitting.report(outcome.complaints)
+        report(outcome.complaints)
         if outliers:
             warn_of_outliers(outliers, output)
         for message in messages:
@@ -50,12 +54,15 @@ def fit_regression(
 
 
 def _maximise_likelihood(regression: Regression, previous: FitResult | None, options: FitOptions, bar: tqdm) -> Outcome:
-    parameters, stages = regression.free_parameters(), None
-    if options.optimizer == "lbfgs" and options.max_steps:
-        stages = warm_start(regression, parameters, previous is None, bar)
-    bar.set_description("Fitting with noise (a first run compiles its loops)")
-    search = fitting.Search(regression.objective, parameters, bar)
-    return fitting.optimise(search, stages, options.max_steps, options.tolerance, options.learning_rate)
+    parameters, basis = regression.free_parameters(), None
+    if options.optimizer == "lbfgs" and options.max_steps and has_stand_in(regression):
+        values = Survey.of(regression).values
+        if previous is None:
+            warm_start(regression, values, parameters, options, bar)
+        basis = newton_steps(regression, values, parameters, bar)
+    bar.set_description_str("Fitting with noise (a first run compiles its loops)")
+    result, complaints = optimise(Search(regression.objective, parameters, bar), options, basis)
+    return Outcome(replace(result, tolerance=options.tolerance), complaints)
 
 
 def _fit_default(
@@ -63,10 +70,12 @@ def _fit_default(
 ) -> Outcome:
     """A fit depends on no earlier one. But if it is cut short, it leaves a model that was fitted as it was."""
     if not options.max_steps:
-        return _describe(regression, fitting.not_started())
-    if previous is not None and not previous.converged:
+        nothing = not_started()
+        return _describe(regression, nothing._replace(result=previous or nothing.result))
+    if previous is not None:
         # Repeating the earlier steps is the same as going on from them.
-        options = replace(options, max_steps=options.max_steps + previous.steps)
+        steps = options.max_steps + previous.steps * (not previous.converged)
+        options = replace(options, max_steps=steps, tolerance=min(options.tolerance, previous.tolerance))
     before = regression.state()
     try:
         outcome = fit_best_candidate(regression, survey, tests, options, bar)
@@ -74,13 +83,13 @@ def _fit_default(
             regression.restore(before)
             complaint = f"The fit did not converge: {outcome.result.message}. The model of the earlier fit was kept."
             return _describe(regression, Outcome(previous, [complaint]))
-        bar.set_description("Setting the error bars")
+        bar.set_description_str("Setting the error bars")
         set_error_bars(regression, tests, options.calibrate)
     except BaseException as error:
         if previous is not None or not isinstance(error, KeyboardInterrupt):
             regression.restore(before)
         raise
-    return _describe(regression, outcome)
+    return _describe(regression, outcome._replace(result=replace(outcome.result, tolerance=options.tolerance)))
 
 
 def _describe(regression: Regression, outcome: Outcome) -> Outcome:

@@ -33,7 +33,7 @@ CUT_FACTOR_WIDTH = 3.0
 #: A cut's variance stays within this many natural logarithms of its order's, so that an empty cut's has a floor.
 CUT_FACTOR_RANGE = 15.0
 #: At long length scales a base matrix's small eigenvalues are rounding error, and a fit would chase them.
-_NUGGET = 1e-13
+NUGGET = 1e-13
 _STARTING_NOISE = 1e-6
 #: The shape of the envelope kernel, for which the product family's loops are compiled.
 _ALPHA = 8.0
@@ -102,7 +102,9 @@ class AdaptiveKernel(StandardisingKernel):
         self.register_buffer("is_anchored", torch.tensor(False))
         self.register_buffer("is_product", torch.tensor(False))
         self.register_buffer("has_peak", torch.tensor(False))
+        # Only files of version 2 have a variance of rounding in the grid's solve.
         self.register_buffer("rounding", torch.zeros((), dtype=torch.float64))
+        self.register_buffer("jitter", torch.zeros((), dtype=torch.float64))
         self.register_buffer("polynomial_roots", torch.zeros_like(grid.slots))
         self.register_buffer("polynomial_gains", torch.zeros_like(grid.slots))
         with torch.no_grad():
@@ -137,7 +139,7 @@ class AdaptiveKernel(StandardisingKernel):
         return replace(function, calibration=calibration)
 
     def uncalibrated(self, nodes: Tensor | None = None) -> KernelFunction:
-        function, nugget = super().function(nodes), 0.0 if self.has_peak else _NUGGET
+        function, nugget = super().function(nodes), 0.0 if self.has_peak else NUGGET
         modes = self._bound_modes()
         if self.is_product:
             return replace(self._product_of(modes, function), nugget=nugget)
@@ -184,6 +186,7 @@ class AdaptiveKernel(StandardisingKernel):
         self.is_anchored.fill_(True)
         self.has_peak.fill_(False)
         self.calibration.fill_(1.0)
+        self.rounding.zero_()
         self.polynomial_gains.zero_()
         if self.raw_order_variances.requires_grad:
             self.order_variances = falling_variances(self.max_order)
@@ -196,6 +199,7 @@ class AdaptiveKernel(StandardisingKernel):
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         if prefix + "calibration" in state_dict and prefix + "is_product" not in state_dict:
             state_dict[prefix + "is_product"] = torch.tensor(False)
+            state_dict[prefix + "jitter"] = torch.zeros_like(self.jitter)
             if prefix + "is_noise_free" in state_dict:
                 # In version 2 only a model without noise was anchored on a cut grid.
                 state_dict[prefix + "is_anchored"] = state_dict.pop(prefix + "is_noise_free")
@@ -283,14 +287,14 @@ def build_likelihood(recipe: str, known: Tensor | None, output_scale: float) -> 
 
 
 def allows_no_noise(likelihood: Any, unit: float) -> bool:
-    """Whether the user has given the noise neither a prior nor a bound above the floor. `unit` is the data's variance."""
+    """Whether the noise has neither a prior nor a bound above the floor. `unit` is the data's variance."""
     constraint = getattr(likelihood.noise_covar, "raw_noise_constraint", None)
     is_unbounded = constraint is not None and bool(constraint.lower_bound <= NOISE_FLOOR * unit)
     return is_unbounded and not any(likelihood.named_priors())
 
 
 def set_noise(likelihood: GaussianLikelihood, variance: float, unit: float) -> None:
-    """Exactly zero, or as near to `variance` as its bounds allow. Like any parameter and bound, that is in the state."""
+    """Exactly zero, or as near to `variance` as its bounds allow."""
     constraint = likelihood.noise_covar.raw_noise_constraint
     if not variance:
         constraint.lower_bound.zero_()

@@ -23,9 +23,6 @@ from .._solvers.triangular.likelihood import NoiseFreeLikelihood
 from .._solvers.triangular.solver import describe
 from .recipes import StandardisingKernel
 
-#: The first filling starts from zeros and loses digits, which the second restores.
-_FILLINGS = 2
-
 
 @dataclass
 class Regression:
@@ -64,6 +61,14 @@ class Regression:
     def grid_residuals(self) -> Tensor:
         """One per grid point: NaN where it is missing, and repeats averaged."""
         return self.data.y - self.mean.constant.detach()
+
+    @torch.no_grad()
+    def completed_residuals(self) -> Tensor:
+        """`grid_residuals`, with the posterior mean where one is missing."""
+        values = self.grid_residuals()
+        if not self.data.num_missing:
+            return values
+        return torch.where(values.isnan(), self.on_grid_alone().posterior().mean.on_grid(self.data.grid)[:, 0], values)
 
     def covariance(self) -> NoisyCutsOperator:
         noise = self.likelihood.noise_covar(shape=torch.Size([len(self.data)]))
@@ -143,7 +148,10 @@ class Regression:
 
     @property
     def _rounding(self) -> Tensor:
-        return self.kernel.rounding * (self.kernel.output_scale * self.kernel.calibration) ** 2
+        return self._in_units(self.kernel.rounding)
+
+    def _in_units(self, variance: Tensor) -> Tensor:
+        return variance * (self.kernel.output_scale * self.kernel.calibration) ** 2
 
     @plain_tensors()
     def posterior(self) -> AnyPosterior:
@@ -153,17 +161,15 @@ class Regression:
             return posterior_of(function, self.covariance().system(), self.residuals(), self.extra_x)
         likelihood, covariance, coefficients = self.interpolate(function)
         extra_y = self.residuals()[self.count - len(self.extra_x) :] if len(self.extra_x) else coefficients[:0, 0]
-        return NoiseFreePosterior(function, covariance, coefficients, self.extra_x, extra_y)
+        jitter = float(self._in_units(self.kernel.jitter))
+        return NoiseFreePosterior(function, covariance, coefficients, self.extra_x, extra_y, jitter)
 
     def interpolate(self, function: KernelFunction) -> tuple[NoiseFreeLikelihood, Any, Tensor]:
         """The grid's values without noise: their likelihood, its factorisation, and their Newton coefficients."""
         if function.kind == "additive":
             raise ValueError("The noise is zero, but the model was not fitted as noise-free. Give it a positive noise.")
         likelihood = NoiseFreeLikelihood(function.layout, self.grid_residuals())
-        covariance = likelihood.covariance(function.base, function.variances, self._rounding)
-        for _ in range(_FILLINGS):
-            likelihood.fill_gaps(covariance)
-        return likelihood, covariance, covariance.coefficients(likelihood.increments)
+        return likelihood, *likelihood.solve(function.base, function.variances, self._rounding)
 
     @plain_tensors()
     def solver_info(self) -> SolverInfo:

@@ -44,9 +44,7 @@ def posterior_on_grid(function: KernelFunction, values: Tensor, noise: float) ->
     assert function.grid is not None
     layout, base, no_points = function.layout, function.base, values.new_zeros(0, function.layout.num_modes)
     if not noise:
-        likelihood = NoiseFreeLikelihood(layout, values)
-        covariance = likelihood.covariance(base, function.variances, 0.0)
-        coefficients = covariance.coefficients(likelihood.increments)
+        covariance, coefficients = NoiseFreeLikelihood(layout, values).solve(base, function.variances, 0.0)
         return NoiseFreePosterior(function, covariance, coefficients, no_points, values[:0])
     matrices = Matrices(base, function.variances, base.new_zeros(0, *base.shape[:2]), base.new_zeros(0, 0))
     rows = Rows(layout, function.grid.mirror)

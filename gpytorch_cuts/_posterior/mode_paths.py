@@ -3,7 +3,9 @@
 import warnings
 from collections.abc import Callable
 
+import numpy as np
 import torch
+from scipy.linalg.lapack import dpstrf
 from torch import Tensor
 
 from .._errors import FallbackWarning
@@ -71,22 +73,12 @@ class ModePaths:
 
 def _pivoted_cholesky(matrices: Tensor, tolerance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The pivots of each matrix, the factor among them, and which are in use. The others' rows are the identity's."""
-    modes = torch.arange(len(matrices))
-    left = matrices.diagonal(dim1=1, dim2=2).clone()
-    columns = matrices.new_zeros(*left.shape, _MOST_FUNCTIONS)
-    pivots = []
-    for step in range(_MOST_FUNCTIONS):
-        largest, pivot = left.max(1)
-        is_used = largest > tolerance
-        if step and not is_used.any():
-            break
-        known = columns[..., :step] @ columns[modes, pivot, :step, None]
-        column = (matrices[modes, pivot] - known[..., 0]) * torch.where(is_used, largest.rsqrt(), 0.0)[:, None]
-        column[modes, pivot] = torch.where(is_used, largest.sqrt(), 0.0)
-        columns[..., step] = column
-        left -= column.square()
-        pivots.append(pivot)
-    chosen = torch.stack(pivots, 1)
-    factor = columns[modes[:, None], chosen, : len(pivots)].tril()
-    is_used = factor.diagonal(dim1=1, dim2=2) > 0
-    return chosen, torch.where(is_used[..., None], factor, torch.eye(len(pivots))), is_used
+    results = [
+        dpstrf(matrix, limit, lower=1)
+        for matrix, limit in zip(matrices.numpy(), tolerance.expand(len(matrices)).tolist(), strict=True)
+    ]
+    factors, pivots, ranks, _ = (torch.from_numpy(np.array(part)) for part in zip(*results, strict=True))
+    count = int(ranks.max().clamp(1, _MOST_FUNCTIONS))
+    is_used = torch.arange(count) < ranks[:, None]
+    factors = torch.where(is_used[..., None], factors[:, :count, :count].tril(), torch.eye(count))
+    return pivots[:, :count].long() - 1, factors, is_used

@@ -5,6 +5,7 @@ values leave uncertain. The extra points are conditioned on through that covaria
 """
 
 import copy
+import itertools
 import math
 from collections.abc import Callable
 from functools import cached_property
@@ -18,8 +19,9 @@ from .._contractions.cross import column_blocks
 from .._contractions.series import Series, basis_products, transposed_series
 from .._kernels.function import KernelFunction
 from .._solvers.triangular.covariance import NewtonCovariance
-from .bounds import ACCURACY, with_bounded_diagonal
+from .bounds import ACCURACY, bounded, with_bounded_diagonal
 from .newton import NewtonMean
+from .on_cuts import FEW_POINTS, sort_by_known_cut
 
 #: What the grid leaves open is a difference of numbers of the prior's size. This share of it stands for their rounding.
 JITTER = 1e-12
@@ -29,7 +31,11 @@ _PAIR_ENTRIES = 1 << 20
 
 
 class NoiseFreePosterior:
-    """One zero-mean posterior. Its results are differentiable with respect to the points alone."""
+    """One zero-mean posterior. Its results are differentiable with respect to the points alone.
+
+    Args:
+        jitter: a variance that stands for the rounding in the kernel's values, and is added to that of every point.
+    """
 
     @plain_tensors()
     def __init__(
@@ -39,6 +45,7 @@ class NoiseFreePosterior:
         coefficients: Tensor,
         extra_x: Tensor,
         extra_y: Tensor,
+        jitter: float = 0.0,
     ) -> None:
         self.function = function
         self.newton = covariance
@@ -46,6 +53,8 @@ class NoiseFreePosterior:
         #: The mean given the grid alone.
         self.grid_mean = self.mean = NewtonMean(function, coefficients, extra_x[:0], extra_y[:0])
         self._whole = self
+        self._floor = covariance.rounding + jitter
+        self._negligible = JITTER * float(function.variances.max())
         if not len(extra_x):
             return
         points = extra_x[None]
@@ -60,6 +69,7 @@ class NoiseFreePosterior:
         """The posterior of the part of the kernel that `function` keeps, each term whole or not at all."""
         part = copy.copy(self)
         part.function = function
+        part._floor = 0.0
         part.__dict__.pop("_known", None)
         coefficients = self.mean.coefficients * (part._prior_variances() > 0)
         part.mean = NewtonMean(function, coefficients, self.extra_x, self.mean.extra_weights)
@@ -74,12 +84,31 @@ class NoiseFreePosterior:
         return self.mean.at_points(x)
 
     def variance(self, x: Tensor) -> Tensor:
-        return self.covariance(x[:, None], x[:, None], same=True)[:, 0, 0]
+        is_plain = self.mean.splits_by_cut and self.newton.gaps is None and not len(self.extra_x)
+        if not is_plain or x.requires_grad or len(x) < FEW_POINTS:
+            return self.covariance(x[:, None], x[:, None], same=True)[:, 0, 0]
+        variance = self._variance_on_cuts(x)
+        rest = variance.isnan()
+        points = x[rest, None]
+        return variance.masked_scatter_(rest, self.covariance(points, points, same=True)[:, 0, 0])
+
+    def _variance_on_cuts(self, x: Tensor) -> Tensor:
+        """A point on a cut needs only the terms under it. Any other point gets NaN."""
+        function, variance = self.function, torch.full((len(x),), torch.nan, dtype=torch.float64)
+        assert function.grid is not None
+        for table, groups in sort_by_known_cut(function.grid, x):
+            factors = torch.stack([function.own(table, table), self.mean.basis(table).square().sum(2)], 2)
+            for rows, modes, entries in groups:
+                own, sums = factors[entries, modes], factors.new_zeros(len(rows), 2)
+                for face in map(np.flatnonzero, itertools.product([False, True], repeat=modes.shape[1])):
+                    sums += function.variances[function.layout.family.find(modes[:, face]), None] * own[:, face].prod(1)
+                prior = sums[:, 0] * (1 + JITTER)
+                variance[rows] = bounded(prior - sums[:, 1], prior, ACCURACY, self._negligible) + self._floor
+        return variance
 
     def covariance(self, x1: Tensor, x2: Tensor, same: bool = False) -> Tensor:
         """B x q1 x q2, for B x q x D points."""
         same = same or x1 is x2
-        negligible = JITTER * float(self._whole.function.variances.max())
 
         def block(rows: slice, left: Tensor, right: Tensor) -> Tensor:
             left = left[rows]
@@ -89,7 +118,10 @@ class NoiseFreePosterior:
             if len(self.extra_x):
                 loadings = self._loadings(left)
                 covariance = covariance - loadings @ (loadings if same else self._loadings(right)).mT
-            return with_bounded_diagonal(covariance, prior, ACCURACY, negligible) if same else covariance
+            if not same:
+                return covariance
+            floor = self._floor * torch.eye(left.shape[1], dtype=torch.float64)
+            return with_bounded_diagonal(covariance - floor, prior, ACCURACY, self._negligible + self._floor) + floor
 
         per_member = x1.shape[1] * (x2.shape[1] + len(self.extra_x)) * x1.shape[2] * self.function.layout.width
         return in_pieces(block, slices(len(x1), max(_PAIR_ENTRIES // max(per_member, 1), 1)), 0, [x1, x2])
@@ -122,8 +154,7 @@ class NoiseFreePosterior:
             prior = self.function.dense(x1, x2)
         if x1 is not x2:
             return prior
-        rounding = self.newton.rounding if self is self._whole else 0.0
-        return prior + (JITTER * prior.diagonal(dim1=1, dim2=2) + rounding).diag_embed()
+        return prior + (JITTER * prior.diagonal(dim1=1, dim2=2) + self._floor).diag_embed()
 
     def _explained(self, x1: Tensor, x2: Tensor, other: "NoiseFreePosterior") -> Tensor:
         """B x q1 x q2: the part of the prior covariance that the grid's values take away."""

@@ -1,6 +1,6 @@
-"""A cheap stand-in for the likelihood of a centred kernel, which treats the cuts as independent.
+"""A cheap stand-in for the likelihood of a centred or an anchored kernel, which treats the cuts as independent.
 
-Centring makes each cut's coefficients independent of the other cuts' but for the noise. So at low noise this is
+Either makes each cut's coefficients independent of the other cuts' but for the noise. So at low noise this is
 the likelihood itself, and it costs O(N) with no interface.
 """
 
@@ -19,14 +19,16 @@ from .._grid.layout import CutGroup, Layout
 class CompositeLikelihood:
     """For values on the whole grid. Above `most_points`, a seeded sample of the cuts stands for them all."""
 
-    def __init__(self, layout: Layout, values: Tensor, most_points: float = math.inf) -> None:
+    def __init__(self, layout: Layout, values: Tensor, is_centred: bool, most_points: float = math.inf) -> None:
         self._layout = layout
         # Along each mode the increments' noise has covariance I + 11'. This is its inverse square root.
         inside = (np.arange(layout.width) <= layout.sizes[:, None]) & (np.arange(layout.width) > 0)
         shrink = (1 - 1 / np.sqrt(1 + layout.sizes)) / layout.sizes.clip(1)
         whitening = (np.eye(layout.width) - shrink[:, None, None]) * inside[:, None] * inside[..., None]
         self._whitening = torch.from_numpy(whitening)
-        coefficients = down(layout.plan(build_tree), layout.frequencies.ravel(), to_increments(layout, values[:, None]))
+        coefficients = to_increments(layout, values[:, None])
+        if is_centred:
+            coefficients = down(layout.plan(build_tree), layout.frequencies.ravel(), coefficients)
         coefficients = transform_cuts(layout, whitening, coefficients)[:, 0]
 
         generator = np.random.default_rng(0)

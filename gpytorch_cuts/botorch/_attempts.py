@@ -18,7 +18,8 @@ from torch.nn.utils import parameters_to_vector
 
 from .._gpytorch.diagnosis import solver_info
 from .._hooks import require_hooks
-from .._models import fitting
+from .._models.optimiser.result import FitResult
+from .._models.optimiser.search import Search, conclude
 from ._defaults import default_bounds
 from ._stages import MAX_STEPS, Closure, Stages, search_of
 
@@ -66,7 +67,7 @@ class FamilyFit:
                     f'value instead: model.{module}.register_constraint("{raw}", Interval(low, high, transform=None)).'
                 )
 
-    def run(self, is_last: bool) -> tuple[fitting.FitResult, list[str]]:
+    def run(self, is_last: bool) -> tuple[FitResult, list[str]]:
         """The result, and what to warn of if the family is kept. Unless `is_last`, half of the time left is spared."""
         began = time.perf_counter()
         given = dict(self._given)
@@ -111,7 +112,7 @@ class FamilyFit:
         for name, raw in self.free.items():
             raw.data.clamp_(*bounds[name])
 
-    def _run_other(self, closure: Closure | None, given: dict[str, Any], bounds: Bounds) -> tuple[Any, fitting.Search]:
+    def _run_other(self, closure: Closure | None, given: dict[str, Any], bounds: Bounds) -> tuple[Any, Search]:
         """The user's optimiser. One of their own making may take no bounds, so they are also imposed after it."""
         if self._optimizer in (fit_gpytorch_mll_scipy, fit_gpytorch_mll_torch):
             given = given | {"bounds": bounds}
@@ -122,13 +123,13 @@ class FamilyFit:
         search.steps = getattr(outcome, "step", 0)
         return outcome, search
 
-    def _conclude(self, outcome: Any, search: fitting.Search, began: float) -> tuple[fitting.FitResult, list[str]]:
+    def _conclude(self, outcome: Any, search: Search, began: float) -> tuple[FitResult, list[str]]:
         status = getattr(outcome, "status", OptimizationStatus.STOPPED)
         message = getattr(outcome, "message", None) or "the optimiser gave no reason for stopping"
         converged = status is OptimizationStatus.SUCCESS or "`stopping_criterion`" in message
         if message.startswith("ABNORMAL"):
             message = "the line search failed"
-        result, complaints = fitting.conclude(search, converged, message, began)
+        result, complaints = conclude(search, converged, message, began)
         info = solver_info(self._mll.model)
         result = replace(result, solver=info.name, logdet_error=info.logdet_error, residual=info.residual)
         # BoTorch, too, is silent when it reaches a limit that the user has set.

@@ -7,11 +7,11 @@ from botorch.utils.context_managers import module_rollback_ctx
 from torch import Tensor
 
 from .._gpytorch.two_families import TwoFamilyKernel
-from .._models.fitting import FitResult, report
+from .._models.optimiser.result import FitResult, report
 from ._attempts import FamilyFit
 from ._batches import batched_parameters
-from ._choice import Choice, Trial, product_holds
 from ._defaults import restart
+from ._scores import product_lead, scores_of, suffices
 
 #: A fit's result, and what to warn of.
 Outcome = tuple[FitResult, list[str]]
@@ -65,22 +65,24 @@ class ModelFit:
 
     def _product_holds(self) -> bool:
         """Whether it beats the additive family as last fitted. In a loop, this spares most steps that family's fit."""
-        product = Trial.of(self._model)
+        product = scores_of(self._model)
         self._use(False)
-        additive = Trial.of(self._model, product.rows)
+        additive = scores_of(self._model)
         self._use(True)
-        return bool(product_holds(additive, product).all())
+        # That family's parameters are out of date, so the product must be clearly ahead.
+        return bool((product_lead(additive, product, assumptions=2) > 0).all())
 
     def _compare(self, outcome: Outcome, product_start: dict[Tensor, Tensor], is_product: Tensor | None) -> Outcome:
         """Given the additive family's fit, fit the product family, and choose unless `is_product` says how."""
         model = self._model
-        choice = Choice(model)
-        if is_product is None and choice.is_settled:
+        additive = scores_of(model) if is_product is None else []
+        if is_product is None and suffices(additive, model):
             return outcome
 
         additive_values = _values(self._common | {self._kernel.raw_order_variances, self._kernel.raw_remainder})
         product_outcome = self._fit_product(product_start, is_last=True)
-        lead = choice.product_lead() if is_product is None else is_product.double() - 0.5
+        lead = product_lead(additive, scores_of(model)) if is_product is None else is_product.double() - 0.5
+        lead = lead.view(self._kernel.batch_shape)
         if not self._common & self._free <= set(batched_parameters(model, self._kernel.batch_shape).values()):
             lead = lead.sum().expand_as(lead)  # a parameter that the members share can suit only one family
         is_product = lead > 0

@@ -19,7 +19,7 @@ from .._gpytorch.strategy import CutsPredictionStrategy
 from .._gpytorch.structure import points_of
 from .._gpytorch.two_families import TwoFamilyKernel
 from .._hooks import require_hooks
-from .._models.fitting import FitResult
+from .._models.optimiser.result import FitResult
 from .._posterior.cholesky import quickest
 from .._recognition.recognition import recognise
 from ._batches import batched_parameters

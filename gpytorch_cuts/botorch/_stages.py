@@ -16,7 +16,7 @@ from torch.nn.utils import parameters_to_vector
 
 from .._gpytorch.diagnosis import solver_info
 from .._gpytorch.two_families import TwoFamilyKernel
-from .._models import fitting
+from .._models.optimiser.search import Search
 from .._solvers.system import SolverInfo
 
 Closure = Callable[..., tuple[Tensor, Any]]
@@ -35,7 +35,7 @@ class _Stop(Exception):
     """Ends a stage, with a status and a message."""
 
 
-def search_of(model: Any, free: dict[str, Tensor], closure: Closure) -> fitting.Search:
+def search_of(model: Any, free: dict[str, Tensor], closure: Closure) -> Search:
     """A record of the evaluations of a BoTorch closure. The solver's error is taken from the first."""
     first_info = cache(partial(solver_info, model))
 
@@ -50,7 +50,7 @@ def search_of(model: Any, free: dict[str, Tensor], closure: Closure) -> fitting.
         error = first_info().logdet_error / (2 * model.train_targets.shape[-1])
         return -loss.detach() - linear, error, first_info()
 
-    return fitting.Search(objective, list(free.values()))
+    return Search(objective, list(free.values()))
 
 
 class Stages:

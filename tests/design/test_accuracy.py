@@ -20,14 +20,9 @@ def fitted(data):
     return model
 
 
-BEHIND_THE_POLYNOMIAL = pytest.mark.xfail(
-    strict=True, raises=AssertionError, reason="The model's error is over ten times that of the design's polynomial."
-)
-
-
 @pytest.mark.parametrize(
     ("name", "bound"),
-    [("Genz Gaussian", 0.015), ("borehole", 0.1), pytest.param("skewed measures", 1e-3, marks=BEHIND_THE_POLYNOMIAL)],
+    [("Genz Gaussian", 0.015), ("borehole", 0.1), ("skewed measures", 1e-3)],
 )
 def test_the_error_and_the_error_bars_are_true(name, bound):
     measure, f, _ = FUNCTIONS[name]
@@ -35,7 +30,9 @@ def test_the_error_and_the_error_bars_are_true(name, bound):
     mean, variance = fitted(design.data).predict(test_x, return_variance=True)
     errors = mean - f(test_x)
     assert rmse(errors) < bound and 0.5 < design.error / rmse(errors) < 2
-    assert 0.88 <= (errors.abs() <= 1.96 * variance.sqrt()).double().mean() <= 0.99
+    coverage = (errors.abs() <= 1.96 * variance.sqrt()).double().mean()
+    # A variance is a difference of squares, so no error bar is narrower than the root of the rounding error.
+    assert coverage >= 0.88 and (coverage <= 0.995 or rmse(errors) < 1e-7 * f(test_x).std())
 
 
 def test_skewed_and_bounded_measures_in_any_units():

@@ -6,6 +6,7 @@ import pickle
 
 import numpy as np
 import pytest
+import scipy.stats
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -156,9 +157,11 @@ def test_one_mode_runs_out_of_points():
         ((dist.Normal(torch.zeros(3), 1.0),), "list with one scalar distribution per mode"),
         (([NORMAL, dist.Normal(torch.zeros(2), 1.0)],), r"measure\[1\] must be a scalar.*shape \(2,\)"),
         (([dist.MultivariateNormal(torch.zeros(2), torch.eye(2))],), "must be a scalar"),
-        (([dist.Poisson(3.0)],), "must be continuous"),
+        (([scipy.stats.gamma],), "must be frozen"),
+        (([[2.0, 2.0]],), "takes only the value 2"),
         (([dist.VonMises(0.0, 1.0)],), "integrates to 1"),
-        (([(0, 1)],), "must hold torch distributions"),
+        (([["low", "high"]],), "must be a torch distribution.*categories as numbers"),
+        (([NORMAL, range(5)], 0.5), "mode 1, 0.5, is outside the support"),
         (([],), "measure is empty"),
         ((3,), "must be a list"),
         ((MIXED, [0.0, 0.0]), "one per mode"),

@@ -12,10 +12,10 @@ from torch import distributions as dist
 
 from benchmarks.adaptive_functions import draw, wave, with_noise
 from gpytorch_cuts import AdaptiveDesign
+from gpytorch_cuts._data.measure import SCORES
 from gpytorch_cuts._design.axis import WIDTH, axes_of_measure
 from gpytorch_cuts._design.interpolant import Interpolant
 from gpytorch_cuts._design.lattice import Lattice
-from gpytorch_cuts._design.measure import SCORES
 from gpytorch_cuts._design.noise import estimate_noise
 from gpytorch_cuts._design.parity import Parities
 
@@ -41,8 +41,8 @@ MEASURES = {
 def test_nodes_follow_the_measure_and_stay_in_its_support(name):
     distribution, twin = MEASURES[name]
     (axis,) = axes_of_measure([distribution], None)
-    assert np.abs(twin.cdf(axis.table) - scipy.stats.norm.cdf(SCORES)).max() < 2e-3
-    assert axis.nodes[0] == pytest.approx(2.0 if name == "Cauchy" else twin.mean(), abs=1e-3 * axis.scale)
+    assert np.abs(twin.cdf(axis.marginal.points) - scipy.stats.norm.cdf(SCORES)).max() < 2e-3
+    assert axis.nodes[0] == pytest.approx(2.0 if name == "Cauchy" else twin.mean(), abs=1e-3 * axis.marginal.scale)
     low, high = twin.support()
     assert len(set(axis.nodes)) == WIDTH and low < axis.nodes.min() and axis.nodes.max() < high
     assert 1e-3 < twin.cdf(axis.nodes[1]) < 1 - 1e-3

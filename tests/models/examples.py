@@ -24,8 +24,16 @@ def noise_free(data):
     """Without noise, at length scales short enough for dense algebra."""
     model = perturbed(CutsGP(data)).eval()
     model.covar_module.base_kernel.lengthscale = 0.12
-    model.covar_module.is_noise_free.fill_(True)
-    recipes.remove_noise(model.likelihood)
+    model.covar_module.is_anchored.fill_(True)
+    recipes.set_noise(model.likelihood, 0.0, 1.0)
+    return model
+
+
+def in_family(data, family, noise):
+    """As `noise_free`, in either family and with a noise of this variance."""
+    model = noise_free(data)
+    model.covar_module.is_product.fill_(family == "product")
+    recipes.set_noise(model.likelihood, noise, float(data.train_y.var()))
     return model
 
 

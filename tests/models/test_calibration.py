@@ -1,28 +1,81 @@
-"""The left-out residuals behind the error bars, against dense conditioning."""
+"""The held-out residuals behind the choice of kernel and the error bars, against dense conditioning."""
 
-import numpy as np
+import math
+
 import pytest
 import torch
-from gpytorch_cuts._models.calibration import _leave_out
+
+from gpytorch_cuts import CutsGP, IncompleteGrid, IncompleteGridData
+from gpytorch_cuts._models.fitting.held_out import HeldOut, Score
+from gpytorch_cuts._models.roughness.along_lines import AlongLines
+from gpytorch_cuts._models.roughness.grid_lines import outermost_points
+
+from .. import dense
+from ..twins import dense_twin
+from .examples import SOME_GRIDS, in_family, untidy_data
 
 
-@pytest.mark.parametrize("axis", [0, 1, 2])
-def test_left_out_residuals_equal_dense_conditioning_along_a_line(axis):
-    generator, shape, variance, noise = np.random.default_rng(0), (3, 2, 4), 2.0, 0.004
-    blocks = [root @ root.T + np.eye(len(root)) for root in (generator.normal(size=(size, size)) for size in shape)]
-    increments = generator.normal(size=24)
-    signal = variance * np.kron(np.kron(blocks[0], blocks[1]), blocks[2])
-    blur = noise * np.kron(np.kron(np.eye(3) + 1, np.eye(2) + 1), np.eye(4) + 1)
-    lines = np.delete(np.array(list(np.ndindex(shape))), axis, 1)
+def rms(errors):
+    return float(errors.square().mean().sqrt())
 
+
+@pytest.mark.parametrize("noise", [0.0, 0.004])
+def test_residuals_along_lines_equal_dense_conditioning(noise):
+    grid = IncompleteGrid([torch.linspace(-1, 1, 7), torch.linspace(-1, 1, 5)])
+    y, indices = dense.surface(grid.points()), grid.indices()
+    base = in_family(IncompleteGridData(grid, y), "additive", 0.0).covar_module.uncalibrated().base.detach()
     wanted = []
-    for point in range(24):
-        others = np.setdiff1d(np.flatnonzero((lines == lines[point]).all(1)), point)
-        weights = np.eye(24)[point]
-        weights[others] = -np.linalg.solve(signal[np.ix_(others, others)], signal[others, point])
-        own, added = weights @ signal @ weights, weights @ blur @ weights
-        wanted.append((abs(weights @ increments) / (own + added) ** 0.5, own, own > 10 * added))
+    for mode, length in enumerate([7, 5]):
+        lines = y.new_zeros(12 - length, length).index_put((indices[:, 1 - mode], indices[:, mode]), y)
+        own = base[mode, :length, :length]
+        own = own * (lines - lines[:, :1]).square().mean(0).sum() / own.trace()
+        # A large constant stands for an unknown value at the reference.
+        precision = torch.linalg.inv(own + noise * dense.eye(length) + 1e7)
+        errors = (lines @ precision / precision.diagonal()).square().mean(0).sqrt()
+        wanted.append(errors[grid.slots[mode, :length].abs() < 1])
+    dense.assert_close(AlongLines(grid, y).misses(base, noise).errors, torch.cat(wanted), 1e-5)
 
-    tensors = [torch.from_numpy(block)[None] for block in blocks]
-    actual = _leave_out(torch.from_numpy(increments), tensors, torch.tensor([[variance]]).double(), noise, axis)
-    np.testing.assert_allclose(torch.cat(actual).T, np.array(wanted), rtol=1e-10)
+
+@pytest.mark.parametrize("name", ["own cuts", "sparse"])
+@pytest.mark.parametrize("family", ["additive", "product"])
+@pytest.mark.parametrize("noise", [0.0, 1e-2])
+def test_the_outer_points_and_the_extra_rows_are_predicted_as_by_dense_algebra(name, family, noise):
+    grid = SOME_GRIDS[name]
+    data = untidy_data(grid, 0, 5)
+    model, count = in_family(data, family, noise), len(grid)
+    x, y = data.train_x, data.train_y - model.mean_module.constant
+    matrix = (dense_twin(model)(x, x) + noise * dense.eye(len(x))).detach()
+
+    def errors(held, kept):
+        return y[held] - matrix[held][:, kept] @ torch.linalg.solve(matrix[kept][:, kept], y[kept])
+
+    is_outer = (grid.indices() > 0).sum(1) == grid.cut_level if name == "own cuts" else outermost_points(grid.layout)
+    rows = torch.arange(len(x))
+    left_out = torch.cat([errors([row], rows != row) for row in range(count, len(x))])
+
+    regression = model._regression()
+    tests, noises = (
+        HeldOut(data, model.mean_module.constant.item(), y[:count].detach()),
+        model.likelihood.noise.detach(),
+    )
+    extra = tests.extra_rows(regression.on_grid_alone().posterior(), noises)
+    score = tests.score(model.covar_module.function(), noises, extra)
+    dense.assert_close(extra.left_out().errors, left_out, 1e-6)
+    assert score.extra == pytest.approx(rms(left_out), rel=1e-6)
+    assert score.outer == pytest.approx(rms(errors(rows[:count][is_outer], rows[:count][~is_outer])), rel=1e-6)
+
+
+def test_a_loss_heeds_neither_a_closer_fit_along_lines_nor_an_error_that_another_dwarfs():
+    first = Score(lines=0.1, outer=1e-6, extra=0.2, weights=(5, 5, 40))
+    assert first._replace(lines=0.01, outer=1e-12).loss(first) == pytest.approx(first.loss(first), abs=1e-4)
+    assert first._replace(extra=0.1).loss(first) == pytest.approx(first.loss(first) - 0.8 * math.log(2))
+    assert first.loss(first, assumptions=2) == pytest.approx(first.loss(first) + 0.2)
+
+
+def test_a_mode_whose_longest_line_is_level_leaves_the_scale_finite():
+    indices = [[0, slot] for slot in range(7)] + [[node, slot] for node in (1, 2) for slot in range(3)]
+    grid = IncompleteGrid.from_indices([[0.0, 1.0, -1.0], [0.0, 1.0, -1.0, 0.5, -0.5, 0.2, -0.2]], indices)
+    x = grid.points()
+    model = CutsGP(IncompleteGridData(grid, x[:, 0].sin() * x[:, 1].exp()))
+    model.fit(progress=False)
+    assert 0 < model.covar_module.calibration < 100 and model.predict(x / 3, True)[1].isfinite().all()

@@ -7,7 +7,7 @@ import zipfile
 import numpy as np
 import pytest
 
-from gpytorch_cuts._models import storage
+from gpytorch_cuts._models.files import storage
 
 ARRAYS = {"y": np.arange(6.0).reshape(2, 3).T, "empty": np.zeros((0, 3)), "noise": np.array(0.5)}
 every_version = pytest.mark.parametrize("version", [1, storage.VERSION])

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from benchmarks import surfaces
 from gpytorch_cuts import ConvergenceWarning, CutsGP, IncompleteGrid, IncompleteGridData, solver_info
 from gpytorch_cuts._contractions import expansion
-from gpytorch_cuts._models import warm_start
+from gpytorch_cuts._models.fitting import warm_start
 from gpytorch_cuts._models.regression import Regression
 from gpytorch_cuts._solvers.composite import CompositeLikelihood
 from gpytorch_cuts._solvers.corrections import uneven
@@ -88,7 +88,7 @@ def test_composite_likelihood_is_the_likelihood_without_noise(name):
     model = CutsGP(data, "paper", noise=0.0)
     model.covar_module.lengthscale = 0.5
     function, noise = model.covar_module.function(), model.likelihood.noise[0]
-    composite = CompositeLikelihood(data.grid.layout, data.y)(function.base, function.variances, noise)
+    composite = CompositeLikelihood(data.grid.layout, data.y, True)(function.base, function.variances, noise)
     exact = dense.log_likelihood(dense_twin(model)(data.train_x, data.train_x), data.y) / len(data)
     gradients = (torch.autograd.grad(value, list(model.covar_module.parameters())) for value in (composite, exact))
     dense.assert_close(*(torch.cat([part.flatten() for part in parts]) for parts in gradients), 1e-3)
@@ -104,11 +104,18 @@ def test_predictions_on_a_finer_grid(grid, level):
 
 
 def test_a_grid_never_becomes_a_matrix_of_points(monkeypatch):
-    data, fine, calls = data_on(GRIDS["level 2"]), IncompleteGrid([np.linspace(-1, 1, 9)] * 5, cut_level=2), []
-    expected, original = 3 * dense.surface(fine.points()) - 7, expansion.Expansion.on_grid
+    grid, fine = (IncompleteGrid([np.linspace(-1, 1, count)] * 5, cut_level=2) for count in (9, 11))
+    data, expected, calls, sizes = data_on(grid), 3 * dense.surface(fine.points()) - 7, [], []
+    on_grid, points_at = expansion.Expansion.on_grid, IncompleteGrid.points_at
+    monkeypatch.setattr(
+        IncompleteGrid, "points_at", lambda self, rows: sizes.append(len(rows)) or points_at(self, rows)
+    )
+    model = fit(data)
+    # The fit takes samples of a fixed size.
+    assert max(sizes) <= 512 < len(grid)
     monkeypatch.setattr(IncompleteGrid, "points_at", None)
-    monkeypatch.setattr(expansion.Expansion, "on_grid", lambda *args: calls.append(1) or original(*args))
-    dense.assert_close(fit(data).predict(fine), expected, 1e-2)
+    monkeypatch.setattr(expansion.Expansion, "on_grid", lambda *args: calls.append(1) or on_grid(*args))
+    dense.assert_close(model.predict(fine), expected, 1e-2)
     assert calls
 
 
@@ -141,12 +148,11 @@ def test_an_unconverged_fit_says_so(optimizer):
     assert not result.converged and result.steps == 2
 
 
-@pytest.mark.parametrize("noise", [0.0, 0.01])
-def test_an_interrupted_fit_keeps_its_best(noise, monkeypatch):
-    model, seen, original = CutsGP(data_on(GRIDS["level 2"]), noise=noise), [], Regression.standardised
+def test_an_interrupted_search_keeps_its_best(monkeypatch):
+    model, seen, original = CutsGP(data_on(GRIDS["level 2"]), "paper"), [], Regression.standardised
 
     def standardised(regression, value):
-        seen.append((original(regression, value), model.covar_module.raw_cut_factors.detach().clone()))
+        seen.append((original(regression, value), model.covar_module.raw_lengthscale.detach().clone()))
         if len(seen) == 7:
             raise KeyboardInterrupt
         return seen[-1][0]
@@ -154,18 +160,21 @@ def test_an_interrupted_fit_keeps_its_best(noise, monkeypatch):
     monkeypatch.setattr(Regression, "standardised", standardised)
     with pytest.raises(KeyboardInterrupt):
         model.fit(progress=False)
-    best, factors = max(seen[:6], key=lambda pair: pair[0])
-    assert best > seen[0][0] and torch.equal(model.covar_module.raw_cut_factors, factors)
+    best, lengthscales = max(seen[:6], key=lambda pair: pair[0])
+    assert best > seen[0][0] and torch.equal(model.covar_module.raw_lengthscale, lengthscales)
     assert not model.training and model.predict(torch.zeros(5)).isfinite().all()
 
 
 @pytest.mark.parametrize("missing", [0, 20])
-def test_warm_start_saves_evaluations(missing, monkeypatch):
+@pytest.mark.parametrize("recipe", ["paper", "default"])
+def test_the_stand_in_saves_exact_evaluations(recipe, missing, monkeypatch):
     y = surfaces.oscillators(5)(MEDIUM.points()).index_fill(0, torch.randperm(len(MEDIUM))[:missing], torch.nan)
-    cold = fit(IncompleteGridData(MEDIUM, y), solver="direct").fit_result
+    calls, original = [], Regression.objective
+    monkeypatch.setattr(Regression, "objective", lambda self: calls.append(warm_start.LEAST_POINTS) or original(self))
+    cold = fit(IncompleteGridData(MEDIUM, y), recipe, solver="direct").fit_result
     monkeypatch.setattr(warm_start, "LEAST_POINTS", 0)
-    warm = fit(IncompleteGridData(MEDIUM, y), solver="direct").fit_result
-    assert warm.evaluations < cold.evaluations and warm.objective > cold.objective - 0.02
+    warm = fit(IncompleteGridData(MEDIUM, y), recipe, solver="direct").fit_result
+    assert calls.count(0) < len(calls) / 2 and warm.objective > cold.objective - 0.02
 
 
 @pytest.mark.parametrize("cause", ["interface", "missing"])

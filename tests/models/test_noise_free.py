@@ -11,7 +11,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gpytorch_cuts import CutsGP, IncompleteGrid, IncompleteGridData, solver_info
+from gpytorch_cuts._models.regression import Regression
 from gpytorch_cuts._posterior import newton
+from gpytorch_cuts._posterior import noise_free as posteriors
 
 from .. import dense
 from ..cases import GRIDS, grids, sparse_grids
@@ -104,6 +106,21 @@ def test_the_routes_for_grids_and_for_rows_on_cuts(monkeypatch):
     dense.assert_close(model.predict(fine.points()), expected)
 
 
+@pytest.mark.parametrize("name", ["ragged", "own cuts", "constant mode"])
+def test_the_route_for_variances_on_cuts(name, monkeypatch):
+    grid, served, original = GRIDS[name], [], posteriors.NoiseFreePosterior._variance_on_cuts
+    monkeypatch.setattr(
+        posteriors.NoiseFreePosterior,
+        "_variance_on_cuts",
+        lambda *args: served.append(original(*args)) or served[-1].clone(),
+    )
+    model, test = noise_free(untidy_data(grid, 0, 0)), mixed_points(grid)
+    dense.assert_close(model.predict(test, True)[1], dense_posterior(model, test)[1].diag(), 1e-8)
+    assert served[0][40:].isfinite().all()
+    for cut in grid.cuts[1], grid.cuts[-1]:
+        dense.assert_close(model.predict_term(cut, test, True)[1], dense_posterior(model, test, [cut])[1].diag(), 1e-7)
+
+
 def test_the_stock_likelihood_reaches_the_triangular_solver():
     model = noise_free(untidy_data(GRIDS["ragged"], 3, 2)).train()
     x, y = model.data.train_x, model.data.train_y
@@ -137,26 +154,15 @@ def weakly_coupled(x):
     return x.exp().sum(1) + 0.01 * x.prod(1)
 
 
-SEARCHES_ANYWAY = pytest.mark.xfail(
-    strict=True, raises=AssertionError, reason="The coefficients of a strongly coupled function do not rule out noise."
-)
-
-
-@pytest.mark.parametrize(
-    ("function", "noise"),
-    [
-        pytest.param(dense.surface, 0.0, marks=SEARCHES_ANYWAY),
-        (dense.surface, 1e-3),
-        (weakly_coupled, 0.0),
-        (weakly_coupled, 1e-3),
-    ],
-)
-def test_a_large_grid_skips_the_search_only_if_it_has_no_noise(function, noise, monkeypatch):
-    monkeypatch.setattr("gpytorch_cuts._models.noise_free_fit._MOST_SEARCHED", 0)
+@pytest.mark.parametrize("function", [dense.surface, weakly_coupled])
+@pytest.mark.parametrize("noise", [0.0, 1e-3])
+def test_a_fit_runs_a_solver_with_noise_only_if_it_finds_some(function, noise, monkeypatch):
+    calls, original = [], Regression.covariance
+    monkeypatch.setattr(Regression, "covariance", lambda self: calls.append(1) or original(self))
     grid = IncompleteGrid([np.linspace(-1, 1, 7)] * 3)
     model = CutsGP(IncompleteGridData(grid, function(grid.points()) + noise * torch.randn(len(grid))))
     result, x = model.fit(tolerance=0.01, progress=False), mixed_points(grid)
-    assert (result.model, result.evaluations == 1) == (("noisy", False) if noise else ("noise-free", True))
+    assert (result.model, not calls) == (("noisy", False) if noise else ("noise-free", True))
     dense.assert_close(model.predict(x), function(x), 2e-3)
 
 
@@ -186,11 +192,6 @@ def model_of_energy(solver):
     return model
 
 
-INEXACT_WITH_NOISE = pytest.mark.xfail(
-    strict=True, raises=AssertionError, reason="This solver forces a fit with noise, which misses a polynomial."
-)
-
-
 # An error of 2 in a second derivative is 1 / cm in a frequency.
 @pytest.mark.parametrize(
     ("solver", "place", "bound"),
@@ -198,7 +199,7 @@ INEXACT_WITH_NOISE = pytest.mark.xfail(
         ("auto", "reference", 1e-3),
         ("auto", "node", 4e-3),
         ("auto", "between", 4e-3),
-        pytest.param("direct", "reference", 2, marks=INEXACT_WITH_NOISE),
+        ("direct", "reference", 2),
         ("direct", "node", 20),
         ("direct", "between", 20),
     ],

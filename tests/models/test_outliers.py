@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 
 from benchmarks.surfaces import molecule
 from gpytorch_cuts import CutsGP, IncompleteGrid, IncompleteGridData
-from gpytorch_cuts._models.differences import Differences
-from gpytorch_cuts._models.outliers import _Residuals
-from gpytorch_cuts._models.spikes import find_spikes
+from gpytorch_cuts._models.checks.outliers import _Residuals
+from gpytorch_cuts._models.roughness.differences import Differences
+from gpytorch_cuts._models.roughness.spikes import find_spikes
 
 from .. import dense
 from ..twins import dense_twin, perturbed

@@ -11,7 +11,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood, SumMarginalLogLikelihood
 
 from gpytorch_cuts import CutsProductKernel, IncompleteGrid, solver_info
 from gpytorch_cuts.botorch import CutsSingleTaskGP
-from gpytorch_cuts.botorch._choice import Trial
+from gpytorch_cuts.botorch._scores import scores_of
 
 from .. import dense
 from ..twins import assert_same_with_gradients, stock_loss
@@ -68,8 +68,7 @@ def test_each_output_gets_its_own_family_and_a_fresh_model_takes_them_over():
         dense.assert_close(moments(fresh.posterior(test)), moments(model.posterior(test)))
 
 
-def test_off_grid_points_overrule_the_grid():
-    """On the cuts this is an additive function, and off them a peak."""
+def test_pairs_are_additive_and_the_remainder_takes_up_what_the_grid_never_saw():
 
     def deceptive(x):
         return chain(x) + 300 * (x - 0.5).prod(-1, keepdim=True)
@@ -78,7 +77,7 @@ def test_off_grid_points_overrule_the_grid():
         return sum(torch.cos(3 * x[..., [i]] - 2 * x[..., [j]] + i) for i in range(4) for j in range(i))
 
     x = GRID.points()
-    assert fitted(CutsSingleTaskGP(x, pairs_only(x))).family == "product"
+    assert fitted(CutsSingleTaskGP(x, pairs_only(x))).family == "additive"
     x = torch.cat([x, box(8)])
     model = fitted(CutsSingleTaskGP(x, pairs_only(x)))
     assert model.family == "additive" and errors(model, pairs_only) < 0.02
@@ -134,9 +133,8 @@ def test_left_out_errors_equal_refitting():
             weights = torch.linalg.solve(covariance[rest][:, rest], residuals[rest])
             misses.append(residuals[row] - covariance[row, rest] @ weights)
         expected.append(torch.stack(misses).abs())
-    trial = Trial.of(model.train())
-    dense.assert_close(trial.errors, torch.stack(expected), 1e-7)
-    dense.assert_close(trial.evidence, prior.log_prob(stock.train_targets))
+    actual = torch.tensor([score.extra for score in scores_of(model.train())], dtype=torch.float64)
+    dense.assert_close(actual, torch.stack(expected).square().mean(1).sqrt(), 1e-7)
 
 
 @pytest.mark.parametrize("known_noise", [False, True])

@@ -13,6 +13,9 @@ from ..._grid.sparse_layout import AnyLayout
 from .covariance import NewtonCovariance
 from .gaps import Gaps
 
+#: The first filling starts from zeros and loses digits, which the second restores.
+_FILLINGS = 2
+
 
 class NoiseFreeLikelihood:
     """For one value per grid point, NaN where it is missing."""
@@ -32,12 +35,16 @@ class NoiseFreeLikelihood:
     def covariance(self, base: Tensor, variances: Tensor, rounding: Tensor | float) -> NewtonCovariance:
         return NewtonCovariance(self.layout, base, variances, float(rounding), self.gaps)
 
-    def fill_gaps(self, covariance: NewtonCovariance) -> None:
-        """Start the missing values from their likeliest, so that later corrections are small and lose no digits."""
-        if self.gaps is not None:
+    def solve(self, base: Tensor, variances: Tensor, rounding: Tensor | float) -> tuple[NewtonCovariance, Tensor]:
+        """The factorisation, and the values' Newton coefficients. The missing values are left at their likeliest."""
+        covariance = self.covariance(base, variances, rounding)
+        for _ in range(_FILLINGS):
+            if self.gaps is None:
+                break
             change = covariance.filled(sweep(self.layout, covariance.factors.inverse, self.increments))[1]
             self.values[self.gaps.positions] += change[:, 0]
             self.increments = self._increments()
+        return covariance, covariance.coefficients(self.increments)
 
     def residual(self, covariance: NewtonCovariance, coefficients: Tensor) -> float:
         """How far the coefficients are from giving back the observed values, relative to those."""

@@ -1,0 +1,1 @@
+"""Checking a fitted model against its data."""

@@ -1,0 +1,105 @@
+"""What a user must know of a fitted model that its error bars cannot tell."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._grid.grid import IncompleteGrid
+from ..fitting.polynomial_fit import LEAST_NODES
+from ..recipes import NOISE_FLOOR
+from ..regression import Regression
+from ..roughness.along_lines import AlongLines
+from ..roughness.grid_lines import line_tables
+from .left_out import leave_one_out
+
+#: A fault of a mode that is below this share of the values' standard deviation is let pass.
+_NEGLIGIBLE = 0.02
+#: At a kink the slope changes at least this many times as quickly as on either side of it.
+_KINK = 8.0
+#: The extra rows contradict the grid if they ask for error bars this many times as wide.
+_CONTRADICTION = 30.0
+_MOST_NAMED = 5
+
+
+@torch.no_grad()
+def cautions(regression: Regression, lines: AlongLines, values: Tensor) -> list[str]:
+    """For the default recipe, given one value per grid point."""
+    noise, least = float(regression.likelihood.noise.mean()), _NEGLIGIBLE * float(regression.kernel.output_scale)
+    grid, messages = regression.data.grid, []
+    if regression.is_noise_free:
+        messages += _missed_rows(regression)
+    if regression.kernel.calibration > _CONTRADICTION and regression.data.num_extra:
+        messages.append(
+            f"The rows off the grid are {float(regression.kernel.calibration):.0f} times as far from the model as the "
+            "grid leads it to expect, so its error bars were widened. If they are noisy or come from another "
+            "source, pass their variances as noise=, or leave them out."
+        )
+    if modes := [mode for mode in range(grid.num_modes) if _has_kink(grid, values, mode, noise, least)]:
+        messages.append(
+            f"The function seems to have a kink or a step along {_named(modes)}. The model is smooth, so along there "
+            "its error bars may be too narrow. Model each side of it separately, or add rows off the grid."
+        )
+    elif modes := _unresolved(regression, lines, noise, least):
+        messages.append(
+            f"The nodes do not resolve the function along {_named(modes)}: a node that is left out is predicted no "
+            "better than by its line's average. Between those nodes the mean may be poor and the error bars too "
+            "narrow. Add nodes to those modes, narrow their range, or look for a wrong value."
+        )
+    return messages
+
+
+def _missed_rows(regression: Regression) -> list[str]:
+    """A very smooth kernel cannot bend to one wrong value in float64."""
+    data, posterior = regression.data, regression.posterior()
+    means = regression.rows.distribute(posterior.mean.on_grid(data.grid), posterior.mean_at(data.extra_x))[:, 0]
+    miss = float((means - regression.residuals()).abs().max())
+    if miss <= 3 * NOISE_FLOOR**0.5 * regression.kernel.output_scale:
+        return []
+    residuals, deviations = leave_one_out(regression, posterior)
+    row = int(data.given_rows[int((residuals / deviations).abs().nan_to_num().argmax())])
+    return [
+        f"The model has no noise, but misses its own data by up to {miss:.3g}. Row {row} agrees least with the others. "
+        "If it is wrong, set y to NaN there and fit again; if the values have errors, pass their variance as noise=."
+    ]
+
+
+def _has_kink(grid: IncompleteGrid, values: Tensor, mode: int, noise: float, least: float) -> bool:
+    """Whether the curvature of the longest lines is concentrated at one node, or between two."""
+    if grid.layout.sizes[mode] < LEAST_NODES - 1:
+        return False
+    nodes, order = grid.slots[mode, : grid.layout.sizes[mode] + 1].sort()
+    lines, steps = values[line_tables(grid.layout, mode)[-1]][:, order], nodes.diff()
+    widths = (steps[1:] + steps[:-1]) / 2
+    stencils = (torch.eye(len(nodes)).double().diff(dim=1) / steps).diff(dim=1) / widths
+    blur = noise * stencils.square().sum(0)
+    squares = (lines @ stencils).square().mean(0)
+    # Noise may hide what is within its own scatter, in a peak and beside it.
+    scatter = 3 * blur * (2 / len(lines)) ** 0.5
+    lows, highs = (squares - blur - scatter).clamp_min(0).sqrt(), (squares - blur + scatter).clamp_min(0).sqrt()
+    for length in range(1, min(2, len(lows) - 2) + 1):
+        peaks = lows[1:-1].unfold(0, length, 1).sum(1)
+        sides = torch.maximum(highs[: -length - 1], highs[length + 1 :])
+        if ((peaks > _KINK * sides) & (peaks * widths[1 : len(peaks) + 1].square() > least)).any():
+            return True
+    return False
+
+
+def _unresolved(regression: Regression, lines: AlongLines, noise: float, least: float) -> list[int]:
+    kernel, layout = regression.kernel, regression.data.grid.layout
+    misses = lines.misses(kernel.uncalibrated().base, noise)
+    modes = misses.modes.long().numpy()
+    squares = np.bincount(modes, (misses.errors.square() - misses.noise).numpy()) / np.bincount(modes).clip(1)
+    is_polynomial = kernel.polynomial_gains.any(1) & layout.is_cut_grid
+    return [
+        mode
+        for mode in np.unique(modes).tolist()
+        # One node must be left out, and the rest still tell a shape.
+        if layout.sizes[mode] >= LEAST_NODES
+        and not is_polynomial[mode]
+        and squares[mode] > max(lines.spread(mode), least) ** 2
+    ]
+
+
+def _named(modes: list[int]) -> str:
+    listed = ", ".join(map(str, modes[:_MOST_NAMED])) + (", ..." if len(modes) > _MOST_NAMED else "")
+    return f"mode{'s' * (len(modes) > 1)} {listed}"

@@ -1,0 +1,138 @@
+"""Naming the rows that seem wrong: spikes on a smooth surface, and with noise, those that stand far out of it."""
+
+import math
+import warnings
+
+import numpy as np
+import scipy.special
+import torch
+
+from ..._contractions.autograd import plain_tensors
+from ..._solvers.system import System
+from ..regression import Regression
+from ..roughness.spikes import find_spikes
+
+#: The chance that Gaussian noise gets any row named, however many rows there are.
+_FALSE_ALARMS = 1e-5
+#: The median and the mean of the size of a standard normal number.
+_NORMAL_MEDIAN = 0.6745
+_NORMAL_MEAN = 0.7979
+#: A smaller cut's scale is diluted to this many rows, as an outlier's neighbours would make up most of it.
+_LEAST_CUT = 30
+#: Only noise can be taken for Gaussian, so it must make up this share of the variance of a row's residual.
+_LEAST_NOISE_SHARE = 0.25
+#: The rest, which the kernel answers for, has its deviation widened by this factor.
+_DISTRUST = 2.0
+#: Each row that is left out costs a solve, and keeps a column of N numbers.
+_MOST_SOLVES = 50
+_MOST_LISTED = 20
+
+
+@plain_tensors()
+def find_outliers(regression: Regression) -> dict[int, float]:
+    """{row's number among those passed in: by how much it seems too high}, for a fitted model."""
+    data = regression.data
+    errors = _spiky_rows(regression)
+    # A model that lacks the highest terms takes them for noise, which is then far from Gaussian.
+    has_all_terms = regression.kernel.max_order >= data.grid.cut_level
+    if has_all_terms and not regression.is_noise_free and len(errors) < _MOST_SOLVES:
+        system = regression.covariance().system()
+        # An iterative solver only estimates the residuals' variances, and an exact one could cost more than the fit.
+        if system.info().name == "direct":
+            errors = _beyond_the_noise(regression, system, list(errors)) | errors
+    if not errors:
+        return {}
+    return dict(zip(data.given_rows[list(errors)].tolist(), errors.values(), strict=True))
+
+
+def warn_of_outliers(outliers: dict[int, float], output: int | None) -> None:
+    rows = sorted(outliers, key=lambda row: -abs(outliers[row]))
+    listed = [f"row {row} is {abs(outliers[row]):.3g} too {'high' if outliers[row] > 0 else 'low'}" for row in rows]
+    if len(rows) > _MOST_LISTED:
+        listed[_MOST_LISTED:] = [f"and {len(rows) - _MOST_LISTED:,} more"]
+    subject = "1 row seems" if len(rows) == 1 else f"{len(rows):,} rows seem"
+    warnings.warn(
+        f"{subject} wrong{'' if output is None else f' in output {output}'}: judged by the others, "
+        f"{', '.join(listed)}. "
+        "A wrong value spoils the model around it. Unless the function has so narrow a feature, set y to NaN there and "
+        "fit again. The rows are counted from 0 as they were passed in, and are in the fit's result as `outliers`. "
+        "For a design's data, call design.forget(model.data.train_x[list(result.outliers)]) and make a new model.",
+        RuntimeWarning,
+        stacklevel=4,
+    )
+
+
+def _spiky_rows(regression: Regression) -> dict[int, float]:
+    """By their places in the training rows. Of repeats at one point, the one farthest off is blamed."""
+    data, errors = regression.data, {}
+    positions, expected = find_spikes(data.grid, data.y)
+    if not len(positions):
+        return {}
+    on_grid = data.positions[: len(data) - data.num_extra]
+    for first, stop, value in zip(*np.searchsorted(on_grid, [positions, positions + 1]), expected, strict=True):
+        own = data.train_y.numpy()[first:stop] - value
+        worst = np.abs(own).argmax()
+        errors[int(first + worst)] = float(own[worst])
+    return errors
+
+
+def _beyond_the_noise(regression: Regression, system: System, known: list[int]) -> dict[int, float]:
+    """Leave out the known rows, then the farthest off, one at a time so that its neighbours are not blamed with it."""
+    residuals = _Residuals(system, regression.residuals())
+    for row in known:
+        residuals.leave_out(row)
+    layout, positions = regression.data.grid.layout, regression.data.positions
+    # The extra rows count as one more cut.
+    cuts = np.where(positions < 0, len(layout.family), layout.cut_of(positions.clip(0)))
+    counts = np.bincount(cuts).clip(_LEAST_CUT)
+    # Student's quantile, since the scale is estimated too. A median is worth a third of its sample.
+    limit = -scipy.special.stdtrit(len(cuts) / 3, _FALSE_ALARMS / (2 * len(cuts)))
+    while len(residuals.left_out) < _MOST_SOLVES:
+        scores = residuals.scores()
+        # Where the model fits a whole cut poorly, no row of it stands out.
+        scales = np.bincount(cuts, np.minimum(scores, limit)) / counts / _NORMAL_MEAN
+        scores /= np.maximum(scales, max(np.median(scores) / _NORMAL_MEDIAN, 1.0))[cuts]
+        shares = (residuals.precisions * system.noise.numpy()).clip(0, 1)
+        scores *= (shares > _LEAST_NOISE_SHARE) / np.sqrt(shares + _DISTRUST**2 * (1 - shares))
+        if scores.max() < limit:
+            break
+        residuals.leave_out(int(scores.argmax()))
+    return residuals.errors()
+
+
+class _Residuals:
+    """The left-out residuals as rows are dropped. With P the inverse covariance, they are P y over P's diagonal."""
+
+    def __init__(self, system: System, values: torch.Tensor) -> None:
+        self._system = system
+        self._weights = system.solve(values[:, None]).values[:, 0].numpy()
+        self.precisions = system.inverse_diagonal().numpy()
+        self.left_out: list[int] = []
+        #: The columns of P's Cholesky factor for those rows, and the weights that each took away.
+        self._columns: list[np.ndarray] = []
+        self._steps: list[float] = []
+
+    def scores(self) -> np.ndarray:
+        """The residuals' sizes in standard deviations; 0 for the dropped rows."""
+        return np.abs(self._weights) / np.sqrt(np.where(self.precisions > 0, self.precisions, np.inf))
+
+    def leave_out(self, row: int) -> None:
+        unit = torch.zeros(len(self._weights), 1, dtype=torch.float64).index_fill_(0, torch.tensor(row), 1.0)
+        column = self._system.solve(unit).values[:, 0].numpy() - sum(other * other[row] for other in self._columns)
+        if not column[row] > 0:
+            self.precisions[row] = 0.0
+            return
+        pivot = math.sqrt(column[row])
+        self._columns.append(column / pivot)
+        self._steps.append(self._weights[row] / pivot)
+        self._weights = self._weights - self._steps[-1] * self._columns[-1]
+        self.precisions -= np.square(self._columns[-1])
+        self.precisions[row] = 0.0
+        self.left_out.append(row)
+
+    def errors(self) -> dict[int, float]:
+        """Each dropped row's residual from all that are kept."""
+        if not self.left_out:
+            return {}
+        factor = np.array([column[self.left_out] for column in self._columns])
+        return dict(zip(self.left_out, np.linalg.solve(factor, self._steps).tolist(), strict=True))

@@ -1,0 +1,1 @@
+"""A posterior taken apart by cuts: terms, increments and Sobol indices."""

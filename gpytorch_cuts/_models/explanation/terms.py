@@ -1,0 +1,66 @@
+"""The posterior, one cut at a time."""
+
+import copy
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._arrays import as_float64
+from ..._grid.family import parse_cut
+from ..._grid.grid import NODE_TOLERANCE, IncompleteGrid
+from ..._posterior.choice import AnyPosterior, kernel_sum_of
+from ..._posterior.noise_free import NoiseFreePosterior
+from .corners import CornerSum
+
+REMAINDER = "remainder"
+
+
+def one_term(posterior: AnyPosterior, cut: tuple[int, ...] | str) -> AnyPosterior | CornerSum:
+    """The posterior of one cut's term or of the remainder: the same solve, seen through that part of the kernel."""
+    function, family = posterior.function, posterior.function.layout.family
+    factors = torch.zeros(len(family), dtype=torch.float64)
+    if not isinstance(cut, str):
+        number = family.find(np.array([parse_cut(cut, family.num_modes, "cut")], np.int64))[0]
+        if number < 0:
+            raise ValueError(
+                f"The model has terms only for the cuts of its grid, and {cut} is not one of them. All other "
+                f"interactions together are the term {REMAINDER!r}."
+            )
+        factors[number] = 1.0 if function.terms is None else function.terms[1][number]
+    elif cut != REMAINDER:
+        raise ValueError(f"cut must be a tuple of modes, or {REMAINDER!r}; got {cut!r}.")
+    if function.kind == "product":
+        return CornerSum.of_remainder(posterior) if isinstance(cut, str) else CornerSum.of_cut(posterior, cut)
+    part = replace(function, terms=(family, factors), remainder=function.remainder if cut == REMAINDER else None)
+    if isinstance(posterior, NoiseFreePosterior):
+        return posterior.restricted(part)
+    term = copy.copy(posterior)
+    term.function = part
+    term.is_whole = False
+    term.mean = kernel_sum_of(part, posterior.mean.weights, posterior.extra_x)
+    return term
+
+
+def off_the_cuts(grid: IncompleteGrid, x: Tensor) -> np.ndarray:
+    """Whether each point displaces a set of modes that is no cut of the grid."""
+    reach = grid.slots.amax(1) - grid.slots.amin(1)
+    displaced = ((x - grid.reference).abs() > NODE_TOLERANCE * reach).numpy()
+    orders, is_off = displaced.sum(1), np.ones(len(x), bool)
+    for order in range(grid.cut_level + 1):
+        rows = np.flatnonzero(orders == order)
+        is_off[rows] = grid.layout.family.find(np.nonzero(displaced[rows])[1].reshape(len(rows), order)) < 0
+    return is_off
+
+
+def full_points(grid: IncompleteGrid, cut: tuple[int, ...], x: Any) -> Any:
+    """Points given by the cut's modes alone, with the others at the reference. Anything else is left as it is."""
+    if isinstance(x, IncompleteGrid):
+        return x
+    points = as_float64(x, "x")
+    points = points[:, None] if points.dim() == len(cut) == 1 else points
+    if points.dim() != 2 or points.shape[1] != len(cut) or len(cut) == grid.num_modes:
+        return points
+    return grid.reference.repeat(len(points), 1).index_copy(1, torch.tensor(cut, dtype=torch.long), points)

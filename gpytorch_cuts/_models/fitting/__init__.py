@@ -1,0 +1,1 @@
+"""Fitting the candidate kernels, choosing among them, and setting the error bars."""

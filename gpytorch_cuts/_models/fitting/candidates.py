@@ -1,0 +1,152 @@
+"""The kernels that the default recipe tries. Each is fitted in its own way, and all are then judged alike."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from linear_operator.utils.errors import NotPSDError
+from tqdm import tqdm
+
+from ..._posterior.bounds import ROUNDINGS, kernel_rounding
+from .. import recipes
+from ..optimiser.methods import optimise
+from ..optimiser.result import FitOptions, Outcome, not_started
+from ..optimiser.search import Search
+from ..regression import Regression
+from .line_fit import LineLikelihood
+from .polynomial_fit import polynomial_choices
+from .product_fit import ProductLikelihood
+from .survey import Survey
+from .variance_fit import fit_variances
+
+#: The cap is typically twice the noise's deviation. No first guess is above this share of the data's variance.
+_MOST_GUESS = 1e-2
+#: Filling gaps without noise magnifies any that there is, so then this share of the least noise counts as one.
+_FAINT_WITH_GAPS = 1e-6
+#: {steps: factor}: the product family's fit goes on from there only if its error is within that factor of the least.
+_HURDLES = {15: 4.0, 30: 2.0}
+#: That family's tolerance is looser by this factor. Its few hundred rows fix the objective no better than that.
+_SLACK = 5.0
+
+#: Scores the candidate that the regression holds, and returns the logarithm of its error over the least. It takes the
+#: fit's outcome, or None if that is unfinished and not to be kept, and how many of these the candidate assumes: a
+#: product, a polynomial in every mode, a noise.
+Judge = Callable[[Outcome | None, int], float]
+
+
+class Candidates:
+    """Fits each in turn, and shows it to `judge`."""
+
+    def __init__(self, regression: Regression, survey: Survey, options: FitOptions, bar: tqdm, judge: Judge) -> None:
+        self._outer_judge = judge
+        self._regression = regression
+        self._kernel: recipes.AdaptiveKernel = regression.kernel
+        self._survey = survey
+        self._options = options
+        self._bar = bar
+        self._unit = float(self._kernel.output_scale) ** 2
+        self._floor = recipes.NOISE_FLOOR * self._unit
+        self._is_learned = any(parameter.requires_grad for parameter in regression.likelihood.parameters())
+        #: The least variance that counts as noise.
+        self._faintest = self._floor * (_FAINT_WITH_GAPS if regression.data.num_missing and self._is_learned else 1.0)
+        self._is_noise_certain = False
+        #: The variance of what the additive family took for white noise, if it found any.
+        self._white = math.inf
+
+    def fit_all(self) -> None:
+        survey = self._survey
+        scatter = survey.scatter / max(survey.repeats, 1)
+        if not self._is_learned:
+            noise = float(self._regression.likelihood.noise.mean())
+        else:
+            noise = scatter if scatter > self._floor else min(survey.cap / 4, _MOST_GUESS * self._unit)
+        # A known noise is raised to the floor, and comes back from its logarithm a little above it.
+        is_noisy = noise > 1.001 * self._faintest
+        self._is_noise_certain = scatter > self._floor or (is_noisy and not self._is_learned) or not self._allows_none()
+        if is_noisy or self._is_noise_certain:
+            self._with_noise(max(noise, self._floor))
+        if not self._is_noise_certain and self._white == math.inf:
+            self._with_noise(0.0)
+
+    def fit_with_least_noise(self) -> None:
+        self._is_learned = False
+        recipes.set_noise(self._regression.likelihood, self._floor, self._unit)
+        self._with_noise(self._floor)
+
+    def try_without_noise(self, outcome: Outcome, assumptions: int) -> None:
+        """A noise may have done no more than steady the fit of the kernel that the regression now holds."""
+        # A kernel that needs far less than the white noise has shown that to be a misfit.
+        if not self._is_noise_certain and 0 < self._regression.likelihood.noise.max() < self._white / 4:
+            self._set_noise(0.0)
+            self._judge(outcome, assumptions - 1)
+
+    def _with_noise(self, noise: float) -> None:
+        """With this variance: none, a known one, or a first guess."""
+        kernel, wanted = self._kernel, self._options.family
+        for name, fit in ("additive", self._additive), ("product", self._product):
+            if name == wanted or (wanted == "auto" and (name == "additive" or self._allows_product())):
+                self._bar.set_description_str(f"Fitting the {name} family (a first run compiles its loops)")
+                kernel.reset(is_product=name == "product")
+                self._set_noise(noise)
+                fit(noise)
+
+    def _additive(self, noise: float) -> None:
+        kernel, survey = self._kernel, self._survey
+        outcome, shapes, num_modes = not_started(converged=True), kernel.free_shapes(), len(kernel.input_shift)
+        if shapes:
+            search = Search(LineLikelihood(self._regression, survey.values, noise), shapes, self._bar)
+            is_separable = kernel.has_envelope and all(shape.numel() == num_modes for shape in shapes)
+            outcome = optimise(search, self._options, groups=num_modes if is_separable else 1)
+        for number, gains in enumerate(polynomial_choices(kernel, survey, noise)):
+            kernel.polynomial_gains.copy_(gains)
+            try:
+                found = fit_variances(kernel, survey, noise, learn=noise > 0 and self._is_learned)
+            except NotPSDError:
+                continue
+            if found is not None:
+                if found.is_white and self._faintest < found.variance < 2 * survey.cap:
+                    self._white = min(self._white, found.variance)
+                self._set_noise(max(found.variance if survey.repeats else min(found.variance, survey.cap), self._floor))
+            self._judge(outcome, number + (noise > 0))
+
+    def _product(self, noise: float) -> None:
+        regression, assumptions = self._regression, 1 + (noise > 0)
+        parameters = [*self._kernel.base_kernel.parameters(), self._kernel.raw_order_variances]
+        parameters += regression.likelihood.parameters() if noise else []
+        if not (parameters := [parameter for parameter in parameters if parameter.requires_grad]):
+            self._judge(not_started(converged=True), assumptions)
+            return
+        search = Search(ProductLikelihood(regression), parameters, self._bar)
+        options = replace(self._options, tolerance=_SLACK * self._options.tolerance)
+        for steps, reach in _HURDLES.items():
+            trial = optimise(search, replace(options, max_steps=min(steps, options.max_steps)))
+            if trial.result.converged or steps >= options.max_steps:
+                self._judge(trial, assumptions)
+                return
+            if self._judge(None, assumptions) > math.log(reach):
+                return
+        self._judge(optimise(search, options), assumptions)
+
+    @torch.no_grad()
+    def _judge(self, outcome: Outcome | None, assumptions: int) -> float:
+        """Without noise, there is still the rounding of the values and of the kernel."""
+        rounding = min(self._survey.cap / 4, self._floor) + ROUNDINGS * kernel_rounding(self._kernel.uncalibrated())
+        self._kernel.jitter.fill_(self._regression.is_noise_free * rounding / self._unit)
+        return self._outer_judge(outcome, assumptions)
+
+    @torch.no_grad()
+    def _set_noise(self, variance: float) -> None:
+        if self._is_learned or not variance:
+            recipes.set_noise(self._regression.likelihood, variance, self._unit)
+
+    def _allows_none(self) -> bool:
+        """Whether the user has left it open that there is no noise."""
+        is_open = self._kernel.solver == "auto" and math.isfinite(self._survey.cap)
+        return is_open and recipes.allows_no_noise(self._regression.likelihood, self._unit)
+
+    def _allows_product(self) -> bool:
+        """Whether the user has said nothing that only the additive family could follow."""
+        kernel = self._kernel
+        is_free = kernel.raw_order_variances.requires_grad and kernel.raw_cut_factors.requires_grad
+        return is_free and kernel.has_envelope and kernel.max_order >= self._regression.data.grid.cut_level

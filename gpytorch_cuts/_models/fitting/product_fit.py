@@ -1,0 +1,127 @@
+"""Fitting the product family: the exact likelihood of a few rows, on the grid or off it."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from linear_operator.utils.errors import NotPSDError
+from torch import Tensor
+
+from ..._compilation import compiled_loop
+from ..._contractions.autograd import first_order_only
+from ..._solvers.solver import SolverInfo
+from ..regression import Regression
+
+#: Enough rows to fix four numbers per mode, where so simple a model can win. The cost grows as their cube.
+MOST_ROWS = 256
+#: The share of its variance that is added to each row's, which keeps the likelihood above its rounding error.
+_JITTER = 1e-10
+_INFO = SolverInfo("direct", "a few rows, by Cholesky's method")
+
+
+def optimism(regression: Regression) -> float:
+    """The factor by which new rows are predicted worse than left-out rows that shaped the kernel, after Akaike."""
+    if not regression.kernel.is_product:
+        return 1.0
+    count = sum(parameter.numel() for parameter in regression.kernel.base_kernel.parameters())
+    return 1 + count / (count + min(len(regression.data), MOST_ROWS))
+
+
+class ProductLikelihood:
+    """The log likelihood per row, and the log priors. Rows off the grid are taken first, as they say the most."""
+
+    def __init__(self, regression: Regression) -> None:
+        self._regression = regression
+        data, generator = regression.data, np.random.default_rng(0)
+        on_grid = len(data) - data.num_extra
+        extra = generator.permutation(data.num_extra)[:MOST_ROWS]
+        gridded = generator.choice(on_grid, min(on_grid, MOST_ROWS - len(extra)), replace=False)
+        self._rows = torch.from_numpy(np.concatenate([gridded, on_grid + extra]))
+        x = torch.cat([data.grid.points_at(data.positions[gridded]), data.extra_x[extra]])
+        self._x = regression.kernel.standard(x.T)
+        self._y = data.train_y[self._rows]
+
+    def __call__(self) -> tuple[Tensor, float, SolverInfo]:
+        regression = self._regression
+        kernel, base = regression.kernel, regression.kernel.base_kernel
+        places, deviations = base.features()(self._x)
+        constants = 1 / (1 + base.amplitude.flatten())
+        matrix = _Products.apply(places, deviations * constants.sqrt()[:, None], constants)
+        matrix = matrix * kernel.order_variances[0]
+        noise = regression.likelihood.noise.expand(len(regression.data))[self._rows] / kernel.output_scale**2
+        matrix = matrix + (noise + _JITTER * matrix.diagonal()).diag()
+        value = _LogDensity.apply(matrix, (self._y - regression.mean.constant) / kernel.output_scale)
+        penalty = kernel.base_penalty()
+        return (value - penalty) / len(self._rows) + regression.log_priors(), 0.0, _INFO
+
+
+class _LogDensity(torch.autograd.Function):
+    """Of a zero-mean normal vector. The gradient in closed form is several times quicker than through the factor."""
+
+    @staticmethod
+    def forward(ctx: Any, covariance: Tensor, y: Tensor) -> Tensor:
+        ctx.factor, failed = torch.linalg.cholesky_ex(covariance)
+        if failed:
+            raise NotPSDError("The product kernel's matrix is singular in float64.")
+        ctx.weights = torch.cholesky_solve(y[:, None], ctx.factor)[:, 0]
+        return -(y @ ctx.weights + len(y) * math.log(2 * math.pi)) / 2 - ctx.factor.diagonal().log().sum()
+
+    @staticmethod
+    @first_order_only
+    def backward(ctx: Any, adjoint: Tensor) -> tuple[Tensor, Tensor]:
+        by_covariance = ctx.weights.outer(ctx.weights).sub_(torch.cholesky_inverse(ctx.factor).T)
+        return by_covariance.mul_(adjoint / 2), -adjoint * ctx.weights
+
+
+class _Products(torch.autograd.Function):
+    """n x n: the product over the modes of a constant plus the envelope kernel, from its D x n features."""
+
+    @staticmethod
+    def forward(ctx: Any, *features: Tensor) -> Tensor:
+        ctx.features = [part.detach().contiguous().numpy() for part in features]
+        ctx.matrix = _products(*ctx.features)
+        return torch.from_numpy(ctx.matrix)
+
+    @staticmethod
+    @first_order_only
+    def backward(ctx: Any, adjoint: Tensor) -> tuple[Tensor, ...]:
+        weights = ((adjoint + adjoint.T) * torch.from_numpy(ctx.matrix)).contiguous().numpy()
+        return tuple(map(torch.from_numpy, _product_gradients(*ctx.features, weights)))
+
+
+@compiled_loop
+def _products(places: np.ndarray, deviations: np.ndarray, constants: np.ndarray) -> np.ndarray:
+    count = places.shape[1]
+    matrix = np.ones((count, count))
+    for row in range(count):
+        for mode in range(len(places)):
+            place, deviation, constant = places[mode, row], deviations[mode, row], constants[mode]
+            for column in range(count):
+                gap = place - places[mode, column]
+                matrix[row, column] *= constant + deviation * deviations[mode, column] / (1 + gap * gap) ** 8
+    return matrix
+
+
+@compiled_loop
+def _product_gradients(
+    places: np.ndarray, deviations: np.ndarray, constants: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`weights` is the matrix times the sum of its adjoint and that one's transpose."""
+    by_place, by_deviation, by_constant = np.empty_like(places), np.empty_like(places), np.zeros_like(constants)
+    for row in range(len(weights)):
+        for mode in range(len(places)):
+            place, deviation, constant = places[mode, row], deviations[mode, row], constants[mode]
+            for_place = for_deviation = for_constant = 0.0
+            for column in range(len(weights)):
+                gap = place - places[mode, column]
+                inverse = 1 / (1 + gap * gap)
+                rest = deviations[mode, column] * inverse**8
+                weight = weights[row, column] / (constant + deviation * rest)
+                for_place += weight * rest * inverse * gap
+                for_deviation += weight * rest
+                for_constant += weight
+            by_place[mode, row] = -16 * deviation * for_place
+            by_deviation[mode, row] = for_deviation
+            by_constant[mode] += for_constant / 2
+    return by_place, by_deviation, by_constant

@@ -1,0 +1,1 @@
+"""Maximising an objective over hyperparameters, and reporting how that went."""
