@@ -63,6 +63,7 @@ nav:
       - Limits: limits.md
   - How it works:
       - Method: method.md
+      - The default fit: fit.md
       - Solvers: solvers.md
       - Noise on general grids: noise.md
   - API:
