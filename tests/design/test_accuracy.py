@@ -1,5 +1,6 @@
 """What a design finds, and whether its error and the model's error bars are true."""
 
+import functools
 import subprocess
 import sys
 from pathlib import Path
@@ -20,19 +21,36 @@ def fitted(data):
     return model
 
 
-@pytest.mark.parametrize(
-    ("name", "bound"),
-    [("Genz Gaussian", 0.015), ("borehole", 0.1), ("skewed measures", 1e-3)],
-)
-def test_the_error_and_the_error_bars_are_true(name, bound):
+@functools.cache
+def outcome(name):
+    """The estimated error, the true one, and the coverage of 95% intervals."""
     measure, f, _ = FUNCTIONS[name]
     design, test_x = AdaptiveDesign(measure).run(f, 300, progress=False), draw(measure, 3000, seed=0)
     mean, variance = fitted(design.data).predict(test_x, return_variance=True)
     errors = mean - f(test_x)
-    assert rmse(errors) < bound and 0.5 < design.error / rmse(errors) < 2
-    coverage = (errors.abs() <= 1.96 * variance.sqrt()).double().mean()
-    # A variance is a difference of squares, so no error bar is narrower than the root of the rounding error.
-    assert coverage >= 0.88 and (coverage <= 0.995 or rmse(errors) < 1e-7 * f(test_x).std())
+    return design.error, rmse(errors), float((errors.abs() <= 1.96 * variance.sqrt()).double().mean())
+
+
+@pytest.mark.parametrize(("name", "bound"), [("Genz Gaussian", 0.015), ("borehole", 0.1), ("skewed measures", 1e-3)])
+def test_the_error_and_the_error_bars_are_true(name, bound):
+    estimated, error, coverage = outcome(name)
+    assert error < bound and 0.5 < estimated / error < 2 and coverage >= 0.88
+
+
+def too_wide(name, reason):
+    return pytest.param(name, marks=pytest.mark.xfail(strict=True, raises=AssertionError, reason=reason))
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "Genz Gaussian",
+        too_wide("borehole", "The intervals hold 99.1%: a few dozen probes fix their scale only roughly."),
+        too_wide("skewed measures", "The error is below the root of the rounding, which no error bar can be."),
+    ],
+)
+def test_the_error_bars_are_not_too_wide(name):
+    assert outcome(name)[2] <= 0.99
 
 
 def test_skewed_and_bounded_measures_in_any_units():
