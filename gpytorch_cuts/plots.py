@@ -15,6 +15,7 @@ from ._arrays import as_float64, as_points
 from ._design.design import AdaptiveDesign
 from ._grid.family import parse_cut
 from ._grid.location import locate
+from ._models.fitting.error_bars import NORMAL_95
 from ._models.model import CutsGP
 from ._models.optimiser.result import FitResult
 
@@ -30,7 +31,6 @@ except ModuleNotFoundError as error:
 
 __all__ = ["plot_convergence", "plot_cut", "plot_cut_2d", "plot_design", "plot_history", "plot_importance"]
 
-_NORMAL_95 = 1.96
 # The points that draw a curve, and each side of a contour plot.
 _CURVE = 201
 _SIDE = 61
@@ -53,7 +53,7 @@ def plot_cut(
     model, label = _one_output(model, output)
     (line,) = _lines(model, (mode,), _CURVE)
     mean, variance = model.predict(_points(model, (mode,), [line], through), return_variance=True)
-    width = _NORMAL_95 * variance.sqrt()
+    width = NORMAL_95 * variance.sqrt()
     x, y = _training_points(model, (mode,), through)
     ax = _axes(ax)
     ax.fill_between(line, mean - width, mean + width, alpha=0.3, linewidth=0, label="95% band")

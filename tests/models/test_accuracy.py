@@ -236,6 +236,13 @@ def test_a_missing_reference_does_not_widen_the_error_bars():
     assert fitted(without).covar_module.calibration < 1.001 * fitted(data).covar_module.calibration
 
 
+@pytest.mark.xfail(strict=True, raises=AssertionError, reason="The scale varies smoothly with the value filled in.")
+def test_a_missing_reference_leaves_the_scale_exactly_as_it_is():
+    data = sampled(IncompleteGrid([FIVE] * 3), dense.surface)
+    without = IncompleteGridData(data.grid, data.y.index_fill(0, torch.tensor(0), torch.nan))
+    assert fitted(without).covar_module.calibration == fitted(data).covar_module.calibration
+
+
 def test_frozen_parameters_stay():
     model = CutsGP(sampled(GRIDS["level 2"], dense.surface), noise=0.0)
     frozen = model.covar_module.base_kernel.raw_warp, model.covar_module.base_kernel.raw_amplitude

@@ -7,6 +7,8 @@ import torch
 
 from gpytorch_cuts import CutsGP, IncompleteGrid, IncompleteGridData
 from gpytorch_cuts._models.fitting.held_out import HeldOut, Score
+from gpytorch_cuts._models.fitting.product_fit import optimism
+from gpytorch_cuts._models.model import extra_residuals
 from gpytorch_cuts._models.roughness.along_lines import AlongLines
 from gpytorch_cuts._models.roughness.grid_lines import outermost_points
 
@@ -61,6 +63,7 @@ def test_the_outer_points_and_the_extra_rows_are_predicted_as_by_dense_algebra(n
     extra = tests.extra_rows(regression.on_grid_alone().posterior(), noises)
     score = tests.score(model.covar_module.function(), noises, extra)
     dense.assert_close(extra.left_out().errors, left_out, 1e-6)
+    dense.assert_close(extra_residuals(model).errors / optimism(regression), left_out, 1e-6)
     assert score.extra == pytest.approx(rms(left_out), rel=1e-6)
     assert score.outer == pytest.approx(rms(errors(rows[:count][is_outer], rows[:count][~is_outer])), rel=1e-6)
 

@@ -21,6 +21,7 @@ from gpytorch_cuts._solvers.corrections import uneven
 from .. import dense
 from ..cases import FIVE, GRIDS, SKEWED, every_grid, grids
 from ..twins import MEDIUM, assert_same_with_gradients, dense_twin, mixed_points, perturbed
+from .examples import in_family
 
 pytestmark = pytest.mark.filterwarnings("error::gpytorch_cuts.ConvergenceWarning")
 
@@ -94,6 +95,27 @@ def test_composite_likelihood_is_the_likelihood_without_noise(name):
     dense.assert_close(*(torch.cat([part.flatten() for part in parts]) for parts in gradients), 1e-3)
 
 
+@pytest.mark.parametrize("name", ["level 2", "ragged", "own cuts"])
+def test_the_anchored_stand_in_is_the_sum_of_the_likelihoods_of_the_cuts_increments(name):
+    data = data_on(GRIDS[name])
+    model, x, slots = in_family(data, "additive", 0.01), data.train_x, data.grid.indices()
+    is_under = ((slots[None] == slots[:, None]) | (slots[None] == 0)).all(2).double()
+    to_increments = torch.linalg.inv(is_under)
+    cuts = [((slots > 0) == modes).all(1) for modes in (slots > 0).unique(dim=0)]
+    stand_in, differences = CompositeLikelihood(data.grid.layout, data.y, is_centred=False), []
+    parameters = list(model.parameters())
+    # The two differ by a constant.
+    for _ in range(2):
+        function, noise = model.covar_module.function(), model.likelihood.noise[0]
+        matrix = to_increments @ (dense_twin(model)(x, x) + noise * dense.eye(len(x))) @ to_increments.T
+        expected = sum(dense.log_likelihood(matrix[own][:, own], to_increments[own] @ data.y) for own in cuts) / len(x)
+        actual = stand_in(function.base, function.variances, noise)
+        differences.append((actual - expected).detach())
+        assert_same_with_gradients(actual - differences[-1], expected, parameters, 1e-7)
+        model.covar_module.base_kernel.raw_growth.data += 0.2
+    dense.assert_close(*differences, 1e-7)
+
+
 @given(grids(), st.integers(0, 3))
 def test_predictions_on_a_finer_grid(grid, level):
     nodes = [torch.cat([values, (values[:1] + values[1:2]) / 2 + 0.013]) for values in grid.nodes]
@@ -117,6 +139,14 @@ def test_a_grid_never_becomes_a_matrix_of_points(monkeypatch):
     monkeypatch.setattr(expansion.Expansion, "on_grid", lambda *args: calls.append(1) or on_grid(*args))
     dense.assert_close(model.predict(fine), expected, 1e-2)
     assert calls
+
+
+@pytest.mark.xfail(strict=True, raises=TypeError, reason="The choice of family takes up to 512 points' coordinates.")
+def test_a_fit_takes_no_coordinates_of_grid_points(monkeypatch):
+    data, fine = data_on(GRIDS["level 2"]), IncompleteGrid([np.linspace(-1, 1, 9)] * 5, cut_level=2)
+    expected = 3 * dense.surface(fine.points()) - 7
+    monkeypatch.setattr(IncompleteGrid, "points_at", None)
+    dense.assert_close(fit(data).predict(fine), expected, 1e-2)
 
 
 def test_gradients_of_predictions():

@@ -1,4 +1,4 @@
-"""Where the exact fit starts and how it steps. On large grids both come from a far cheaper objective."""
+"""A far cheaper objective for large cut grids with noise, and the starts and steps of a search that come from it."""
 
 import math
 from dataclasses import replace
@@ -39,11 +39,7 @@ def warm_start(
     """Move the parameters to the stand-in's optimum. `values` has one per grid point."""
     bar.set_description_str("Fitting a stand-in likelihood")
     search = Search(stand_in(regression, values), parameters, bar)
-    optimise(
-        search,
-        replace(options, optimizer="lbfgs", max_steps=400, tolerance=3e-4),
-        diagonal_steps(regression, parameters),
-    )
+    optimise(search, replace(options, max_steps=400, tolerance=3e-4))
 
 
 def newton_steps(regression: Regression, values: Tensor, parameters: list[Tensor], bar: tqdm) -> Basis:
