@@ -23,7 +23,8 @@ Closure = Callable[..., tuple[Tensor, Any]]
 
 #: L-BFGS-B's options unless the user gives others. The objective, and so each tolerance, is per row.
 MAX_STEPS = 500
-_TOLERANCES = {"gtol": 3e-4, "ftol": 1e-6}
+#: At the least noise the objective is rounded by about 1e-5, and a line search for smaller gains would fail.
+_TOLERANCES = {"gtol": 3e-4, "ftol": 1e-5}
 #: The stages before and after the main one end at these gradients, or after this share of the steps.
 _VARIANCES_TOLERANCE = 0.1
 _TIED_TOLERANCE = 0.03
