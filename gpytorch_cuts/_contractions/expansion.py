@@ -7,7 +7,6 @@ from torch import Tensor
 from .._grid.layout import CutGroup, Layout, subsets
 from .autograd import slices
 from .cross import BLOCK_ENTRIES
-from .series import Series
 
 
 class Expansion:
@@ -82,15 +81,19 @@ class Expansion:
                     total[rows] += self.terms(modes[rows][:, list(kept)], factors).flatten() * outside[rows]
         return total
 
-    def series(self) -> Series:
-        """f as a series whose basis is the deviations, after one more slot that stands for the reference."""
+    def series_basis(self, cross: Tensor) -> Tensor:
+        """The deviations, after one more slot that stands for the reference."""
+        return torch.nn.functional.pad(self.deviations(cross), (1, 0))
+
+    def series(self) -> tuple[Layout, Tensor]:
+        """The layout and the coefficients of f as a `Series` in `series_basis`."""
         wider = self.layout.plan(_wider_layout)
         coefficients = self.anchor.new_empty(wider.num_points)
         for group in wider.groups:
             order = len(group.shape)
             region = (group.cuts - wider.family.starts[order], *map(slice, group.shape))
             coefficients[wider.point_index(group).ravel()] = self.tensors[order][region].flatten()
-        return Series(wider, coefficients)
+        return wider, coefficients
 
     def on_grid(self, target: Layout, deviations: Tensor) -> Tensor:
         """The terms at every point of another grid, from the deviations at its slots (D x its width x width)."""

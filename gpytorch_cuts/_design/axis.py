@@ -6,12 +6,13 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.linalg import solve_triangular
+import torch
 
 from .._arrays import as_float64
 from .._data.coordinates import Coordinate
 from .._data.distributions import centre, in_support, marginals_of
 from .._data.measure import Marginal
+from .._kernels.polynomial import newton_polynomials, to_coefficients
 from .nodes import WIDTH, Route, routes_of
 
 
@@ -59,24 +60,23 @@ class Axis:
         """The first `width` basis functions, one row per coordinate. They are constant beyond the table and nodes."""
         ends = np.r_[self.marginal.points[[0, -1]], self.nodes]
         variable = self.marginal.standardised(x.clip(ends.min(), ends.max()))
-        factors = np.ones((len(x), width))
-        factors[:, 1:] = (variable[:, None] - self._roots[: width - 1]) * self._growth[: width - 1]
-        return factors.cumprod(1)
+        roots, gains = self._roots[:, : width - 1], self._gains[:, : width - 1]
+        polynomials = newton_polynomials(roots, gains, torch.from_numpy(variable)[None])[0]
+        return np.hstack([np.ones((len(x), 1)), polynomials.numpy()])
 
     def _use(self, coordinate: Coordinate, nodes: np.ndarray) -> None:
         self.marginal = replace(self.marginal, coordinate=coordinate)
         table = self.marginal.standardised(self.marginal.points)
         self.nodes, count = nodes, len(nodes)
-        self._roots = np.resize(self.marginal.standardised(nodes), WIDTH)
-        self._growth = np.zeros(WIDTH - 1)
+        roots, gains = np.resize(self.marginal.standardised(nodes), WIDTH), np.zeros(WIDTH)
         column = np.ones(len(table))
-        for slot, root in enumerate(self._roots[: count - 1]):
+        for slot, root in enumerate(roots[: count - 1]):
             column *= table - root
-            self._growth[slot] = 1 / (np.sqrt(self.marginal.masses @ column**2) or 1.0)
-            column *= self._growth[slot]
+            gains[slot] = 1 / (np.sqrt(self.marginal.masses @ column**2) or 1.0)
+            column *= gains[slot]
+        self._roots, self._gains = torch.from_numpy(roots)[None], torch.from_numpy(gains)[None]
         #: Lower triangular: from the values at the first nodes to the coefficients of the basis.
-        self.to_coefficients = np.eye(WIDTH)
-        self.to_coefficients[:count, :count] = solve_triangular(self.basis(nodes, count), np.eye(count), lower=True)
+        self.to_coefficients = to_coefficients(self._roots, self._gains, np.array([count - 1]))[0].numpy()
 
 
 def axes_of_measure(measure: list[Any], reference: Any) -> list[Axis]:

@@ -42,9 +42,7 @@ class Interpolant:
         self._values = np.where(self.is_observed, values - self._offset, 0.0)
         self.coefficients = self._sweep(matrices, self._values)
         if self.is_observed.any() and not self.is_observed.all():
-            self.coefficients = least_coefficients(
-                self._lattice, self.rows, ~self.is_observed, matrices, self.coefficients
-            )
+            self.coefficients = least_coefficients(self._layout, ~self.is_observed, matrices, self.coefficients)
             bases = np.stack([axis.basis(np.resize(axis.nodes, width), width) for axis in self._axes])
             self._values[~self.is_observed] = self._sweep(np.tril(bases), self.coefficients)[~self.is_observed]
         self.amplification = np.sqrt(self._sweep(matrices**2, np.ones(len(values))))

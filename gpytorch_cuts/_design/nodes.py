@@ -13,6 +13,7 @@ import numpy as np
 
 from .._data.coordinates import Coordinate
 from .._data.measure import SYMMETRY, Marginal
+from .._grid.ordering import LejaScores
 
 #: The most nodes of one mode. Past this, polynomials gain too little on a function that has not converged yet.
 WIDTH = 65
@@ -67,17 +68,16 @@ class _Leja:
 
     def _take(self, nodes: list[float], choices: np.ndarray, count: int, mirrors: bool) -> None:
         marginal, table = self._marginal, self._marginal.points
-        variable, log_products, counted = marginal.standardised(choices), np.zeros(len(choices)), 0
+        leja = LejaScores(marginal.standardised(choices))
         while len(nodes) < count:
             mirror = float(np.clip(2 * nodes[0] - nodes[-1], *table[[0, -1]]))
             if mirrors and np.abs(np.array(nodes) - mirror).min() > SYMMETRY * np.ptp(nodes):
                 nodes.append(mirror)
                 continue
-            for node, root in zip(nodes[counted:], marginal.standardised(np.array(nodes[counted:])), strict=True):
-                with np.errstate(divide="ignore"):
-                    log_products += np.log(np.abs(variable - root) * (choices != node))
-            counted = len(nodes)
-            sizes = log_products - np.interp(choices, table, self._reach[min(counted + 1, len(self._reach) - 1)])
+            reach = np.interp(choices, table, self._reach[min(len(nodes) + 1, len(self._reach) - 1)])
+            sizes = leja.after(marginal.standardised(np.array(nodes))) - reach
+            # A map need not round a number alike wherever it stands in an array.
+            sizes[np.isin(choices, nodes)] = -np.inf
             if sizes.max(initial=-np.inf) == -np.inf:
                 return
             nodes.append(choices[np.argmax(sizes >= sizes.max() - _TIE * marginal.is_discrete)])

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._contractions.cross import column_blocks
 from .._kernels.function import KernelFunction
-from .._posterior.choice import kernel_sum_of, matrix_of
+from .._posterior.kernel_sum import kernel_sum_of, matrix_of
 from .._recognition.recognition import NotAGridError
 from .._solvers.problem import Weights
 from .operators.base import CHOLESKY_SIZE

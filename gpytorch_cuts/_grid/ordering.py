@@ -1,6 +1,6 @@
 """Putting a mode's nodes into an order of use that keeps interpolation well conditioned."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -16,6 +16,23 @@ def middle_node(nodes: np.ndarray) -> float:
     return float(middle[np.abs(middle).argmin()])
 
 
+class LejaScores:
+    """For each candidate, the log of the product of its distances to a growing list of nodes."""
+
+    def __init__(self, candidates: np.ndarray) -> None:
+        self._candidates = candidates
+        self._scores = np.zeros(len(candidates))
+        self._scored = 0
+
+    def after(self, nodes: Sequence[float] | np.ndarray) -> np.ndarray:
+        """The list must begin with that of the last call. A candidate that is in it scores minus infinity."""
+        with np.errstate(divide="ignore"):
+            for node in nodes[self._scored :]:
+                self._scores += np.log(np.abs(self._candidates - node))
+        self._scored = len(nodes)
+        return self._scores
+
+
 def in_order_of_use(reference: float, levels: Iterable[np.ndarray]) -> np.ndarray:
     """The reference, then each level's nodes in Leja's order, with mirror images about the reference together.
 
@@ -25,13 +42,9 @@ def in_order_of_use(reference: float, levels: Iterable[np.ndarray]) -> np.ndarra
     for level in levels:
         candidates = np.sort(level)
         first = len(ordered)
-        scores = np.zeros(len(candidates))
-        scored = 0
+        leja = LejaScores(candidates)
         while len(ordered) < first + len(candidates):
-            with np.errstate(divide="ignore"):  # a node that was taken scores minus infinity
-                for node in ordered[scored:]:
-                    scores += np.log(np.abs(candidates - node))
-            scored = len(ordered)
+            scores = leja.after(ordered)
             best = candidates[(scores >= scores.max() - _TIE).argmax()]
             misses = np.where(scores > -np.inf, np.abs(candidates + best - 2 * reference), np.inf)
             has_mirror = misses.min() < 4 * _MIDPOINT_TOLERANCE * abs(best - reference)

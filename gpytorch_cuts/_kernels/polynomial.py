@@ -7,6 +7,7 @@ With Newton's polynomials b_1, ..., b_{r+1} on the mode's nodes, each at its own
 The last term vanishes at the r + 1 nodes that fix the polynomial, and is what stays open between them.
 """
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,6 +17,20 @@ from .function import Modes
 def newton_polynomials(roots: Tensor, gains: Tensor, x: Tensor) -> Tensor:
     """... x D x n x width, at ... x D x n coordinates: polynomial j is prod_{i <= j} gains[i] * (x - roots[i])."""
     return ((x[..., None] - roots[:, None]) * gains[:, None]).cumprod(-1)
+
+
+def to_coefficients(roots: Tensor, gains: Tensor, sizes: np.ndarray) -> Tensor:
+    """D x width x width, lower triangular: from values at the roots to the coefficients of 1 and `newton_polynomials`.
+
+    Row j is a multiple of the divided difference of roots 0 to j. A mode's rows after its size are the identity's.
+    """
+    width = roots.shape[1]
+    is_free = (torch.arange(1, width) <= torch.from_numpy(sizes)[:, None]).double()
+    basis = newton_polynomials(roots, gains, roots)[..., :-1] * is_free[:, None]
+    lower = torch.nn.functional.pad(basis, (1, 0), value=1.0).tril()
+    lower[:, 1:] *= is_free[..., None]
+    lower[:, 1:, 1:] += (1 - is_free).diag_embed()
+    return torch.linalg.solve_triangular(lower, torch.eye(width, dtype=torch.float64), upper=False)
 
 
 def unit_gains(roots: Tensor) -> Tensor:

@@ -287,7 +287,7 @@ class CutsGP(CutsExactGP):
 
     def solver_info(self) -> SolverInfo:
         """What `gpytorch_cuts.solver_info` reports: of several outputs, the least exact."""
-        infos = [model._regression().solver_info() for model in self._parts]
+        infos = [model._posterior().info() for model in self._parts]
         return next((info for info in infos if info.name != "direct"), infos[0])
 
     def _mapped(self, x: Any) -> Any:

@@ -14,13 +14,10 @@ from .._data.data import IncompleteGridData
 from .._errors import held_complaints
 from .._gpytorch.likelihood import log_likelihood
 from .._gpytorch.operators.noisy import NoisyCutsOperator
-from .._kernels.function import KernelFunction
 from .._posterior.choice import AnyPosterior, posterior_of
 from .._posterior.noise_free import NoiseFreePosterior
 from .._solvers.problem import Rows
 from .._solvers.solver import SolverInfo
-from .._solvers.triangular.likelihood import NoiseFreeLikelihood
-from .._solvers.triangular.solver import describe
 from .recipes import StandardisingKernel
 
 
@@ -129,15 +126,12 @@ class Regression:
         return value, info.logdet_error / (2 * self.count), info
 
     def _objective_without_noise(self) -> tuple[Tensor, float, SolverInfo]:
-        function = self.kernel.function()
-        likelihood, covariance, coefficients = self.interpolate(function)
-        info = describe(covariance, likelihood.residual(covariance, coefficients), len(self.extra_x))
-        total = likelihood.count * likelihood(function.base, function.variances, self._rounding)
-        if len(self.extra_x):
-            posterior = self.posterior()
-            assert isinstance(posterior, NoiseFreePosterior)
-            total = total + posterior.extra_log_likelihood()
-        return self.standardised(total / (likelihood.count + len(self.extra_x))), 0.0, info
+        function, posterior = self.kernel.function(), self.posterior()
+        assert isinstance(posterior, NoiseFreePosterior)
+        likelihood = posterior.likelihood
+        total = likelihood.count * likelihood(function.base, function.variances, self._in_units(self.kernel.rounding))
+        total = total + posterior.extra_log_likelihood()
+        return self.standardised(total / (likelihood.count + len(self.extra_x))), 0.0, posterior.info()
 
     @torch.no_grad()
     def assessment(self) -> tuple[float, SolverInfo, list[str]]:
@@ -145,10 +139,6 @@ class Regression:
         with held_complaints() as complaints:
             value, _, info = self.objective()
         return float(value), info, complaints
-
-    @property
-    def _rounding(self) -> Tensor:
-        return self._in_units(self.kernel.rounding)
 
     def _in_units(self, variance: Tensor) -> Tensor:
         return variance * (self.kernel.output_scale * self.kernel.calibration) ** 2
@@ -159,24 +149,9 @@ class Regression:
         function = copy.deepcopy(self.kernel, {id(self.data.grid): self.data.grid}).requires_grad_(False).function()
         if not self.is_noise_free:
             return posterior_of(function, self.covariance().system(), self.residuals(), self.extra_x)
-        likelihood, covariance, coefficients = self.interpolate(function)
-        extra_y = self.residuals()[self.count - len(self.extra_x) :] if len(self.extra_x) else coefficients[:0, 0]
-        jitter = float(self._in_units(self.kernel.jitter))
-        return NoiseFreePosterior(function, covariance, coefficients, self.extra_x, extra_y, jitter)
-
-    def interpolate(self, function: KernelFunction) -> tuple[NoiseFreeLikelihood, Any, Tensor]:
-        """The grid's values without noise: their likelihood, its factorisation, and their Newton coefficients."""
-        if function.kind == "additive":
-            raise ValueError("The noise is zero, but the model was not fitted as noise-free. Give it a positive noise.")
-        likelihood = NoiseFreeLikelihood(function.layout, self.grid_residuals())
-        return likelihood, *likelihood.solve(function.base, function.variances, self._rounding)
-
-    @plain_tensors()
-    def solver_info(self) -> SolverInfo:
-        if not self.is_noise_free:
-            return self.covariance().system().info()
-        likelihood, covariance, coefficients = self.interpolate(self.kernel.function())
-        return describe(covariance, likelihood.residual(covariance, coefficients), len(self.extra_x))
+        extra_y = self.residuals()[self.count - len(self.extra_x) :]
+        rounding, jitter = (float(self._in_units(part)) for part in (self.kernel.rounding, self.kernel.jitter))
+        return NoiseFreePosterior(function, self.grid_residuals(), self.extra_x, extra_y, rounding, jitter)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name != "rows"}

@@ -23,7 +23,6 @@ from .._solvers.elimination.variance import (
 from .._solvers.problem import Weights
 from .bounds import ACCURACY, ROUNDINGS, mode_rounding
 from .grid import GridPosterior
-from .kernel_sum import KernelSum
 from .on_cuts import FEW_POINTS, kernel_by_cut, sort_by_known_cut
 
 _EPSILON = torch.finfo(torch.float64).eps
@@ -43,9 +42,6 @@ class EliminationPosterior(GridPosterior):
     def _border(self) -> Border:
         assert isinstance(self.system.border, Border)
         return self.system.border
-
-    def kernel_sum(self, weights: Weights) -> KernelSum:
-        return KernelSum(self.function, weights, self.extra_x)
 
     def variance(self, x: Tensor) -> Tensor:
         has_closed_form = self._solver.uneven.is_direct and self.is_whole and self.system.layout.family.level > 0

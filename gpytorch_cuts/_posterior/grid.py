@@ -11,9 +11,10 @@ from .._contractions.cross import column_blocks
 from .._contractions.matrix import GridMatrix
 from .._kernels.function import KernelFunction
 from .._solvers.problem import Weights
+from .._solvers.solver import SolverInfo
 from .._solvers.system import System
 from .bounds import ROUNDINGS, kernel_rounding, rounding_of_sum, with_bounded_diagonal
-from .kernel_sum import ColumnSum
+from .kernel_sum import ColumnSum, kernel_sum_of
 
 #: Entries of solved kernel columns held at once for a large joint covariance.
 _HELD_ENTRIES = 100_000_000
@@ -41,9 +42,12 @@ class GridPosterior:
         """The matrix of `function`, in the increments that `system` works in."""
         return self.mean.matrix
 
+    def info(self) -> SolverInfo:
+        return self.system.info()
+
     def kernel_sum(self, weights: Weights) -> ColumnSum:
         """The functions that have the weights of a solve with `system`."""
-        return ColumnSum(self.function, self.system.matrix, weights, self.extra_x)
+        return kernel_sum_of(self.function, weights, self.extra_x)
 
     def mean_at(self, x: Tensor) -> Tensor:
         if not torch.is_grad_enabled():

@@ -1,5 +1,6 @@
 """A weighted sum of kernel columns at new points, by the cheapest route that each point allows."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -11,15 +12,16 @@ from .._contractions.choice import grid_matrix
 from .._contractions.cross import BLOCK_ENTRIES, column_blocks
 from .._contractions.cut_matrix import CutMatrix
 from .._contractions.expansion import Expansion
+from .._contractions.general.matrix import TermSumMatrix
 from .._contractions.matrix import GridMatrix
 from .._contractions.product import subset_sums
-from .._contractions.series import Series
 from .._grid.grid import IncompleteGrid
+from .._grid.sparse_layout import AnyLayout
 from .._kernels.function import KernelFunction
 from .._solvers.problem import Weights
 from .on_cuts import FEW_POINTS, kernel_by_cut, sort_by_cut
+from .series import CHUNK, SeriesMean
 
-_CHUNK = 1 << 17
 #: Points that share one pass over many columns of weights: enough to hide the time of reading those.
 _POINTS_PER_PASS = 256
 
@@ -33,19 +35,41 @@ class ColumnSum:
         self.weights = weights
         self.extra_x = extra_x
 
+    @cached_property
+    @plain_tensors()
+    def as_series(self) -> SeriesMean:
+        """The first function of an additive kernel. If that is anchored, the terms are the n-mode increments."""
+        matrix = self.matrix
+        assert isinstance(matrix, TermSumMatrix)
+        return self._series_mean(*matrix.series(self.weights.grid[:, 0]), matrix.series_basis)
+
+    def _series_mean(self, layout: AnyLayout, coefficients: Tensor, of_cross: Callable[[Tensor], Tensor]) -> SeriesMean:
+        function, extra_weights = self.function, self.weights.extra[:, 0]
+        return SeriesMean(
+            function, layout, coefficients, lambda x: of_cross(function.cross(x)), self.extra_x, extra_weights
+        )
+
+    @property
+    def _is_series(self) -> bool:
+        """Whether this is one fixed sum of terms that each depend on their own modes alone."""
+        is_fixed = not (self.weights.grid.requires_grad or self.function.variances.requires_grad)
+        return is_fixed and self.weights.grid.shape[1] == 1 and self.function.kind != "product"
+
     def at_points(self, x: Tensor) -> Tensor:
         """m x k. Differentiable."""
         return self._anywhere(x) + self._from_extra(x)
 
     def on_grid(self, target: IncompleteGrid) -> Tensor:
         """len(target) x k, for a grid with the same reference."""
-        return in_pieces(lambda rows: self.at_points(target.points(rows.start, rows.stop)), slices(len(target), _CHUNK))
+        return in_pieces(lambda rows: self.at_points(target.points(rows.start, rows.stop)), slices(len(target), CHUNK))
 
     def blocks(self, count: int) -> list[slice]:
         """Slices of `count` arbitrary points that are evaluated together."""
         return column_blocks(self.matrix.layout.num_points, count)
 
     def _anywhere(self, x: Tensor) -> Tensor:
+        if self._is_series:
+            return self.as_series.series_at(x)[:, None]
         chunks = column_blocks(self.matrix.layout.num_modes * self.matrix.layout.width, len(x))
         return in_pieces(lambda rows: self._from_grid(self.function.cross(x[rows])), chunks)
 
@@ -64,10 +88,6 @@ class KernelSum(ColumnSum):
 
     matrix: CutMatrix
 
-    def __init__(self, function: KernelFunction, weights: Weights, extra_x: Tensor) -> None:
-        matrix = grid_matrix(function.kind, function.layout, function.base, function.variances)
-        super().__init__(function, matrix, weights, extra_x)
-
     def expansion(self, anchor: Tensor, column: int = 0) -> Expansion:
         """The grid's share, split by cut about `anchor`."""
         function = self.function
@@ -78,21 +98,11 @@ class KernelSum(ColumnSum):
     def increments(self) -> list[Expansion]:
         return [self.expansion(self.matrix.term_base[:, 0], column) for column in range(self.weights.grid.shape[1])]
 
-    @property
-    def _is_series(self) -> bool:
-        """Whether this is one fixed sum of terms that each depend on their own modes alone."""
-        is_fixed = not (self.weights.grid.requires_grad or self.function.variances.requires_grad)
-        return is_fixed and self.weights.grid.shape[1] == 1 and self.function.kind != "product"
-
     @cached_property
     @plain_tensors()
-    def _series(self) -> Series:
-        return self.increments[0].series()
-
-    def _from_grid(self, cross: Tensor) -> Tensor:
-        if not self._is_series:
-            return super()._from_grid(cross)
-        return self._series.at(torch.nn.functional.pad(self.increments[0].deviations(cross), (1, 0)))[:, None]
+    def as_series(self) -> SeriesMean:
+        expansion = self.increments[0]
+        return self._series_mean(*expansion.series(), expansion.series_basis)
 
     def _from_extra(self, x: Tensor) -> Tensor:
         if not len(self.extra_x):
@@ -126,7 +136,7 @@ class KernelSum(ColumnSum):
         cross = self.function.cross(target.slots.T)
         increments = [part.on_grid(target.layout, part.deviations(cross).transpose(0, 1)) for part in self.increments]
         result = subset_sums(target.layout, torch.stack(increments, 1))
-        for chunk in slices(len(target) if len(self.extra_x) else 0, _CHUNK):
+        for chunk in slices(len(target) if len(self.extra_x) else 0, CHUNK):
             result[chunk] += self._from_extra(target.points(chunk.start, chunk.stop))
         return result
 
@@ -142,3 +152,14 @@ class KernelSum(ColumnSum):
             return super().blocks(count)
         largest_cut = int(np.diff(layout.offsets).max())
         return slices(count, min(_POINTS_PER_PASS, BLOCK_ENTRIES // max(len(layout.family), largest_cut)))
+
+
+def matrix_of(function: KernelFunction) -> GridMatrix:
+    """The matrix of an unbatched kernel on its grid."""
+    return grid_matrix(function.kind, function.layout, function.base, function.variances)
+
+
+def kernel_sum_of(function: KernelFunction, weights: Weights, extra_x: Tensor) -> ColumnSum:
+    """The sum of kernel columns with weights on the increments of `matrix_of(function)`."""
+    chosen = KernelSum if function.layout.is_cut_grid else ColumnSum
+    return chosen(function, matrix_of(function), weights, extra_x)

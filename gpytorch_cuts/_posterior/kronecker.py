@@ -18,7 +18,7 @@ from .._solvers.kronecker.solver import KroneckerSolver
 from .._solvers.problem import Weights
 from .bounds import ACCURACY
 from .grid import GridPosterior
-from .kernel_sum import ColumnSum, KernelSum
+from .kernel_sum import ColumnSum, kernel_sum_of
 
 _EPSILON = torch.finfo(torch.float64).eps
 #: An estimated error is taken to be this many times larger.
@@ -129,7 +129,7 @@ class KroneckerPosterior(GridPosterior):
         if not isinstance(matrix, KroneckerSum):
             return ProductSum(self.function, matrix, weights, self.extra_x)
         # An additive function has quicker routes in its increments, and is explained by them.
-        return KernelSum(self.function, Weights(matrix.to_plain_weights(weights.grid), weights.extra), self.extra_x)
+        return kernel_sum_of(self.function, Weights(matrix.to_plain_weights(weights.grid), weights.extra), self.extra_x)
 
     def variance(self, x: Tensor) -> Tensor:
         if torch.is_grad_enabled() or not self._solver.uneven.is_direct:

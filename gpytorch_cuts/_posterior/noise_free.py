@@ -18,7 +18,9 @@ from .._contractions.autograd import in_pieces, linear, plain_tensors, slices
 from .._contractions.cross import column_blocks
 from .._contractions.series import Series, basis_products, transposed_series
 from .._kernels.function import KernelFunction
-from .._solvers.triangular.covariance import NewtonCovariance
+from .._solvers.solver import SolverInfo
+from .._solvers.triangular.likelihood import NoiseFreeLikelihood
+from .._solvers.triangular.solver import describe
 from .bounds import ACCURACY, bounded, with_bounded_diagonal
 from .newton import NewtonMean
 from .on_cuts import FEW_POINTS, sort_by_known_cut
@@ -34,6 +36,8 @@ class NoiseFreePosterior:
     """One zero-mean posterior. Its results are differentiable with respect to the points alone.
 
     Args:
+        values: one per grid point, NaN where it is missing.
+        rounding: as in `NewtonCovariance`.
         jitter: a variance that stands for the rounding in the kernel's values, and is added to that of every point.
     """
 
@@ -41,19 +45,22 @@ class NoiseFreePosterior:
     def __init__(
         self,
         function: KernelFunction,
-        covariance: NewtonCovariance,
-        coefficients: Tensor,
+        values: Tensor,
         extra_x: Tensor,
         extra_y: Tensor,
+        rounding: float = 0.0,
         jitter: float = 0.0,
     ) -> None:
+        if function.kind == "additive":
+            raise ValueError("The noise is zero, but the model was not fitted as noise-free. Give it a positive noise.")
         self.function = function
-        self.newton = covariance
+        self.likelihood = NoiseFreeLikelihood(function.layout, values)
+        self.newton, coefficients = self.likelihood.solve(function.base, function.variances, rounding)
         self.extra_x = extra_x
         #: The mean given the grid alone.
         self.grid_mean = self.mean = NewtonMean(function, coefficients, extra_x[:0], extra_y[:0])
         self._whole = self
-        self._floor = covariance.rounding + jitter
+        self._floor = rounding + jitter
         self._negligible = JITTER * float(function.variances.max())
         if not len(extra_x):
             return
@@ -75,8 +82,14 @@ class NoiseFreePosterior:
         part.mean = NewtonMean(function, coefficients, self.extra_x, self.mean.extra_weights)
         return part
 
+    def info(self) -> SolverInfo:
+        residual = self.likelihood.residual(self.newton, self.grid_mean.coefficients[:, None])
+        return describe(self.newton, residual, len(self.extra_x))
+
     def extra_log_likelihood(self) -> float:
         """The log density of the extra points' values, given the grid's."""
+        if not len(self.extra_x):
+            return 0.0
         whitened = self.extra_factor.T @ self.mean.extra_weights
         return float(-(whitened.square() + math.log(2 * math.pi)).sum() / 2 - self.extra_factor.diagonal().log().sum())
 

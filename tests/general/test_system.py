@@ -4,7 +4,6 @@ import pytest
 import scipy.linalg
 import torch
 
-from gpytorch_cuts._posterior.general import GeneralPosterior
 from gpytorch_cuts._solvers.general import iterative, joint
 
 from .. import dense
@@ -71,7 +70,7 @@ def test_estimates_are_unbiased(kind, monkeypatch):
 def test_posterior(kind, solver):
     problem = imperfect(kind)
     posterior, x = problem.posterior(solver), mixed_points(GRID, 4).requires_grad_()
-    assert isinstance(posterior, GeneralPosterior)
+    assert posterior.mean._is_series == (kind != "product")
     mean, covariance = problem.dense_posterior(x)
     weights = torch.rand_like(covariance)
     assert_same_with_gradients(posterior.mean_at(x)[:, 0], mean, [x], 1e-8)

@@ -9,7 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gpytorch_cuts._posterior import elimination
-from gpytorch_cuts._posterior.choice import matrix_of, posterior_of
+from gpytorch_cuts._posterior.choice import posterior_of
+from gpytorch_cuts._posterior.kernel_sum import matrix_of
 from gpytorch_cuts._posterior.on_cuts import kernel_by_cut
 from gpytorch_cuts._solvers.elimination.solver import Elimination
 

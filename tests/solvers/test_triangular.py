@@ -108,10 +108,7 @@ def test_the_product_kernel_s_posterior_without_noise(name, missing, extra):
     kernel.lengthscale = 1.2 * min(float(nodes.sort().values.diff().min()) for nodes in grid.nodes if len(nodes) > 1)
     extra_x, test = mixed_points(grid, extra)[:extra], mixed_points(grid, 4)
     y = dense.surface(grid.points()).index_fill(0, torch.randperm(len(grid))[:missing], torch.nan)
-    function, likelihood = kernel.function(), NoiseFreeLikelihood(grid.layout, y)
-    newton = likelihood.covariance(function.base, function.variances, 0.0)
-    coefficients = newton.coefficients(likelihood.increments)
-    posterior = NoiseFreePosterior(function, newton, coefficients, extra_x, dense.surface(extra_x))
+    posterior = NoiseFreePosterior(kernel.function(), y, extra_x, dense.surface(extra_x))
 
     def twin(a, b):
         return torch.exp(-0.5 * ((a[:, None] - b) / kernel.lengthscale).square().sum(-1))

@@ -15,7 +15,6 @@ from ..cross import BLOCK_ENTRIES, column_blocks
 from ..cut_sums import products_outside, sums_over_supercuts, term_sum
 from ..matrix import GridMatrix
 from ..product import base_gradient
-from ..series import Series
 from .increments import IncrementMap, build_resets, writable_copy
 from .terms import TermMatrix, Terms, little_terms, lower_root, own_terms
 
@@ -216,9 +215,9 @@ class TermSumMatrix(GeneralMatrix):
     def series_basis(self, cross: Tensor) -> Tensor:
         """The basis of `series` at m points."""
 
-    def series(self, weights: Tensor) -> Series:
-        """`cross_product` for one fixed column of weights."""
-        return Series(self.terms.layout, self.variances[self.terms.cuts] * weights[self.terms.sites])
+    def series(self, weights: Tensor) -> tuple[SparseLayout, Tensor]:
+        """The layout and the coefficients of the `Series` that is `cross_product` for one column of weights."""
+        return self.terms.layout, self.variances[self.terms.cuts] * weights[self.terms.sites]
 
 
 class AnchoredMatrix(TermSumMatrix):

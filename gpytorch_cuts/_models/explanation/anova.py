@@ -14,8 +14,8 @@ from ..._contractions.series import Series, basis_products
 from ..._posterior.choice import posterior_on_grid
 from ..._posterior.kernel_sum import ColumnSum
 from ..._posterior.newton import NewtonMean
+from ..._posterior.series import SeriesMean
 from ..roughness.grid_lines import membership
-from .series_form import SeriesForm
 
 
 class Anova(NamedTuple):
@@ -31,7 +31,7 @@ def anova(mean: NewtonMean | ColumnSum, points: Tensor, weights: Tensor) -> Anov
     """For count x D points and weights. An additive kernel's remainder is left out."""
     if mean.function.kind == "product":
         return _Product(_in_newton_form(mean), points, weights).anova()
-    form = SeriesForm.of(mean)
+    form = mean.as_series
     coefficients, vectors = form.orthonormal(points, weights, centre=True)
     variances = form.sums_by_cut(coefficients.square())
     if len(form.extra_x):
@@ -46,7 +46,7 @@ def anova(mean: NewtonMean | ColumnSum, points: Tensor, weights: Tensor) -> Anov
 
 
 def _from_extra_points(
-    form: SeriesForm, coefficients: Tensor, vectors: Tensor, points: Tensor, weights: Tensor
+    form: SeriesMean, coefficients: Tensor, vectors: Tensor, points: Tensor, weights: Tensor
 ) -> Tensor:
     """Per cut: the variance of the extra points' kernel columns, and twice their covariance with the series."""
     function, layout, count = form.function, form.layout, len(form.extra_x)

@@ -16,8 +16,8 @@ from ..._data.tables import Cut, by_cut
 from ..._grid.grid import IncompleteGrid
 from ..._memory import require_memory
 from ..._posterior.choice import AnyPosterior
+from ..._posterior.series import SeriesMean
 from .corners import CornerSum
-from .series_form import SeriesForm
 
 #: Per cut, the nodes of each of its modes, which ascend.
 _Axes = dict[Cut, list[Tensor]]
@@ -104,7 +104,7 @@ def _through_a_grid(posterior: AnyPosterior, grid: IncompleteGrid, named: list[T
 
 def _on_a_sparse_grid(posterior: AnyPosterior, axes: _Axes) -> dict[Cut, Tensor]:
     if posterior.function.kind != "product":
-        return _from_series(SeriesForm.of(posterior.mean), axes)
+        return _from_series(posterior.mean.as_series, axes)
     grid, terms = posterior.function.grid, {}
     assert grid is not None
     for cut, own in axes.items():
@@ -117,7 +117,7 @@ def _on_a_sparse_grid(posterior: AnyPosterior, axes: _Axes) -> dict[Cut, Tensor]
     return terms
 
 
-def _from_series(form: SeriesForm, axes: _Axes) -> dict[Cut, Tensor]:
+def _from_series(form: SeriesMean, axes: _Axes) -> dict[Cut, Tensor]:
     """The kernel is anchored, so that each term is a contraction of its own coefficients."""
     function, layout = form.function, form.layout
     assert function.grid is not None and not layout.is_cut_grid

@@ -11,7 +11,8 @@ from torch import Tensor
 from ..._arrays import as_float64
 from ..._grid.family import parse_cut
 from ..._grid.grid import NODE_TOLERANCE, IncompleteGrid
-from ..._posterior.choice import AnyPosterior, kernel_sum_of
+from ..._posterior.choice import AnyPosterior
+from ..._posterior.kernel_sum import kernel_sum_of
 from ..._posterior.noise_free import NoiseFreePosterior
 from .corners import CornerSum
 

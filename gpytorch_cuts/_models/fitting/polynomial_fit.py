@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..._contractions.lines import point_slots, sweep
 from ..._grid.sparse_layout import AnyLayout
-from ..._kernels.polynomial import newton_polynomials, unit_gains
+from ..._kernels.polynomial import to_coefficients, unit_gains
 from ..recipes import AdaptiveKernel
 from ..roughness.grid_lines import in_stable_order, line_tables
 from .survey import Survey
@@ -60,24 +60,16 @@ class _Expansion:
         values = torch.stack(columns, 1)[positions]
         self._gains = unit_gains(self.roots) * torch.from_numpy(layout.sizes > 0)[:, None]
         spread = float(survey.values.max() - survey.values.min()) or 1.0
-        to_coefficients = self._to_coefficients()
-        sizes = sweep(layout, to_coefficients, values).abs_().div_(spread)
+        matrices = to_coefficients(self.roots, self._gains, layout.sizes)
+        sizes = sweep(layout, matrices, values).abs_().div_(spread)
         #: NaN wherever a missing value enters.
         self._observed = sizes[:, -1]
         self._squares = sizes[:, 0].square()
         #: D x width: the variance that noise gives each coefficient of a line.
-        self._blur = to_coefficients.square().sum(2) * (noise / spread**2)
+        self._blur = matrices.square().sum(2) * (noise / spread**2)
         if noise:
-            blurs = sweep(layout, to_coefficients.square(), torch.ones_like(values[:, :1]))[:, 0] * (noise / spread**2)
+            blurs = sweep(layout, matrices.square(), torch.ones_like(values[:, :1]))[:, 0] * (noise / spread**2)
             self._squares.sub_(_SIGNIFICANT**2 * blurs).clamp_min_(0.0)
-
-    def _to_coefficients(self) -> Tensor:
-        width = self._layout.width
-        is_free = (torch.arange(1, width) <= torch.from_numpy(self._layout.sizes)[:, None]).double()
-        basis = newton_polynomials(self.roots, self._gains, self.roots)[..., :-1] * is_free[:, None]
-        lower = torch.nn.functional.pad(basis, (1, 0), value=1.0).tril()
-        lower[:, 1:, 1:] += (1 - is_free).diag_embed()
-        return torch.linalg.solve_triangular(lower, torch.eye(width, dtype=torch.float64), upper=False)
 
     def polynomial_modes(self) -> Tensor:
         """D booleans. A mode whose own lines leave it open follows the majority, if its couplings allow that."""

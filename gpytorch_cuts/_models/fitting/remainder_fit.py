@@ -8,7 +8,7 @@ from ..._contractions.cut_sums import order_sum
 from ..._grid.grid import IncompleteGrid
 from ..._kernels.function import KernelFunction
 from ..._kernels.remainder import Remainder
-from ..explanation.series_form import SeriesForm
+from ..._posterior.series import SeriesMean
 from ..explanation.terms import off_the_cuts
 from ..regression import Regression
 from .held_out import ExtraRows, HeldOut
@@ -33,7 +33,7 @@ def fit_remainder(regression: Regression, tests: HeldOut) -> ExtraRows | None:
     extra = tests.extra_rows(posterior, regression.likelihood.noise)
     if kernel.is_product:
         return extra
-    remainder = predicted(SeriesForm.of(posterior.mean))
+    remainder = predicted(posterior.mean.as_series)
     if extra is not None and off_the_cuts(regression.data.grid, extra.x).any():
         remainder, among = _likeliest(posterior.function, remainder, extra)
         extra = extra._replace(covariance=extra.covariance + among)
@@ -42,7 +42,7 @@ def fit_remainder(regression: Regression, tests: HeldOut) -> ExtraRows | None:
     return extra
 
 
-def predicted(form: SeriesForm) -> Remainder:
+def predicted(form: SeriesMean) -> Remainder:
     """Each order's increments are taken to fall short of the last order's as those did of the one before."""
     function, family = form.function, form.layout.family
     assert function.grid is not None

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..._contractions.lines import point_slots, sweep
 from ..._grid.grid import IncompleteGrid
+from ..._kernels.polynomial import to_coefficients, unit_gains
 from .grid_lines import in_stable_order
 
 #: The least degrees of freedom of a band. Cuts with too few for two bands are pooled, or else are no evidence.
@@ -29,7 +30,9 @@ class Differences:
         self.layout = layout = grid.layout
         #: D x width, and each point's position in the grid.
         self.nodes, self.positions = in_stable_order(layout, grid.slots)
-        self.matrices = _difference_matrices(self.nodes, layout.sizes)
+        weights = to_coefficients(self.nodes, unit_gains(self.nodes), layout.sizes)
+        #: D x width x width: row j has the weights of the divided difference of nodes 0 to j, scaled to unit length.
+        self.matrices = weights / weights.norm(dim=2, keepdim=True)
         self.cells = sum(layout.plan(point_slots).T, np.zeros(layout.num_points, np.int64))
         self._shape = len(layout.family), int(self.cells.max()) + 1
         self.cells += np.repeat(np.arange(self._shape[0]) * self._shape[1], np.diff(layout.offsets))
@@ -92,14 +95,3 @@ def _bands(freedom: np.ndarray) -> np.ndarray:
         band += is_full
         filling[is_full] = 0.0
     return bands
-
-
-def _difference_matrices(nodes: Tensor, sizes: np.ndarray) -> Tensor:
-    """D x width x width: row j has the weights of the divided difference of nodes 0 to j, scaled to unit length."""
-    matrices = torch.eye(nodes.shape[1], dtype=torch.float64).repeat(len(nodes), 1, 1)
-    for matrix, own, length in zip(matrices, nodes, sizes + 1, strict=True):
-        distances = (own[:length] - own[:length, None]).fill_diagonal_(1.0)
-        # In logarithms, since the products of many distances leave float64's range.
-        logs = -distances.abs().log().cumsum(0).masked_fill(torch.ones_like(distances).triu(1) > 0, torch.inf)
-        matrix[:length, :length] = distances.sign().cumprod(0) * (2 * logs).softmax(1).sqrt()
-    return matrices

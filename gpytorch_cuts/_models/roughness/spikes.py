@@ -143,7 +143,7 @@ class Repair:
             return
         signs = np.random.default_rng(0).integers(2, size=(len(cells), _PROBES)) * 2.0 - 1
         for remaining in reversed(range(_REWEIGHTINGS + 1)):
-            self._system = system = GapSystem(gaps, differences.matrices.numpy(), self._variances[cells])
+            self._system = system = GapSystem(gaps.columns(differences.matrices.numpy()), self._variances[cells])
             affected, change = system.fill(affected)
             self.values[gaps.positions] += change[:, 0]
             if remaining:

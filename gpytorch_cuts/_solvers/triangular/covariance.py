@@ -61,7 +61,9 @@ class NewtonCovariance:
         # Any positive number will do for them, and this one adds nothing to the log-determinant.
         self.variances[self.dropped] = 1.0
         if gaps is not None and len(gaps.positions):
-            self.gap_system = GapSystem(gaps, self.factors.from_values.numpy(), self.variances.numpy()[gaps.affected])
+            self.gap_system = GapSystem(
+                gaps.columns(self.factors.from_values.numpy()), self.variances.numpy()[gaps.affected]
+            )
 
     def _by_cuts(self, loop: Callable[..., Any], *arguments: object) -> list[np.ndarray]:
         """Run a loop over the cuts' points on all threads, and return each thread's result."""

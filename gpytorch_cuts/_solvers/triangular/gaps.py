@@ -74,11 +74,16 @@ class Gaps:
 
 
 class GapSystem:
-    """The factorisation of H. Coefficients are those of the affected points alone."""
+    """The factorisation of H. Coefficients are those of the affected points alone.
 
-    def __init__(self, gaps: Gaps, from_values: np.ndarray, variances: np.ndarray) -> None:
+    Args:
+        columns: G, which is overwritten.
+        ridge: the share of H's diagonal that is added to it, for a caller that needs an answer more than the exact one.
+    """
+
+    def __init__(self, columns: scipy.sparse.csr_array, variances: np.ndarray, ridge: float = 0.0) -> None:
         self.deviations = np.sqrt(variances)[:, None]
-        whitened = gaps.columns(from_values)
+        whitened = columns
         whitened.data /= np.repeat(self.deviations[:, 0], np.diff(whitened.indptr))
         self._scale = np.bincount(whitened.indices, whitened.data**2, whitened.shape[1]) ** -0.5
         whitened.data *= self._scale[whitened.indices]
@@ -86,7 +91,7 @@ class GapSystem:
         self.whitened = whitened
         singular = NotPSDError("So many neighbouring points are missing that they cannot be filled in without noise.")
         # The last points have the highest order and share the fewest coefficients, so they are eliminated first.
-        precision = (whitened.T @ whitened)[::-1, ::-1].tocsc()
+        precision = (whitened.T @ whitened + ridge * scipy.sparse.eye_array(len(self._scale)))[::-1, ::-1].tocsc()
         try:
             self._factors = scipy.sparse.linalg.splu(precision, "NATURAL", 0.0, options={"SymmetricMode": True})
         except RuntimeError as error:
