@@ -47,6 +47,7 @@ nav:
       - Grids and data: data.md
       - Evaluating a function: evaluation.md
       - Adaptive designs: adaptive.md
+      - Gradients: gradients.md
       - Files of other programs: files.md
   - Models:
       - CutsGP: model.md

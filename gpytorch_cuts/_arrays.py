@@ -37,6 +37,21 @@ def as_points(x: Any, num_modes: int | None = None, name: str = "x") -> Tensor:
     return points
 
 
+def shaped_gradients(gradients: Tensor, count: int, num_outputs: int, num_modes: int) -> Tensor:
+    """As count x outputs x D. There may be fewer outputs than the values have, which are then the first ones."""
+    shape = tuple(gradients.shape)
+    if shape == (count, num_modes) or (shape == (count * num_modes,) and 1 in (count, num_modes)):
+        return gradients.reshape(count, 1, num_modes)
+    if len(shape) == 3 and shape[::2] == (count, num_modes) and 1 <= shape[1] <= num_outputs:
+        return gradients
+    several = f", or ({count}, j, {num_modes}) for the first j of the {num_outputs} outputs" * (num_outputs > 1)
+    advice = " It seems to be transposed." * (shape == (num_modes, count))
+    raise ValueError(
+        f"gradients must have one row per value and one column per input, shape ({count}, {num_modes}){several}; got "
+        f"shape {shape}.{advice} Mark a missing derivative with NaN."
+    )
+
+
 def all_finite(values: Tensor) -> bool:
     """The same as `values.isfinite().all()`, in a tenth of its time."""
     return math.isfinite(values.detach().sum()) or bool(values.isfinite().all())

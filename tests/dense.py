@@ -105,12 +105,12 @@ def slots_of(grid):
     return torch.stack([(column[:, None] == nodes).long().argmax(1) for column, nodes in pairs], 1)
 
 
-def remainder(grid, x1, x2, lengthscales, sizes, function=rbf):
+def remainder(grid, x1, x2, lengthscales, sizes, function=rbf, terms=None):
     """The anchored terms of every set of modes that is no cut. `sizes` has the `variances` and their `decay`."""
     factors = [
         mode_kernel(x1[:, d], x2[:, d], lengthscales[d], grid.reference[d, None], function)
         for d in range(grid.num_modes)
     ]
-    sets, cuts, top = all_cuts(grid.num_modes, grid.num_modes), set(grid.cuts), len(sizes.variances) - 1
+    sets, cuts, top = all_cuts(grid.num_modes, grid.num_modes), set(terms or grid.cuts), len(sizes.variances) - 1
     by_order = [sizes.variances[min(k, top)] * sizes.decay ** max(k - top, 0) for k in range(grid.num_modes + 1)]
     return additive(factors, sets, [by_order[len(modes)] * (modes not in cuts) for modes in sets])

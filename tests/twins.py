@@ -99,6 +99,7 @@ def dense_twin(model, cuts=None):
 
     def envelope(a, b, d):
         base, reach = kernel.base_kernel, (points[:, d] - grid.reference[d]).abs().max()
+        reach = kernel.input_scale[d] if model.data.has_gradients else reach
         left, right = ((side - grid.reference[d]) / (reach or 1.0) for side in (a[:, None], b[None]))
         if kernel.polynomial_gains[d].any():
             return base.amplitude[d] * newton_kernel(
@@ -120,22 +121,26 @@ def dense_twin(model, cuts=None):
         known = left @ torch.linalg.pinv(among, rtol=1e-13, hermitian=True) @ right.T
         return known + kernel.calibration**2 * (value - known)
 
-    unit = model.data.train_y.var(correction=0)
+    unit = model.data.train_y.var(correction=0) or 1.0
     if model.recipe == "default" and kernel.is_product:
         scale, amplitudes = unit * kernel.order_variances[0] * kernel.calibration**2, kernel.base_kernel.amplitude
         modes = range(grid.num_modes)
         return lambda a, b: scale * math.prod((1 + envelope(a[:, d], b[:, d], d)) / (1 + amplitudes[d]) for d in modes)
-    variances = kernel.order_variances[[len(cut) for cut in grid.cuts]] * unit
+    terms = grid.cuts
+    if model.data.has_gradients:
+        larger = {tuple(sorted({*cut, mode})) for cut in terms for mode in range(grid.num_modes)}
+        terms = sorted({(), *larger}, key=lambda cut: (len(cut), cut))
+    variances = kernel.order_variances[[len(cut) for cut in terms]] * unit
     if model.recipe == "default":
         variances = variances * torch.exp(15 * torch.tanh(kernel.raw_cut_factors / 15))
         variances = variances * (kernel.calibration**2 if kernel.is_anchored else 1.0)
-    variances = variances * torch.tensor([cuts is None or cut in cuts for cut in grid.cuts])
+    variances = variances * torch.tensor([cuts is None or cut in cuts for cut in terms])
 
     def twin(a, b):
-        total = dense.additive([factor(d, a[:, d], b[:, d]) for d in range(grid.num_modes)], grid.cuts, variances)
+        total = dense.additive([factor(d, a[:, d], b[:, d]) for d in range(grid.num_modes)], terms, variances)
         if model.recipe == "paper" or not (cuts is None or "remainder" in cuts):
             return total
         sizes = types.SimpleNamespace(variances=kernel.remainder_variances * unit, decay=kernel.remainder_decay)
-        return total + dense.remainder(grid, a, b, range(grid.num_modes), sizes, envelope)
+        return total + dense.remainder(grid, a, b, range(grid.num_modes), sizes, envelope, terms)
 
     return twin

@@ -40,6 +40,26 @@ def term_sum(family: CutFamily, values: Tensor, factors: Tensor) -> Tensor:
     return total[0]
 
 
+def cut_products(family: CutFamily, factors: Tensor, level: int) -> list[Tensor]:
+    """For each order up to `level`, the product of the factors of each cut."""
+    products = [torch.ones_like(factors[:1])]
+    for order in range(1, level + 1):
+        modes, faces = _step(family, order, order - 1, factors.device)
+        products.append(products[-1][faces] * factors[modes])
+    return products
+
+
+def term_sum_with_slopes(family: CutFamily, values: Tensor, factors: Tensor) -> tuple[Tensor, Tensor]:
+    """`term_sum` and its derivatives by the factors."""
+    levels = values.expand(len(family), *factors.shape[1:]).split(family.counts)
+    products, total, slopes = cut_products(family, factors, family.level - 1), levels[-1], torch.zeros_like(factors)
+    for order in range(family.level, 0, -1):
+        modes, faces = _step(family, order, order - 1, factors.device)
+        slopes = slopes.index_add(0, modes, products[order - 1][faces] * total)
+        total = levels[order - 1].index_add(0, faces, factors[modes] * total)
+    return total[0], slopes
+
+
 def order_sum(order_variances: Tensor, factors: Tensor) -> Tensor:
     """`term_sum` over all cuts up to an order, with one value per order (the first axis), in O(D * order).
 

@@ -104,6 +104,17 @@ def _check(layout: AnyLayout, vectors: Tensor) -> None:
         )
 
 
+def line_tables(layout: AnyLayout, mode: int) -> list[Tensor]:
+    """For each length, ascending, count x length: the positions of the lines' points, by slot."""
+    lines = layout.plan(build_lines)
+    starts = lines.starts[lines.firsts[mode] : lines.firsts[mode + 1] + 1]
+    lengths = np.diff(starts)
+    if len(lengths) and lengths.min() == lengths.max():
+        return [torch.from_numpy(lines.members[starts[0] : starts[-1]].astype(np.int64)).view(len(lengths), -1)]
+    places = (starts[:-1][lengths == length, None] + np.arange(length) for length in np.unique(lengths))
+    return [torch.from_numpy(lines.members[table].astype(np.int64)) for table in places]
+
+
 def point_slots(layout: AnyLayout) -> np.ndarray:
     """N x level: each point's slots in the modes of its cut, padded with 0."""
     slots = np.zeros((layout.num_points, max(layout.family.level, 1)), np.uint16)

@@ -72,6 +72,12 @@ class Coordinates:
             return x
         return torch.stack([self.of_mode(mode, column) for mode, column in enumerate(x.double().unbind(-1))], -1)
 
+    def slopes_at(self, x: Tensor) -> Tensor:
+        """The derivatives of the maps at m x D points."""
+        with torch.inference_mode(False), torch.enable_grad():
+            x = x.clone().requires_grad_()
+            return torch.autograd.grad(self.of_points(x).sum(), x)[0]
+
     def of_grid(self, grid: IncompleteGrid) -> IncompleteGrid:
         """The grid of the images, in the same order."""
         if not self or grid.num_modes != self._num_modes:

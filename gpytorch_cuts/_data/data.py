@@ -16,6 +16,7 @@ from .._arrays import as_points, describe_rows
 from .._grid.grid import IncompleteGrid
 from .._memory import require_memory
 from .._recognition.recognition import MAX_EXTRA_POINTS, NotAGridError, locate, recognise, warn_of_absent_cuts
+from .._sampling.gradients import checked_switch
 from .._sampling.sampling import sample
 from .coordinates import Coordinates
 from .increments import increments_from_values, values_from_increments
@@ -31,20 +32,29 @@ class IncompleteGridData:
         y: one value per point, in the grid's order: N, or N x k for k outputs. NaN marks a missing value.
         noise: the known variance of the values, in the units of y squared: one number, or one per row, per output
             or per value.
+        gradients: N x D derivatives of y, in the units of y over those of x. NaN marks a missing one. With several
+            outputs they are the first one's, or N x j x D for the first j.
     """
 
     _measure: tuple[Marginal, ...] | None = None
 
-    def __init__(self, grid: IncompleteGrid, y: Any, noise: Any = None) -> None:
+    def __init__(self, grid: IncompleteGrid, y: Any, noise: Any = None, *, gradients: Any = None) -> None:
         _check_grid(grid)
         values = checked_values(y, len(grid), "point of the grid", "For other rows, use from_points(x, y).")
         no_points = torch.empty(0, grid.num_modes, dtype=torch.float64)
         self._grid = grid
-        self._rows = Observations.of(len(grid), None, values, no_points, noise)
+        self._rows = Observations.of(len(grid), None, values, no_points, noise, gradients)
 
     @classmethod
     def from_points(
-        cls, x: Any, y: Any, noise: Any = None, *, reference: Any = None, grid: IncompleteGrid | None = None
+        cls,
+        x: Any,
+        y: Any,
+        noise: Any = None,
+        *,
+        reference: Any = None,
+        grid: IncompleteGrid | None = None,
+        gradients: Any = None,
     ) -> "IncompleteGridData":
         """Data from rows in any order, which may be absent, repeated or (up to 5,000 of them) off the grid.
 
@@ -54,6 +64,7 @@ class IncompleteGridData:
             noise: the known variance of the values: one number, or one per row, per output or per value.
             reference: the reference coordinate, for all modes or one per mode. Inferred by default.
             grid: the grid, if it is known. Inferred by default.
+            gradients: N x D derivatives of y, with NaN for those that are missing.
 
         Raises:
             NotAGridError: if the rows fill no grid, or too many are off the one given.
@@ -76,7 +87,9 @@ class IncompleteGridData:
                     "the columns, or leave out grid= to have it inferred."
                 )
             warn_of_absent_cuts(grid, points, extra, stacklevel=2)
-        return cls.from_rows(grid, positions, values, points[torch.from_numpy(positions < 0)], noise)
+        return cls.from_rows(
+            grid, positions, values, points[torch.from_numpy(positions < 0)], noise, gradients=gradients
+        )
 
     @classmethod
     def from_function(
@@ -88,6 +101,7 @@ class IncompleteGridData:
         executor: Executor | None = None,
         checkpoint: str | PathLike[str] | None = None,
         progress: bool = True,
+        gradients: bool = False,
     ) -> "IncompleteGridData":
         """Evaluate `f` on the grid. Points where it raises or is not finite go missing, with one warning.
 
@@ -100,9 +114,11 @@ class IncompleteGridData:
             executor: any `concurrent.futures` executor, to evaluate chunks in parallel. It is left running.
             checkpoint: a file that finished chunks are appended to. Calling again resumes from it.
             progress: whether to show a progress bar.
+            gradients: whether `f` returns a pair: the values, and their batch x D gradients.
         """
         _check_grid(grid)
-        return cls(grid, sample(grid, f, chunk_size, executor, checkpoint, progress))
+        values, slopes = sample(grid, f, chunk_size, executor, checkpoint, progress, checked_switch(gradients))
+        return cls(grid, values, gradients=slopes)
 
     @classmethod
     def from_increments(
@@ -130,7 +146,7 @@ class IncompleteGridData:
 
     @classmethod
     def from_rows(
-        cls, grid: IncompleteGrid, positions: Any, y: Any, extra_x: Any, noise: Any = None
+        cls, grid: IncompleteGrid, positions: Any, y: Any, extra_x: Any, noise: Any = None, *, gradients: Any = None
     ) -> "IncompleteGridData":
         """Rows in any order, by position; `extra_x` holds the coordinates of those at -1, in their order."""
         _check_grid(grid)
@@ -143,7 +159,7 @@ class IncompleteGridData:
         values = checked_values(y, len(positions), "position", "")
         data = cls.__new__(cls)
         data._grid = grid
-        data._rows = Observations.of(len(grid), positions, values, extra, noise)
+        data._rows = Observations.of(len(grid), positions, values, extra, noise, gradients)
         return data
 
     def _with_rows(self, rows: Observations) -> "IncompleteGridData":
@@ -164,9 +180,12 @@ class IncompleteGridData:
         coordinates = self.coordinates
         if not coordinates:
             return self
-        data = self._with_rows(replace(self._rows, extra_x=coordinates.of_points(self._rows.extra_x)))
+        rows = replace(self._rows, extra_x=coordinates.of_points(self._rows.extra_x))
+        if rows.gradients is not None:
+            rows = replace(rows, gradients=rows.gradients / coordinates.slopes_at(self.train_x)[:, None])
+        data = self._with_rows(rows)
         data._grid = coordinates.of_grid(self._grid)
-        data._measure = None
+        data._measure = self._measure and tuple(marginal.mapped() for marginal in self._measure)
         return data
 
     def with_noise(self, noise: Any) -> "IncompleteGridData":
@@ -233,6 +252,17 @@ class IncompleteGridData:
         return None if noise is None else noise.squeeze(1).clone(memory_format=torch.contiguous_format)
 
     @property
+    def train_gradients(self) -> Tensor | None:
+        """A copy of the gradients, one row per row of `train_x` and NaN where one is missing; or None."""
+        gradients = self._rows.gradients
+        return None if gradients is None else (gradients[:, 0] if self.num_outputs == 1 else gradients).clone()
+
+    @property
+    def has_gradients(self) -> bool:
+        """Whether any gradient is observed."""
+        return self._rows.gradients is not None
+
+    @property
     def extra_x(self) -> Tensor:
         """The coordinates of the observed rows that are off the grid."""
         return self._rows.extra_x.clone()
@@ -286,9 +316,10 @@ class IncompleteGridData:
     def __repr__(self) -> str:
         outputs = "" if self.num_outputs == 1 else f" of {self.num_outputs} outputs"
         noise = "" if self._rows.noise is None else ", known noise"
+        gradients = ", with gradients" if self.has_gradients else ""
         return (
             f"IncompleteGridData({len(self):,} rows{outputs} on {self._grid}, "
-            f"{self.num_missing:,} missing, {self.num_extra:,} extra{noise})"
+            f"{self.num_missing:,} missing, {self.num_extra:,} extra{noise}{gradients})"
         )
 
 

@@ -4,9 +4,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import torch
 from scipy.special import ndtr
 
-from .coordinates import Coordinate, Shape
+from .coordinates import Coordinate, Coordinates, Shape
 
 #: A continuous measure is held as its quantiles at these scores of a standard normal. That leaves out 3 in a million
 #: at each end, so that heavy tails have moments and no node goes where the function is never needed.
@@ -44,6 +45,10 @@ class Marginal:
         levels, places = np.unique(values[weights > 0], return_inverse=True)
         marginal = cls(levels, np.bincount(places, weights[weights > 0]) / weights.sum(), True)
         return cls.of_levels(marginal.at_scores(SCORES), MASSES) if len(levels) > len(SCORES) else marginal
+
+    def mapped(self) -> "Marginal":
+        """The measure of the images under `coordinate`."""
+        return Marginal(self.coordinate.of_array(self.points), self.masses, self.is_discrete)
 
     def at_scores(self, scores: np.ndarray) -> np.ndarray:
         """The quantiles at these scores of a standard normal."""
@@ -86,6 +91,10 @@ class Marginal:
     def standardised(self, x: np.ndarray) -> np.ndarray:
         """`coordinate`, with its median at 0 and a scale of 1."""
         return (self.coordinate.of_array(x) - self._mapped_landmarks[2]) / _scale(self._mapped_landmarks)
+
+    def slope_at(self, x: np.ndarray) -> np.ndarray:
+        """The derivative of `standardised`."""
+        return Coordinates([self.coordinate]).slopes_at(torch.tensor(x)).numpy() / _scale(self._mapped_landmarks)
 
     def scale_near(self, x: np.ndarray) -> np.ndarray:
         """`scale`, or less where the measure is crowded or its levels are closer: the unit of tolerances."""

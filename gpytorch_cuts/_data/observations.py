@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import as_float64, describe_rows
+from .._arrays import as_float64, describe_rows, shaped_gradients
 
 
 @dataclass(frozen=True)
@@ -24,16 +24,18 @@ class Observations:
     positions: np.ndarray | None  # in the grid's order, or -1; None if each point has one row and no row is extra
     given_rows: np.ndarray | None  # each row's number in what the user passed
     given_count: int
+    gradients: Tensor | None = None  # rows x the first few outputs x D; NaN where a row lacks a slope
 
     @classmethod
     def of(
-        cls, num_points: int, positions: np.ndarray | None, values: Tensor, extra_x: Tensor, noise: Any
+        cls, num_points: int, positions: np.ndarray | None, values: Tensor, extra_x: Tensor, noise: Any, gradients: Any
     ) -> "Observations":
         """From rows in any order. Nothing that is kept shares memory with the arguments."""
         is_observed = ~values.isnan().numpy()
         _check_observed(is_observed)
         variances = None if noise is None else checked_noise(noise, is_observed)
-        given = cls(num_points, values, variances, extra_x, positions, None, len(values))
+        slopes = None if gradients is None else checked_gradients(gradients, values, extra_x.shape[1])
+        given = cls(num_points, values, variances, extra_x, positions, None, len(values), slopes)
         has_value = is_observed.any(1)
         if positions is None and has_value.all():
             return replace(given, values=values.clone(memory_format=torch.contiguous_format))
@@ -48,7 +50,10 @@ class Observations:
     def output(self, index: int) -> "Observations":
         """The rows that have this output, with it alone."""
         noise = None if self.noise is None else self.noise[:, index, None]
-        column = replace(self, values=self.values[:, index, None].contiguous(), noise=noise)
+        index %= self.values.shape[1]
+        slopes = None if self.gradients is None else self.gradients[:, index : index + 1]
+        slopes = None if slopes is None or slopes.isnan().all() else slopes
+        column = replace(self, values=self.values[:, index, None].contiguous(), noise=noise, gradients=slopes)
         is_observed = ~column.values[:, 0].isnan().numpy()
         return column if is_observed.all() else column._subset(np.flatnonzero(is_observed))
 
@@ -106,6 +111,7 @@ class Observations:
             self,
             values=self.values[rows],
             noise=None if self.noise is None else self.noise[rows],
+            gradients=None if self.gradients is None else self.gradients[rows],
             extra_x=self.extra_x[np.searchsorted(extra_rows, rows[positions < 0])],
             positions=None if _counts_up_to(positions, self.num_points) else positions,
             given_rows=None if _counts_up_to(given_rows, self.given_count) else given_rows,
@@ -130,6 +136,21 @@ def checked_values(y: Any, count: int, each: str, advice: str) -> Tensor:
             f"y must be finite, or NaN where it is missing; got infinity in {rows}. Replace failed values with NaN."
         )
     return values
+
+
+def checked_gradients(gradients: Any, values: Tensor, num_modes: int) -> Tensor | None:
+    """A copy as rows x outputs x D, without those whose value is missing. None if that leaves none."""
+    if isinstance(gradients, np.ma.MaskedArray):
+        gradients = np.ma.filled(gradients.astype(np.float64), np.nan)
+    slopes = shaped_gradients(as_float64(gradients, "gradients").detach(), len(values), values.shape[1], num_modes)
+    slopes = slopes.masked_fill(values[:, : slopes.shape[1], None].isnan(), torch.nan)
+    if slopes.isinf().any():
+        rows = describe_rows(slopes.isinf().flatten(1).any(1).nonzero()[:, 0])
+        raise ValueError(
+            f"gradients must be finite, or NaN where they are missing; got infinity in {rows}. Replace failed "
+            "gradients with NaN, which keeps the values."
+        )
+    return None if slopes.isnan().all() else slopes
 
 
 def checked_noise(noise: Any, is_observed: np.ndarray) -> Tensor:

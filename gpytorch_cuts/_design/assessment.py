@@ -4,13 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .entries import FREE
 from .forecast import forecast
 from .interpolant import Interpolant
 from .lattice import Lattice
-from .ledger import FREE, Ledger
+from .ledger import Ledger
 from .noise import estimate_noise
 from .parity import Parities
 from .probes import Probes
+from .slopes import SlopeInterpolant
 
 # The share of the points, by size, whose children are considered even where other predecessors are unknown.
 _LARGE = 0.15
@@ -29,17 +31,21 @@ class Assessment:
     """One taking of stock.
 
     Attributes:
-        noise: the standard deviation of the values' noise, or of their rounding.
-        sizes: for each row of the lattice, its coefficient net of noise, or the forecast of it.
+        guide: the interpolant whose coefficients rank the points: that of the gradients, if most points have them.
+        noise: the standard deviation of the guide's noise, or of its rounding.
+        sizes: for each row of the lattice, what it tells net of noise, or the forecast of that.
         frontier_error: the RMSE that the forecast accounts for.
         probe_error: the polynomial's RMSE, as the probes measure it.
+        relative_error: the guide's, over the size of what it stands for; 0 while that is unknown.
     """
 
     interpolant: Interpolant
+    guide: Interpolant
     noise: float
     sizes: np.ndarray
     frontier_error: float
     probe_error: float
+    relative_error: float
 
 
 class Assessor:
@@ -56,10 +62,12 @@ class Assessor:
         ledger, lattice = self._ledger, self._ledger.lattice
         interpolant = Interpolant(ledger)
         probe_error = self._probes.error(interpolant, self._probes.residuals(interpolant))
-        noise = max(estimate_noise(lattice, interpolant), interpolant.rounding)
-
-        rows = interpolant.rows[interpolant.is_observed]
-        net = _net_sizes(interpolant, noise)
+        guide = _guide(ledger, interpolant)
+        noise = max(estimate_noise(lattice, guide), guide.rounding)
+        rows = guide.rows[guide.is_observed]
+        net = own_net = _net_sizes(guide, noise)
+        if isinstance(guide, SlopeInterpolant):
+            net = guide.sizes_above(own_net)
         error = probe_error if np.isfinite(probe_error) else net.max(initial=0.0)
         floor = max(_NEGLIGIBLE * error / np.sqrt(len(interpolant.rows)), noise) or 1.0
         known = np.full(len(lattice), np.nan)
@@ -74,7 +82,12 @@ class Assessor:
 
         is_ahead = ~ledger.gridded.failed
         is_ahead[interpolant.rows] = False
-        return Assessment(interpolant, noise, sizes, float(np.linalg.norm(sizes[is_ahead])), probe_error)
+        relative_error = self._probes.relative(probe_error)
+        if isinstance(guide, SlopeInterpolant):
+            sizes[is_ahead] = _with_glimpses(sizes[is_ahead], guide.glimpses(own_net)[is_ahead], floor)
+            relative_error = relative_error and guide.relative_error(ledger, self._probes.observed)
+        frontier_error = float(np.linalg.norm(sizes[is_ahead]))
+        return Assessment(interpolant, guide, noise, sizes, frontier_error, probe_error, relative_error)
 
     def _add_candidates(self, large: np.ndarray) -> None:
         lattice = self._ledger.lattice
@@ -86,6 +99,20 @@ class Assessor:
         # Symmetry can make a point vanish while the one above it is large.
         lattice.add_children(large, np.ones(len(lattice), bool))
         lattice.add_refinements(large)
+
+
+def _guide(ledger: Ledger, interpolant: Interpolant) -> Interpolant:
+    has_gradient = np.isfinite(ledger.lead_gradients(ledger.gridded.results[interpolant.rows])).any(1)
+    return SlopeInterpolant(ledger) if 2 * has_gradient.sum() > interpolant.is_observed.sum() else interpolant
+
+
+def _with_glimpses(forecasts: np.ndarray, glimpses: np.ndarray, floor: float) -> np.ndarray:
+    """Large coefficients have large neighbours, but symmetry can make one vanish. So either source has half the say."""
+    is_seen = np.isfinite(glimpses)
+    if not is_seen.any():
+        return forecasts
+    forecasts = forecasts * max(np.linalg.norm(glimpses[is_seen]), floor) / np.linalg.norm(forecasts[is_seen])
+    return np.where(is_seen, np.hypot(forecasts, glimpses) / 2**0.5, forecasts)
 
 
 def _net_sizes(interpolant: Interpolant, noise: float) -> np.ndarray:

@@ -74,6 +74,8 @@ class Axis:
             column *= table - root
             gains[slot] = 1 / (np.sqrt(self.marginal.masses @ column**2) or 1.0)
             column *= gains[slot]
+        #: Basis function j + 1 is function j times gains[j], times the standardised distance from node j.
+        self.gains = gains
         self._roots, self._gains = torch.from_numpy(roots)[None], torch.from_numpy(gains)[None]
         #: Lower triangular: from the values at the first nodes to the coefficients of the basis.
         self.to_coefficients = to_coefficients(self._roots, self._gains, np.array([count - 1]))[0].numpy()

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import as_float64, as_points, describe_rows
+from .._arrays import as_points, describe_rows
 from .._data.data import IncompleteGridData
 from .._data.distributions import entries_of
 from .._errors import ConvergenceWarning
@@ -21,9 +21,11 @@ from .._sampling.checkpoint import Checkpoint
 from .._sampling.engine import Evaluation
 from .adoption import axes_of_data
 from .axis import Axis, axes_of_measure
+from .entries import PENDING, TOLD, WITHDRAWN
 from .gauge import Gauge
 from .journal import Journal
-from .ledger import PENDING, TOLD, WITHDRAWN, Ledger
+from .ledger import Ledger
+from .outputs import Outputs
 from .running import Run
 from .scaling import choose_coordinates
 from .schedule import Schedule
@@ -42,14 +44,27 @@ class AdaptiveDesign:
         reference: the point that the grid's cuts pass through, for all modes or one per mode. By default the means,
             or the levels nearest to them.
         seed: fixes the random points. Global random states are neither read nor changed.
+        gradients: whether every run gives the gradient too. Points are then chosen for what their gradients will tell.
+        steer: for a function of several outputs, the number of the one that the design follows, or a list of them. The
+            others are only kept. Each plan serves the steering output with the largest error; where their units
+            differ, pass {number: scale}, and each error is divided by its scale.
     """
 
-    def __init__(self, measure: Iterable[Any], reference: Any = None, *, seed: int = 0) -> None:
+    def __init__(
+        self,
+        measure: Iterable[Any],
+        reference: Any = None,
+        *,
+        seed: int = 0,
+        gradients: bool = False,
+        steer: Any = None,
+    ) -> None:
         self._measure = entries_of(measure)
         if not isinstance(seed, numbers.Integral) or seed < 0:
             raise ValueError(f"seed must be a whole number, 0 or more; got {seed!r}.")
         self._seed: int = int(seed)
         self._keeps_reference: bool = reference is not None
+        self._outputs: Outputs = Outputs(steer, gradients, len(self._measure))
         self._calls = 0
         self._journal: Journal = Journal(len(self._measure))
         self._begin(axes_of_measure(self._measure, reference))
@@ -71,7 +86,7 @@ class AdaptiveDesign:
             count -= len(batches[-1])
         return torch.from_numpy(np.concatenate(batches))
 
-    def tell(self, x: Any, y: Any) -> None:
+    def tell(self, x: Any, y: Any, gradients: Any = None) -> None:
         """Record values, in any order and any part. If this raises, nothing was recorded.
 
         Args:
@@ -79,14 +94,18 @@ class AdaptiveDesign:
                 the nodes of a grid that it is told first, and other points are kept as extra points.
             y: N values. NaN or infinity marks a failure, which is not asked for again. A later value for a point
                 replaces an earlier one, in the latest run's checkpoint too. A failure replaces nothing: use `forget`.
+                With `steer`, y may be N x k, and a point has failed if a steering output has.
+            gradients: for a design that takes them, N x D with NaN for any that is missing. With several outputs they
+                are the first one's, or N x j x D for the first j.
         """
         points = self._checked_points(x)
-        values = _checked_values(y, len(points))
+        values = self._ledger.fitted(self._outputs.told(y, gradients, len(points)))
         if not (self._ledger.tellings or self._ledger.count(PENDING)):
             self._start_from(points, values)
             return
         status, earlier = self._ledger.look_up(points)
-        ignored = np.flatnonzero(np.isnan(values) & np.isfinite(earlier))
+        has_failed = np.isnan(values).all(1)
+        ignored = np.flatnonzero(has_failed & np.isfinite(earlier).any(1))
         if len(ignored):
             warnings.warn(
                 f"y is not finite in {describe_rows(ignored)}, where the design already has a value. A failure "
@@ -95,7 +114,9 @@ class AdaptiveDesign:
                 stacklevel=2,
             )
         self._ledger.tell(points, values)
-        self._journal.correct(self._ledger, points[(status == TOLD) & ~np.isnan(values) & (values != earlier)])
+        is_same = ((values == earlier) | (np.isnan(values) & np.isnan(earlier))).all(1)
+        self._journal.correct(self._ledger, points[(status == TOLD) & ~has_failed & ~is_same])
+        self._gauge.check_gradients()
 
     def forget(self, x: Any) -> None:
         """Withdraw wrong values, from the latest run's checkpoint too. If this raises, nothing was withdrawn.
@@ -112,7 +133,7 @@ class AdaptiveDesign:
                 f"The design has not been told {describe_rows(strangers)} of x, so nothing was withdrawn. Pass rows "
                 "of design.data.train_x. A new design knows a checkpoint's points only after it has been run on it."
             )
-        self._ledger.tell(points, np.full(len(points), WITHDRAWN))
+        self._ledger.tell(points, np.full((len(points), 1), WITHDRAWN))
         self._schedule.drop_plan()
         self._journal.correct(self._ledger, points)
 
@@ -136,7 +157,7 @@ class AdaptiveDesign:
 
         Args:
             f: takes a batch x D float64 tensor and returns one value per row, as in `from_function`. Points where it
-                raises or is not finite go missing, with one warning.
+                raises or is not finite go missing, with one warning. With `gradients`, it returns a pair.
             budget: the most points that f is given, counting retries, earlier runs of this design and the runs in
                 the checkpoint. To go on, run again with a larger one.
             tolerance: the `error` to stop at. If the budget ends first, there is a `ConvergenceWarning`.
@@ -160,7 +181,10 @@ class AdaptiveDesign:
                 self._calls = saved.calls = max(self._calls, saved.calls)
                 self._journal.merge(self._ledger, saved)
             self._require_start(budget)
-            evaluation = Evaluation(f, executor, chunk_size, max(budget, self._calls), saved)
+            limit, outputs = max(budget, self._calls), self._outputs
+            evaluation = Evaluation(
+                f, executor, chunk_size, limit, saved, has_gradients=outputs.has_gradients, needed=outputs.needed
+            )
             evaluation.calls = self._calls
             bar = stack.enter_context(progress_bar(progress, "Evaluating", "point", budget, self._calls))
             try:
@@ -174,6 +198,7 @@ class AdaptiveDesign:
                 RuntimeWarning,
                 stacklevel=2,
             )
+        evaluation.warn_of_incomplete(stacklevel=2)
         if tolerance is not None and not self.error <= tolerance:
             remedy = "Run again with a larger budget." if self._calls >= budget else "No points are left to ask for."
             warnings.warn(
@@ -198,7 +223,7 @@ class AdaptiveDesign:
         """The estimated RMSE of `CutsGP(design.data)` under the measure, in the units of y.
 
         It is measured at the design's random points, so reading it after new values takes a fit of that model. It is
-        infinite until a few of those points have been told.
+        infinite until a few of those points have been told. Of several steering outputs, it is the worst one's.
         """
         return 0.0 if self._ledger.is_complete else self._gauge.error()
 
@@ -227,7 +252,7 @@ class AdaptiveDesign:
         )
 
     def _begin(self, axes: Sequence[Axis]) -> None:
-        self._ledger = Ledger(axes, self._seed)
+        self._ledger = Ledger(axes, self._seed, self._outputs)
         self._schedule = Schedule(self._ledger)
         self._gauge = Gauge(self._ledger, self._schedule.planner.probes)
 
@@ -245,18 +270,9 @@ class AdaptiveDesign:
         needed = self._schedule.planner.unasked_start()
         if budget < needed:
             raise ValueError(
-                f"A budget of {budget:,} is too small to start: the reference, two points on each mode's line and a "
-                f"few random points need {needed:,}. Pass at least that; a useful model takes several times more."
+                f"A budget of {budget:,} is too small to start: the reference, the first points of each mode's line "
+                f"and a few random points need {needed:,}. Pass at least that; a useful model takes several times more."
             )
 
     def _checked_points(self, x: Any) -> np.ndarray:
         return as_points(x, len(self._measure)).detach().numpy()
-
-
-def _checked_values(y: Any, count: int) -> np.ndarray:
-    values = as_float64(y, "y").detach().numpy()
-    if values.shape not in ((count,), (count, 1)) and (values.shape, count) != ((), 1):
-        raise ValueError(
-            f"y must hold one value per row of x, shape ({count},); got shape {values.shape}. Nothing was recorded."
-        )
-    return np.where(np.isfinite(values), values, np.nan).reshape(count)

@@ -26,17 +26,18 @@ _RIDGE = 1e-12
 def least_coefficients(
     layout: AnyLayout, is_gap: np.ndarray, matrices: np.ndarray, coefficients: np.ndarray
 ) -> np.ndarray:
-    """`coefficients`, which `matrices` made from the grid's values, after changing the values at the gaps."""
+    """N x k `coefficients`, which `matrices` made from the grid's values, after changing those at the gaps."""
     coefficients = coefficients.copy()
     prior = _STEEPNESS ** layout.plan(point_slots).sum(1).clip(max=_STEEP_DEGREES)
     # Gaps too many to fill leave a poorer guide to the next points, which is no reason to stop.
     with suppress(NotPSDError):
         gaps = Gaps(layout, np.flatnonzero(is_gap))
         columns = gaps.columns(matrices)
-        for power in _POWERS:
-            sizes = np.abs(coefficients)
+        coefficients[gaps.dropped] = 0.0
+        for power in _POWERS if len(gaps.positions) else ():
+            sizes = np.linalg.norm(coefficients, axis=1)
             least = max(np.median(sizes[~is_gap]), np.finfo(float).eps * sizes.max()) or 1.0
             variances = ((sizes + least) / least) ** power / prior
             system = GapSystem(columns.copy(), variances[gaps.affected], _RIDGE)
-            coefficients[gaps.affected] = system.fill(coefficients[gaps.affected, None])[0][:, 0]
+            coefficients[gaps.affected] = system.fill(coefficients[gaps.affected])[0]
     return coefficients

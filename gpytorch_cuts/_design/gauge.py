@@ -6,14 +6,18 @@ import warnings
 import numpy as np
 
 from .._errors import FallbackWarning, held_complaints
+from .._models.checks.contradictions import warn_of_contradictions
 from .._models.model import CutsGP, extra_residuals
+from .entries import TOLD
 from .interpolant import Interpolant
-from .ledger import TOLD, Ledger
+from .ledger import Ledger
 from .probes import BIAS, Probes
 from .scaling import choose_coordinates
 
 # How far the model's variance may overrule noisy probes, in their standard errors.
 _STANDARD_ERRORS = 2.0
+# Of many steering outputs, only those whose polynomials err most are fitted.
+_MOST_FITS = 3
 
 
 class Gauge:
@@ -32,6 +36,7 @@ class Gauge:
         self.measured_at = 0
         self.history: dict[int, float] = {}
         self.ratio = 1.0
+        self._next_check = 2 * len(ledger.axes) if ledger.outputs.has_gradients else math.inf
 
     def error(self) -> float:
         if self.measured_at != self._ledger.tellings:
@@ -39,14 +44,31 @@ class Gauge:
             self.measured_at = self._ledger.tellings
         return self._error
 
+    def check_gradients(self) -> None:
+        """Warn once of gradients that contradict the values. It is checked whenever the grid has doubled."""
+        ledger, count = self._ledger, int(self._ledger.gridded.observed.sum())
+        if count >= self._next_check:
+            has_warned = warn_of_contradictions(ledger.data().output(ledger.lead).mapped())
+            self._next_check = math.inf if has_warned else 2 * count
+
     def _measure(self) -> float:
         self._ledger.settle()
+        errors = np.array([self._errors_of(output) for output in self._probes.worst_outputs()[:_MOST_FITS][::-1]])
+        polynomial, error = errors.max(0).tolist()
+        if math.isfinite(error):
+            self.history[self._ledger.count(TOLD)] = error
+            self.ratio = error / polynomial if polynomial else 1.0
+        return error
+
+    def _errors_of(self, output: int) -> np.ndarray:
+        """The polynomial's and the model's, in the output's scale. The output is left leading."""
+        self._ledger.lead = output
         choose_coordinates(self._ledger)
         interpolant = Interpolant(self._ledger)
         polynomial = self._probes.error(interpolant, self._probes.residuals(interpolant))
         # The model needs a grid, if only of two points.
         if math.isinf(polynomial) or np.count_nonzero(interpolant.is_observed) < 2:
-            return math.inf
+            return np.full(2, math.inf)
         try:
             # Whatever ails the fit shows in the error, and the user's own fit will name it.
             with held_complaints():
@@ -56,12 +78,10 @@ class Gauge:
             message = f"CutsGP could not be fitted ({failure}), so the error is that of the interpolating polynomial."
             warnings.warn(message, FallbackWarning, stacklevel=4)
             error = polynomial
-        self.history[self._ledger.count(TOLD)] = error
-        self.ratio = error / polynomial if polynomial else 1.0
-        return error
+        return np.array([polynomial, error]) / self._ledger.outputs.scales[output]
 
     def _model_error(self, interpolant: Interpolant) -> float:
-        model, count = CutsGP(self._ledger.data()), len(self._probes.observed)
+        model, count = CutsGP(self._ledger.data().output(self._ledger.lead)), len(self._probes.observed)
         model.fit(progress=False)
         # The probes come first among the extra rows.
         residuals = extra_residuals(model)

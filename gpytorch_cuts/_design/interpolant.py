@@ -33,16 +33,15 @@ class Interpolant:
         self._axes = list(ledger.axes)
         width = self._layout.width
         self._matrices = matrices = np.stack([axis.to_coefficients[:width, :width] for axis in self._axes])
-        values = ledger.gridded.values[self.rows]
+        values = ledger.lead_values(ledger.gridded.results)[self.rows]
         self.is_observed = ledger.gridded.observed[self.rows]
         known = values[self.is_observed] if self.is_observed.any() else np.zeros(1)
         self.rounding = float(np.finfo(float).eps * np.abs(known).max())
         # Without the offset, a large constant would leave its rounding errors in every coefficient.
         self._offset = np.median(known)
         self._values = np.where(self.is_observed, values - self._offset, 0.0)
-        self.coefficients = self._sweep(matrices, self._values)
+        self.coefficients = self.coefficients_of(self._values[:, None])[:, 0]
         if self.is_observed.any() and not self.is_observed.all():
-            self.coefficients = least_coefficients(self._layout, ~self.is_observed, matrices, self.coefficients)
             bases = np.stack([axis.basis(np.resize(axis.nodes, width), width) for axis in self._axes])
             self._values[~self.is_observed] = self._sweep(np.tril(bases), self.coefficients)[~self.is_observed]
         self.amplification = np.sqrt(self._sweep(matrices**2, np.ones(len(values))))
@@ -50,6 +49,25 @@ class Interpolant:
 
     def at(self, x: np.ndarray) -> np.ndarray:
         return self._offset + np.concatenate([self._series.at(basis).numpy() for basis in self._bases(x)])
+
+    def errors(self, ledger: Ledger, outputs: list[int], loose_rows: np.ndarray) -> np.ndarray:
+        """For each output, the norm of its own polynomial's errors at those rows."""
+        truth = ledger.loose.results[loose_rows][:, outputs]
+        values = np.where(self.is_observed[:, None], ledger.gridded.results[self.rows][:, outputs] - truth[0], 0.0)
+        predicted = self.columns_at(self.coefficients_of(values), ledger.loose_x[loose_rows])
+        return np.linalg.norm(predicted + truth[0] - truth, axis=0)
+
+    def columns_at(self, coefficients: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """The polynomials with these columns of coefficients, at a few points."""
+        bases = torch.cat(list(self._bases(x)))
+        return torch.stack([Series(self._layout, one).at(bases) for one in torch.from_numpy(coefficients).T], 1).numpy()
+
+    def coefficients_of(self, columns: np.ndarray) -> np.ndarray:
+        """For points x k values that are 0 unless `is_observed`."""
+        coefficients = sweep(self._layout, torch.from_numpy(self._matrices), torch.from_numpy(columns)).numpy()
+        if self.is_observed.all() or not self.is_observed.any():
+            return coefficients
+        return least_coefficients(self._layout, ~self.is_observed, self._matrices, coefficients)
 
     def coefficients_on(self, mode: int, axis: Axis) -> np.ndarray:
         """`coefficients`, if the mode had the polynomials of this axis on the same nodes."""

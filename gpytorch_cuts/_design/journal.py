@@ -8,7 +8,6 @@ import numpy as np
 
 from .._sampling.checkpoint import Checkpoint
 from .ledger import Ledger
-from .running import single_output
 
 
 class Journal:
@@ -22,16 +21,18 @@ class Journal:
 
     def merge(self, ledger: Ledger, checkpoint: Checkpoint) -> None:
         """Give each what only the other knows. Where they differ, the design's value holds unless it is outdated."""
-        filed = single_output(checkpoint.values, f"{checkpoint.path} holds")
+        ledger.outputs.needed(checkpoint.values)
         points, values = ledger.told()
+        filed = checkpoint.values
         ledger.tell(checkpoint.keys, filed)
         self._latest = checkpoint.path, checkpoint.fingerprint
         if not len(points):
             return
+        values, filed = ledger.fitted(values), ledger.fitted(filed)
         names, filed_names = ledger.names(points), ledger.names(checkpoint.keys)
-        history = set(zip(filed_names.tolist(), filed.tolist(), strict=True))
-        is_filed = np.array([entry in history for entry in zip(names.tolist(), values.tolist(), strict=True)])
-        is_filed |= np.isnan(values) & np.isin(names, filed_names)
+        history = set(zip(filed_names.tolist(), _as_bytes(filed), strict=True))
+        is_filed = np.array([entry in history for entry in zip(names.tolist(), _as_bytes(values), strict=True)])
+        is_filed |= np.isnan(values).all(1) & np.isin(names, filed_names)
         # A correction may restore a value that the file had before.
         is_news = ~is_filed | np.isin(names, ledger.names(self._corrected))
         ledger.tell(points[is_news], values[is_news])
@@ -52,7 +53,7 @@ class Journal:
 
     def _write(self, checkpoint: Checkpoint, points: np.ndarray, values: np.ndarray) -> None:
         try:
-            checkpoint.append(points, values[:, None])
+            checkpoint.append(points, values)
         except PermissionError as error:
             _warn_of_unsaved(error)
         else:
@@ -61,6 +62,11 @@ class Journal:
     def __getstate__(self) -> dict[str, Any]:
         # A copy may be an experiment, so it writes to a file only when it is run on it.
         return {**self.__dict__, "_latest": None}
+
+
+def _as_bytes(results: np.ndarray) -> list[bytes]:
+    """Rows that are equal, NaN included, give equal bytes."""
+    return [row.tobytes() for row in np.where(np.isnan(results), np.nan, results + 0.0)]
 
 
 def _warn_of_unsaved(error: Exception) -> None:

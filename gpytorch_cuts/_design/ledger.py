@@ -14,15 +14,13 @@ from .._grid.grid import IncompleteGrid
 from .._grid.rounding import FLOAT32_EPS
 from .._grid.sparse_layout import layout_of_points
 from .._recognition.recognition import MAX_EXTRA_POINTS
+from .._sampling.gradients import MARK
 from .axis import Axis
+from .entries import FREE, PENDING, QUEUED, SPARE, TOLD, Entries
 from .lattice import Lattice
 from .nodes import WIDTH, Route
+from .outputs import Outputs
 
-#: A queued point is a loose one that is to be handed out next. A spare one is a point of the pool that the ledger also
-#: has elsewhere, as happens when every mode is discrete.
-FREE, QUEUED, PENDING, TOLD, SPARE = range(5)
-#: Told as a value, here and in a checkpoint, it withdraws the earlier one.
-WITHDRAWN = np.inf
 #: The random points of the measure that probes are picked from. It reaches about as far into the tails as a user's
 #: own test would, and being fixed, it lets a new design recognise an old one's probes.
 POOL = 4096
@@ -38,33 +36,6 @@ _TELLING_NODES = 9
 _CHUNK = 1 << 20
 
 
-class Entries:
-    """The status and the value of each of a list of points. A told value that is not finite is a failure."""
-
-    def __init__(self) -> None:
-        self.status = np.zeros(0, np.int8)
-        self.values = np.zeros(0)
-
-    @property
-    def observed(self) -> np.ndarray:
-        return np.isfinite(self.values)
-
-    @property
-    def failed(self) -> np.ndarray:
-        """Which points have no value and never will be asked for one."""
-        return (self.status >= TOLD) & ~self.observed
-
-    def grow_to(self, size: int) -> None:
-        if size > len(self.status):
-            self.values = np.append(self.values, np.full(size - len(self.status), np.nan))
-            self.status = np.append(self.status, np.full(size - len(self.status), FREE, np.int8))
-
-    def tell(self, rows: np.ndarray, values: np.ndarray) -> None:
-        """A value or a withdrawal replaces an earlier value; NaN does not."""
-        self.status[rows] = TOLD
-        self.values[rows[~np.isnan(values)]] = values[~np.isnan(values)]
-
-
 class Ledger:
     """The points of a design: the rows of `lattice`, with entries `gridded`, and of `loose_x`, with entries `loose`.
 
@@ -72,18 +43,21 @@ class Ledger:
     stays loose until the lattice comes near.
     """
 
-    def __init__(self, axes: Sequence[Axis], seed: int) -> None:
+    def __init__(self, axes: Sequence[Axis], seed: int, outputs: Outputs) -> None:
         self.axes = list(axes)
+        self.outputs = outputs
+        #: The steering output that the next plan serves.
+        self.lead = next(iter(outputs.scales))
         self.seed = seed
         self.nodes = np.stack([_padded(axis.nodes) for axis in axes])
         self.scales = np.array([marginal.scale for marginal in self.measure])
         self._is_discrete = np.array([marginal.is_discrete for marginal in self.measure])
         self._is_skewed = np.array([marginal.logarithm is not None for marginal in self.measure])
-        self.fingerprint = self._fingerprint()
+        self.fingerprint = self._fingerprint() + MARK * outputs.has_gradients
         #: The mode and coordinate of each node that was moved to the end of its order.
         self.retired: set[tuple[int, float]] = set()
-        self._clear_lattice()
         self.loose = Entries()
+        self._clear_lattice()
         self.loose_x = np.zeros((0, len(axes)))
         # The second number keeps the probes apart from test points that a user draws with the same seed.
         self.add_loose(self.at_shares(np.random.default_rng([seed, POOL]).random((len(axes), POOL))))
@@ -100,6 +74,26 @@ class Ledger:
     def measure(self) -> list[Marginal]:
         """With each mode's present coordinate."""
         return [axis.marginal for axis in self.axes]
+
+    @property
+    def width(self) -> int:
+        """Of a row of results."""
+        return self.loose.results.shape[1]
+
+    @property
+    def numbers_per_point(self) -> int:
+        """For one output."""
+        return 1 + len(self.axes) * self.outputs.has_gradients
+
+    def lead_values(self, results: np.ndarray) -> np.ndarray:
+        return results[:, min(self.lead, self.width - 1)]
+
+    def lead_gradients(self, results: np.ndarray) -> np.ndarray:
+        """With NaN where there is none."""
+        gradients = self.outputs.split(results)[1]
+        if gradients is None or self.lead >= gradients.shape[1]:
+            return np.full((len(results), len(self.axes)), np.nan)
+        return np.where(np.isfinite(gradients[:, self.lead]), gradients[:, self.lead], np.nan)
 
     @property
     def is_complete(self) -> bool:
@@ -122,10 +116,10 @@ class Ledger:
         return np.concatenate([gridded, self.loose_x[self.loose.status == PENDING]])
 
     def told(self) -> tuple[np.ndarray, np.ndarray]:
-        """The points that have been told, and their values."""
+        """The points that have been told, and their results."""
         rows, is_told = np.flatnonzero(self.gridded.status == TOLD), self.loose.status == TOLD
         points = np.concatenate([self.points(rows), self.loose_x[is_told]])
-        return points, np.append(self.gridded.values[rows], self.loose.values[is_told])
+        return points, np.concatenate([self.gridded.results[rows], self.loose.results[is_told]])
 
     def names(self, x: np.ndarray) -> np.ndarray:
         """Each point's row among the lattice's and then the loose ones, or -1. It holds until the ledger changes."""
@@ -133,10 +127,11 @@ class Ledger:
         return np.where(loose_rows < 0, rows, len(self.gridded.status) + loose_rows)
 
     def look_up(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each point's status and value. A stranger is free."""
+        """Each point's status and results. A stranger is free."""
         names = self.names(x)
         status = np.concatenate([self.gridded.status, self.loose.status, [FREE]])
-        return status[names], np.concatenate([self.gridded.values, self.loose.values, [np.nan]])[names]
+        results = np.concatenate([self.gridded.results, self.loose.results, np.full((1, self.width), np.nan)])
+        return status[names], results[names]
 
     def add_gridded(self, indices: np.ndarray) -> np.ndarray:
         rows = self.lattice.add(indices)
@@ -202,7 +197,21 @@ class Ledger:
             # An early node outweighs all the later ones, which a random point may hit by chance.
             self.take_route(mode, routes[found.index(max(found))])
 
+    def fitted(self, results: np.ndarray) -> np.ndarray:
+        """Results as wide as the ledger's, or as its own will be once they are told. Failures may have any width."""
+        if not np.isfinite(results).any():
+            return results[:, :1].repeat(self.width, 1)
+        if results.shape[1] != self.width and (
+            self.gridded.observed.any() or self.loose.observed.any() or self.width > 1
+        ):
+            raise ValueError(
+                "These results have another number of outputs, or of outputs with gradients, than those that the "
+                "design has. Every point must have the same, with NaN for any that is missing. Nothing was recorded."
+            )
+        return results
+
     def tell(self, x: np.ndarray, y: np.ndarray) -> None:
+        y = self.fitted(y)
         rows, loose_rows = self.locate(x)
         if self._is_skewed.any() and ((rows < 0) & (loose_rows < 0)).any():
             self.follow(x)
@@ -212,6 +221,8 @@ class Ledger:
             rows[strangers] = self._admit(x[strangers])
             strangers = strangers[rows[strangers] < 0]
             loose_rows[strangers] = self._take_in(x[strangers])
+        self.gridded.widen_to(y.shape[1])
+        self.loose.widen_to(y.shape[1])
         self.gridded.tell(rows[rows >= 0], y[rows >= 0])
         self.loose.tell(loose_rows[rows < 0], y[rows < 0])
         self.tellings += len(x)
@@ -229,7 +240,7 @@ class Ledger:
         rows = self._admit(self.loose_x[told])
         moved, rows = told[rows >= 0], rows[rows >= 0]
         is_news = ~self.gridded.observed[rows]
-        self.gridded.tell(rows[is_news], self.loose.values[moved[is_news]])
+        self.gridded.tell(rows[is_news], self.loose.results[moved[is_news]])
         self._drop_loose(moved)
         self.absorb_twins()
 
@@ -247,26 +258,23 @@ class Ledger:
         twins, rows = loose_rows[places[rows >= 0]], rows[rows >= 0]
         self.gridded.grow_to(len(self.lattice))
         is_ahead = self.loose.status[twins] > np.maximum(self.gridded.status[rows], QUEUED)
-        self.gridded.status[rows[is_ahead]] = self.loose.status[twins[is_ahead]]
-        self.gridded.values[rows[is_ahead]] = self.loose.values[twins[is_ahead]]
+        self.gridded.put(rows[is_ahead], self.loose.status[twins[is_ahead]], self.loose.results[twins[is_ahead]])
         self._drop_loose(twins)
 
     def retire(self, mode: int, slot: int) -> None:
         """Make a node that has no value the last of its mode. Its points become loose, and all rows change."""
         rows = np.flatnonzero(self.gridded.status != FREE)
-        indices, status, values = self.lattice.indices(rows), self.gridded.status[rows], self.gridded.values[rows]
+        indices, status, results = self.lattice.indices(rows), self.gridded.status[rows], self.gridded.results[rows]
         stays = indices[:, mode] != slot
         loose_rows = self.add_loose(self.points(rows[~stays]))
-        self.loose.status[loose_rows] = status[~stays]
-        self.loose.values[loose_rows] = values[~stays]
+        self.loose.put(loose_rows, status[~stays], results[~stays])
         self.retired.add((mode, self.nodes[mode, slot]))
         self.axes[mode] = self.axes[mode].with_last(slot)
         self.nodes[mode] = _padded(self.axes[mode].nodes)
         indices[:, mode] -= indices[:, mode] > slot
         self._clear_lattice()
         rows = self.add_gridded(indices[stays])
-        self.gridded.status[rows] = status[stays]
-        self.gridded.values[rows] = values[stays]
+        self.gridded.put(rows, status[stays], results[stays])
 
     def grid(self) -> tuple[IncompleteGrid, np.ndarray]:
         """The smallest grid that holds the lattice's observed points, and the row of each of its points."""
@@ -290,8 +298,10 @@ class Ledger:
         # Without the failures, a row's number in a warning is its number in `train_x`.
         observed = np.flatnonzero(self.gridded.observed[rows])
         positions = np.append(observed, np.full(np.count_nonzero(extra), -1))
-        values = np.append(self.gridded.values[rows[observed]], self.loose.values[extra])
-        return IncompleteGridData.from_rows(grid, positions, values, self.loose_x[extra]).with_measure(self.measure)
+        results = np.concatenate([self.gridded.results[rows[observed]], self.loose.results[extra]])
+        values, gradients = self.outputs.split(results)
+        data = IncompleteGridData.from_rows(grid, positions, values, self.loose_x[extra], gradients=gradients)
+        return data.with_measure(self.measure)
 
     def _are_among(self, nodes: np.ndarray, line: np.ndarray, mode: int) -> np.ndarray:
         """Whether each node of the mode is the coordinate of one of the points."""
@@ -301,17 +311,16 @@ class Ledger:
 
     def _drop_loose(self, rows: np.ndarray) -> None:
         """The pool keeps its rows."""
-        self.loose.status[rows] = SPARE
-        self.loose.values[rows] = np.nan
+        self.loose.put(rows, SPARE, np.full((len(rows), 1), np.nan))
         rows = rows[rows >= POOL]
         self.loose_x = np.delete(self.loose_x, rows, 0)
-        self.loose.status = np.delete(self.loose.status, rows)
-        self.loose.values = np.delete(self.loose.values, rows)
+        self.loose.delete(rows)
 
     def _clear_lattice(self) -> None:
         self.lattice = Lattice(len(self.axes), np.array([len(axis.nodes) for axis in self.axes]))
         self.gridded = Entries()
         self.gridded.grow_to(1)
+        self.gridded.widen_to(self.width)
 
     def _fingerprint(self) -> bytes:
         """The first nodes of the route that all releases have, in few enough digits to agree between machines."""

@@ -3,8 +3,9 @@
 import numpy as np
 
 from .assessment import Assessment, Assessor
+from .entries import FREE, PENDING, QUEUED
 from .filling import filling_points
-from .ledger import FREE, MOST_PROBES, PENDING, POOL, QUEUED, Ledger
+from .ledger import MOST_PROBES, POOL, Ledger
 from .noise import QUIET_LINE, line_tails
 from .probes import LEAST_PROBES, Probes, probes_for
 from .ranking import ranked
@@ -48,6 +49,7 @@ class Planner:
             self._assessor = Assessor(self._ledger, self.probes)
         self._start()
         self._ledger.settle()
+        self._ledger.lead = self.probes.worst_outputs()[0]
         choose_coordinates(self._ledger)
         choose_routes(self._ledger)
         return self._assessor.assess()
@@ -61,7 +63,7 @@ class Planner:
             best = ranked(lattice, ledger.gridded, assessment.sizes, max(int(GROWTH * len(asked)), _SMALLEST_PLAN))
             found = self._search(assessment)
             if not (len(found) or QUEUED in ledger.loose.status[POOL:]):
-                ledger.queue(filling_points(ledger, len(best), self.probes.relative(assessment.probe_error)))
+                ledger.queue(filling_points(ledger, len(best), assessment.relative_error))
             elif self._short_plans < _MOST_SHORT_PLANS:
                 # While a search is on, the forecast is known to be blind, so little is spent on its advice.
                 best = best[:_SMALLEST_PLAN]
@@ -76,14 +78,16 @@ class Planner:
         return rows
 
     def _start(self) -> np.ndarray:
-        """The rows of the reference and of two points on each line."""
-        return self._ledger.lattice.closure(self._ledger.add_gridded(2 * np.eye(len(self._ledger.axes), dtype=np.int8)))
+        """The rows of the reference and of two points on each line, or with gradients one."""
+        ledger = self._ledger
+        ends = np.eye(len(ledger.axes), dtype=np.int8) * (1 if ledger.outputs.has_gradients else 2)
+        return ledger.lattice.closure(ledger.add_gridded(ends))
 
     def _quiet_line(self, assessment: Assessment, size: int) -> np.ndarray:
         """The end of a line to draw out until it would meet any noise: the first, or one more to confirm noise."""
-        lengths, tails = line_tails(self._ledger.lattice, assessment.interpolant)
+        lengths, tails = line_tails(self._ledger.lattice, assessment.guide)
         is_short = lengths < QUIET_LINE
-        is_needed = is_short.all() or assessment.noise > assessment.interpolant.rounding
+        is_needed = is_short.all() or assessment.noise > assessment.guide.rounding
         is_short &= self._ledger.lattice.last_slots[:-1] >= QUIET_LINE
         is_affordable = self._lines_drawn < min(size // _POINTS_PER_QUIET_LINE, _MOST_QUIET_LINES)
         if not (is_needed and is_affordable and is_short.any()):

@@ -6,11 +6,16 @@ under half the true one in a quarter of trials. So some are aimed at where the e
 
 import numpy as np
 
+from .entries import FREE, QUEUED, TOLD
 from .interpolant import Interpolant
-from .ledger import FREE, MOST_PROBES, POOL, QUEUED, TOLD, Ledger
+from .ledger import MOST_PROBES, POOL, Ledger
 
 #: The probes of the first plan. With fewer than half of them, an error estimate is a guess.
 LEAST_PROBES = 8
+#: A run stops for its tolerance only on this many probes, since a few can all be lucky.
+PROBES_TO_STOP = 32
+# The model treats the probes' values and gradients by dense algebra.
+_MOST_NUMBERS = 3000
 # CutsGP sets its error bars by the probes, so most of them stay plain samples of the measure.
 _AIMED_SHARE = 0.4
 # Every point keeps a little chance of being aimed at, even where no error is expected.
@@ -39,9 +44,16 @@ class Probes:
         """The loose rows of the probes that have a value."""
         return np.flatnonzero(self._ledger.loose.observed[:POOL])
 
+    @property
+    def values(self) -> np.ndarray:
+        return self._ledger.lead_values(self._ledger.loose.results[self.observed])
+
     def queue(self, count: int, interpolant: Interpolant) -> None:
         """Queue as many as bring the design to `count` probes, not counting any that failed."""
-        loose = self._ledger.loose
+        loose, count = (
+            self._ledger.loose,
+            min(count, max(_MOST_NUMBERS // self._ledger.numbers_per_point, PROBES_TO_STOP)),
+        )
         is_free = loose.status[:POOL] == FREE
         counts = ~is_free & ~loose.failed[:POOL]
         aimed = int(_AIMED_SHARE * count) if count > LEAST_PROBES else 0
@@ -58,7 +70,7 @@ class Probes:
 
     def residuals(self, interpolant: Interpolant) -> np.ndarray:
         """The observed probes' values less the polynomial's."""
-        return self._ledger.loose.values[self.observed] - interpolant.at(self._ledger.loose_x[self.observed])
+        return self.values - interpolant.at(self._ledger.loose_x[self.observed])
 
     def error(self, interpolant: Interpolant, residuals: np.ndarray) -> float:
         """The RMSE under the measure, from residuals at the observed probes. Infinite while there are too few."""
@@ -66,9 +78,17 @@ class Probes:
             return np.inf
         return BIAS * float(np.sqrt(np.average(residuals**2, weights=self._weights(interpolant))))
 
+    def worst_outputs(self) -> list[int]:
+        """The steering outputs, by the falling error of their polynomials over their scales."""
+        ledger, scales = self._ledger, self._ledger.outputs.scales
+        if len(scales) == 1 or not len(self.observed):
+            return list(scales)
+        errors = Interpolant(ledger).errors(ledger, list(scales), self.observed) / list(scales.values())
+        return [list(scales)[place] for place in np.argsort(-errors, kind="stable")]
+
     def relative(self, error: float) -> float:
         """An error over the spread of the probes' values. It is 0 while either is unknown."""
-        return error / (self._ledger.loose.values[self.observed].std() or np.inf) if error < np.inf else 0.0
+        return error / (self.values.std() or np.inf) if error < np.inf else 0.0
 
     def _weights(self, interpolant: Interpolant) -> np.ndarray:
         """One over each observed probe's chance of being among those told."""

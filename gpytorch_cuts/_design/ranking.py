@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from .entries import FREE, Entries
 from .lattice import Lattice
-from .ledger import FREE, Entries
 
 # The share of a plan that goes to the lowest degrees, whatever the forecast says, so that the forecast can be wrong.
 _EXPLORATION = 0.25

@@ -8,12 +8,12 @@ import numpy as np
 from tqdm import tqdm
 
 from .._sampling.engine import Evaluation
+from .entries import PENDING
 from .gauge import Gauge
-from .ledger import PENDING, Ledger
+from .ledger import Ledger
+from .probes import PROBES_TO_STOP
 from .schedule import Schedule
 
-# A run stops for its tolerance only on this many probes, since a few can all be lucky.
-_PROBES_TO_STOP = 32
 # The model may be far better than the polynomial, so it is also measured whenever the design has grown this much.
 _GROWTH_BETWEEN_FITS = 1.5
 # For the progress bar alone it is measured only in slow runs: after this long, and in a small share of the time.
@@ -51,7 +51,7 @@ class Run:
         try:
             with closing(evaluation.results(self._take)) as results:
                 for points, values in results:
-                    ledger.tell(points, single_output(values, "f returned"))
+                    ledger.tell(points, values)
                     self._bar.update(evaluation.calls - self._bar.n)
         finally:
             pending, others = ledger.pending(), {point.tobytes() for point in self._others}
@@ -67,6 +67,7 @@ class Run:
         if self._checked_plan != schedule.plans and schedule.history:
             self._checked_plan = schedule.plans
             self._take_stock()
+            self._gauge.check_gradients()
         if self._is_done:
             return self._others[:0]
         # Large chunks would have a fast f run far ahead of what the design knows.
@@ -80,8 +81,8 @@ class Run:
         if self._tolerance is not None:
             is_near = polynomial * gauge.ratio <= self._tolerance
             if is_near:
-                self._schedule.least_probes = _PROBES_TO_STOP
-            has_probes = len(self._schedule.planner.probes.observed) >= _PROBES_TO_STOP
+                self._schedule.least_probes = PROBES_TO_STOP
+            has_probes = len(self._schedule.planner.probes.observed) >= PROBES_TO_STOP
             self._is_done = has_probes and (is_near or has_grown) and self._is_within_tolerance()
         elif has_grown and not self._bar.disable and (began := time.monotonic()) > self._next_fit:
             gauge.error()
@@ -90,12 +91,3 @@ class Run:
 
     def _is_within_tolerance(self) -> bool:
         return self._gauge.error() <= (-math.inf if self._tolerance is None else self._tolerance)
-
-
-def single_output(values: np.ndarray, source: str) -> np.ndarray:
-    if values.shape[1] != 1:
-        raise ValueError(
-            f"{source} {values.shape[1]} values per point, and a design follows one. Return the output that matters "
-            "most, and store the others yourself."
-        )
-    return values[:, 0]

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from .ledger import FREE, PENDING, QUEUED, TOLD, Ledger
+from .entries import FREE, PENDING, QUEUED, TOLD
+from .ledger import Ledger
 from .planner import GROWTH, Planner
 
 
@@ -41,7 +42,7 @@ class Schedule:
             self.size = len(self._rows) + len(self._loose_rows())
             self.plans += 1
             if math.isfinite(assessment.probe_error):
-                self.history[ledger.count(TOLD)] = assessment.probe_error
+                self.history[ledger.count(TOLD)] = assessment.probe_error / ledger.outputs.scales[ledger.lead]
 
     def take(self, count: int) -> np.ndarray:
         """Up to `count` points of the plan, now pending. After `refill`, none means that the nodes are used up."""

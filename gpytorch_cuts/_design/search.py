@@ -8,8 +8,9 @@ import math
 
 import numpy as np
 
+from .entries import FREE, TOLD
 from .interpolant import Interpolant
-from .ledger import FREE, TOLD, Ledger
+from .ledger import Ledger
 
 # The points of one round. Two rounds narrow a hundred modes down to a few.
 _GROUPS = 24
@@ -56,7 +57,8 @@ def _without(point: np.ndarray, modes: np.ndarray, reference: np.ndarray) -> np.
 
 def _errors(ledger: Ledger, interpolant: Interpolant, x: np.ndarray) -> tuple[np.ndarray | None, np.ndarray]:
     """The errors at `x`, or None unless all have been told; and the points that are still to be asked for."""
-    status, values = ledger.look_up(x)
+    status, results = ledger.look_up(x)
+    values = ledger.lead_values(results)
     errors = np.where(np.isfinite(values), values, np.nan) - interpolant.at(x) if (status == TOLD).all() else None
     return errors, x[status == FREE]
 

@@ -158,14 +158,17 @@ class GridKernel(Kernel):
         x = x if self.active_dims is None else x.index_select(-1, self.active_dims)
         return x[:, None] if x.dim() == 1 else x
 
-    @outside_inference()
-    def forward(
-        self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
-    ) -> Tensor | LinearOperator:
+    def _check_inputs(self, x1: Tensor, last_dim_is_batch: bool) -> None:
         if last_dim_is_batch:
             raise ValueError(f"{type(self).__name__} combines the modes itself, so last_dim_is_batch is not supported.")
         if self.ard_num_dims not in (None, x1.shape[-1]):
             raise ValueError(f"Expected inputs with {self.ard_num_dims} columns; got shape {tuple(x1.shape)}.")
+
+    @outside_inference()
+    def forward(
+        self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
+    ) -> Tensor | LinearOperator:
+        self._check_inputs(x1, last_dim_is_batch)
         is_square = not diag and (x1 is x2 or (x1.shape == x2.shape and torch.equal(x1, x2)))
         if not x1.is_floating_point():
             x1, x2 = x1.to(self.dtype), x2.to(self.dtype)

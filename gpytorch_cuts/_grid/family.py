@@ -146,6 +146,17 @@ class CutFamily:
         """The number that each cut has in `other`, or -1."""
         return np.concatenate([other.find(self.modes(order)) for order in range(self.level + 1)])
 
+    def raised(self) -> "CutFamily":
+        """These cuts, and each of them with any one more mode."""
+        if self.is_complete and len(self.active) == self.num_modes:
+            return CutFamily.up_to(self.num_modes, self.level + 1)
+        tables, added = [], np.arange(self.num_modes)
+        for order in range(self.level + 1):
+            modes = self.modes(order)[self.is_top[self.span(order)]]
+            table = np.sort(np.column_stack([modes.repeat(len(added), 0), np.tile(added, len(modes))]))
+            tables += [modes, table[np.diff(table).all(1)]]
+        return CutFamily.closure(self.num_modes, [table for table in tables if table.size])
+
     def restricted(self, level: int | None = None, allowed: np.ndarray | None = None) -> "CutFamily":
         """The cuts of order at most `level` whose modes are all `allowed` (a mask over modes)."""
         level = self.level if level is None else min(level, self.level)

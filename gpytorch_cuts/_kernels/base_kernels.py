@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
-from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel, ScaleKernel
+from gpytorch.kernels import AdditiveKernel, Kernel, MaternKernel, ProductKernel, ScaleKernel
 from linear_operator import to_dense
 from torch import Tensor, nn
 
@@ -25,8 +25,8 @@ def arrange(
         if (outputs := kernel.num_outputs_per_input(torch.zeros(1, 1), torch.zeros(1, 1))) != 1:
             raise ValueError(
                 f"A base kernel must have one output per input; got a {type(kernel).__name__} with {outputs}. "
-                "Derivative kernels are not supported: use the plain one, such as RBFKernel for RBFKernelGrad. For "
-                "several tasks, put MultitaskKernel around the whole kernel."
+                "For observed derivatives, use CutsProductKernelGrad in place of the whole kernel, with a plain base "
+                "kernel such as RBFKernel. For several tasks, put MultitaskKernel around the whole kernel."
             )
     if not is_single and num_modes not in (None, len(kernels)):
         raise ValueError(f"Expected one base kernel for each of {num_modes} modes; got {len(kernels)}.")
@@ -75,9 +75,18 @@ def _values(kernel: Kernel, left: Tensor, right: Tensor, paired: bool) -> Tensor
     if forward is ScaleKernel.forward:
         scale = kernel.outputscale[..., None] if paired else kernel.outputscale[..., None, None]
         return scale * _values(kernel.base_kernel, left, right, paired)
+    if forward is MaternKernel.forward and kernel.nu > 1 and left.requires_grad and right.requires_grad and not paired:
+        return _matern(kernel, left, right)
     values = to_dense(kernel.forward(left, right, diag=paired))
     ignored_diag = paired and values.dim() == left.dim()
     return values.diagonal(dim1=-2, dim2=-1) if ignored_diag else values
+
+
+def _matern(kernel: MaternKernel, left: Tensor, right: Tensor) -> Tensor:
+    """The library's has no second derivatives. Either branch of the distance has the right ones where it is zero."""
+    gaps = (left - right.mT) / kernel.lengthscale * math.sqrt(2 * kernel.nu)
+    distances = torch.where(gaps < 0, -gaps, gaps)
+    return (1 + distances + (kernel.nu > 2) * distances.square() / 3) * torch.exp(-distances)
 
 
 def rebatch(kernel: Kernel, is_stacked: bool, change: Callable[[Tensor], Tensor]) -> Kernel:

@@ -9,6 +9,8 @@ from gpytorch.constraints import Interval
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from .mode_slopes import Features
+
 
 class EnvelopeKernel(Kernel):
     r"""A one-dimensional kernel for smooth functions that may grow steeply away from a reference point.
@@ -115,6 +117,17 @@ class EnvelopeKernel(Kernel):
             return torch.asinh(warp * x) * stretch, deviation * torch.exp(growth * capped)
 
         return features
+
+    def features_with_slopes(self, x: Tensor) -> Features:
+        """At D x n float64 coordinates, for a kernel whose batch is the D modes."""
+        place, deviation = self.features()(x)
+        growth, warp = self.growth[..., 0], self.warp[..., 0]
+        stretch = 1 / (torch.asinh(warp) * self.lengthscale[..., 0] * math.sqrt(2 * self.alpha))
+        pace = stretch * warp * (1 + (warp * x).square()).rsqrt()
+        rise = 2 * growth * x * (1 - (x.square() - 1).clamp_min(0).tanh().square())
+        return Features(
+            x.new_zeros(*x.shape, 2, 0), torch.stack([deviation, deviation * rise], -1), torch.stack([place, pace], -1)
+        )
 
     def bound(self, dtype: torch.dtype = torch.float64) -> Callable[[Tensor, Tensor, bool], Tensor]:
         """The kernel at its current parameters, as a plain function of ... x n and ... x m coordinates and `diag`."""

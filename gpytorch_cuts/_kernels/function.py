@@ -15,6 +15,7 @@ from .._contractions.series import are_compiled, sum_of_terms
 from .._grid.family import CutFamily
 from .._grid.grid import IncompleteGrid
 from .._grid.sparse_layout import AnyLayout
+from .mode_slopes import ModeSlopes
 from .remainder import Remainder
 
 #: modes(a, b, paired): the uncentred base kernels of coordinates ... x D x n and ... x D x m.
@@ -43,6 +44,8 @@ class KernelFunction:
     #: kernel above rounding, and being no part of the covariance with any other point, it leaves predictions smooth.
     nugget: float = 0.0
     remainder: Remainder | None = None
+    #: `modes` with its derivatives, which data with gradients needs.
+    slopes: ModeSlopes | None = None
 
     def __post_init__(self) -> None:
         # Computed now, since a value first cached inside a recomputed piece would be missing from its second run.
@@ -79,10 +82,15 @@ class KernelFunction:
         if self.grid is None:
             typical, level = self.order_variances.new_ones(num_modes), self.order_variances.shape[-1] - 1
         else:
-            assert self.nodes is not None
-            spreads = self.anchored(self.nodes.T, self.nodes.T, paired=True)
-            typical, level = spreads.sum(-1) / self._is_node.sum(1), self.grid.cut_level
-        return replace(self, remainder=Remainder.predicted(self.order_variances, typical, level, raw.double()))
+            typical, level = self.typical(), self.grid.cut_level
+        return replace(
+            self, remainder=Remainder.predicted(self.order_variances, typical, level).corrected(raw.double())
+        )
+
+    def typical(self) -> Tensor:
+        """... x D: the average over the nodes of each mode's factor in the remainder."""
+        assert self.nodes is not None
+        return self.anchored(self.nodes.T, self.nodes.T, paired=True).sum(-1) / self._is_node.sum(1)
 
     @property
     def kind(self) -> Kind:
@@ -94,10 +102,15 @@ class KernelFunction:
         assert self.grid is not None
         return self.grid.layout
 
+    @property
+    def family(self) -> CutFamily:
+        """The cuts that may have a term. On a grid they are its own, and with gradients also those one mode larger."""
+        return self.terms[0] if self.terms else self.layout.family
+
     @cached_property
     def variances(self) -> Tensor:
-        """... x cuts: the variance of each cut of the grid, or of `terms` where there is no grid."""
-        family = self.terms[0] if self.terms else self.layout.family
+        """... x cuts: the variance of each cut of `family`."""
+        family = self.family
         padded = torch.nn.functional.pad(self.order_variances, (0, family.level + 1))
         return padded[..., family.orders] * (self.terms[1].to(padded.device) if self.terms else 1.0)
 
@@ -227,7 +240,7 @@ class KernelFunction:
         if self.grid is None:
             cuts = self.terms[0] if self.terms else CutFamily.up_to(len(factors), remainder.variances.shape[-1] - 2)
             return remainder.total(cuts, factors)
-        return remainder.total(self.layout.family, factors)
+        return remainder.total(self.family, factors)
 
     def _combine(self, factors: Tensor, tail: int) -> Tensor:
         """The sum of the terms, from factors ... x D followed by `tail` point dimensions."""

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .function import Modes
+from .mode_slopes import Features
 
 
 def newton_polynomials(roots: Tensor, gains: Tensor, x: Tensor) -> Tensor:
@@ -44,11 +45,26 @@ def nodes_and_midpoints(nodes: Tensor) -> Tensor:
     return torch.cat([ascending, (ascending[:, 1:] + ascending[:, :-1]) / 2], 1)
 
 
+def polynomial_features(roots: Tensor, gains: Tensor, amplitudes: Tensor, x: Tensor) -> Features:
+    """For modes that all have gains, with alpha = 1."""
+    is_used = gains != 0
+    is_last = is_used & ~torch.nn.functional.pad(is_used[:, 1:], (0, 1))
+    factors = x[..., None] - roots[:, None]
+    values, slopes = factors.cumprod(-1), [torch.ones_like(x)]
+    for degree in range(1, roots.shape[1]):
+        slopes.append(torch.addcmul(values[..., degree - 1], slopes[-1], factors[..., degree]))
+    scales = torch.where(is_used, gains, 1.0).cumprod(1) * is_used * amplitudes.sqrt()[:, None]
+    polynomials = torch.stack([values, torch.stack(slopes, -1)], 2) * scales[:, None, None]
+    tail = (polynomials * is_last[:, None, None]).sum(-1)
+    return Features(polynomials * ~is_last[:, None, None], tail, torch.stack([x, torch.ones_like(x)], -1))
+
+
 def with_polynomials(others: Modes, roots: Tensor, gains: Tensor, amplitudes: Tensor) -> Modes:
     """The base kernels `others`, but for the modes that have gains. A mode's gains are zero after its first r + 1."""
     is_used = gains != 0
     is_last = is_used & ~torch.nn.functional.pad(is_used[:, 1:], (0, 1))
     is_polynomial = is_used[:, :1]
+    has_others = not is_polynomial.all()
 
     def values(a: Tensor, b: Tensor, paired: bool) -> Tensor:
         left, right = newton_polynomials(roots, gains, a), newton_polynomials(roots, gains, b)
@@ -57,8 +73,9 @@ def with_polynomials(others: Modes, roots: Tensor, gains: Tensor, amplitudes: Te
         left = left * ~is_last[:, None]
         if paired:
             own = (left * right).sum(-1) + left_tail * right_tail / (1 + (a - b).square())
-            return torch.where(is_polynomial, own, others(a, b, paired))
+            return torch.where(is_polynomial, own, others(a, b, paired)) if has_others else own
         tail = left_tail[..., None] * right_tail[..., None, :] / (1 + (a[..., None] - b[..., None, :]).square())
-        return torch.where(is_polynomial[..., None], left @ right.mT + tail, others(a, b, paired))
+        own = left @ right.mT + tail
+        return torch.where(is_polynomial[..., None], own, others(a, b, paired)) if has_others else own
 
     return values

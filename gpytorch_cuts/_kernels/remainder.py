@@ -27,14 +27,13 @@ class Remainder:
     decay: Tensor
 
     @classmethod
-    def predicted(cls, order_variances: Tensor, typical: Tensor, level: int, raw: Tensor) -> "Remainder":
+    def predicted(cls, order_variances: Tensor, typical: Tensor, level: int) -> "Remainder":
         """Carry on the decay of `order_variances`, but never so slowly that the orders' totals would grow.
 
         Args:
             order_variances: ... x (at most level + 1), from order 0.
             typical: ... x D: a typical value of each mode's factor.
             level: the order of the largest cut.
-            raw: ... x 2: learned corrections to the size and to the decay; zero for none.
         """
         top = order_variances.shape[-1] - 1
         steady = torch.ones_like(order_variances[..., 0]) * (top + 1) / typical.sum(-1).clamp_min(1e-100)
@@ -44,10 +43,10 @@ class Remainder:
         steps = torch.arange(1, level + 2 - top, device=decay.device)
         beyond = order_variances[..., top:] * decay[..., None] ** steps
         variances = torch.cat([order_variances, beyond], -1)
-        return cls(variances, decay).corrected(raw)
+        return cls(variances, decay)
 
     def corrected(self, raw: Tensor) -> "Remainder":
-        """With the size, at the order above the cut level, and the decay multiplied by about exp(raw)."""
+        """With the size, at the order above the cut level, and the decay multiplied by about exp(raw), ... x 2."""
         size = (_SIZE_RANGE * torch.tanh(raw[..., :1] / _SIZE_RANGE)).exp()
         decay = (_DECAY_RANGE * torch.tanh(raw[..., 1] / _DECAY_RANGE)).exp()
         orders = torch.arange(1 - self.variances.shape[-1], 1, device=decay.device)
@@ -74,7 +73,7 @@ class Remainder:
         if family.is_complete and len(family.active) == len(factors):
             return total
         # Only the orders that lack some cuts enter the subtraction, so the lower ones cost it no digits.
-        lacking = _lacking_orders(family)
+        lacking = lacking_orders(family)
         for order in lacking:
             total = total + variances[order] * sums[order]
         is_lacking = torch.isin(torch.from_numpy(family.orders), torch.tensor(lacking, dtype=torch.long))
@@ -82,6 +81,6 @@ class Remainder:
         return total - sum_of_terms(family, own, factors)
 
 
-def _lacking_orders(family: CutFamily) -> list[int]:
+def lacking_orders(family: CutFamily) -> list[int]:
     complete = CutFamily.up_to(family.num_modes, family.level).counts
     return [order for order, count in enumerate(family.counts) if count < complete[order]]

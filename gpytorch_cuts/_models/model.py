@@ -15,6 +15,7 @@ from torch import Tensor, nn
 
 from .._arrays import as_points
 from .._data.data import IncompleteGridData
+from .._errors import are_complaints_held
 from .._gpytorch.likelihood import StructuredNormal
 from .._gpytorch.model import CutsExactGP
 from .._gpytorch.snapshot import Snapshot
@@ -23,12 +24,15 @@ from .._memory import require_memory
 from .._solvers.solver import SolverInfo
 from . import prediction, recipes
 from .checks import left_out
+from .checks.contradictions import warn_of_contradictions
 from .explanation import terms
 from .explanation.increments import increments
 from .explanation.quadrature import quadrature
 from .explanation.sensitivity import SobolIndices, sobol_indices
 from .files import model_file, storage
 from .fitting.held_out import Residuals
+from .gradient_kernel import GradientKernel
+from .gradient_rows import SlopeNoise, checked_slope_noise
 from .optimiser.result import FitOptions, FitResult
 from .outputs import for_each_output, joined_results
 from .procedure import fit_regression
@@ -46,6 +50,8 @@ class CutsGP(CutsExactGP):
         recipe: "default" is the most accurate; "paper" is the model of Højlund et al., arXiv:2605.08036.
         noise: a known noise variance in the units of y squared: one number, or one per value in the grid's order.
             Defaults to the data's own; without that it is learned, or fixed by the paper's recipe.
+        gradient_noise: likewise for the data's gradients: one variance, or one per input. Without it that noise is
+            learned, unless `noise` is 0. With several outputs, it holds for each that has gradients.
         max_order: the highest order of interaction. Defaults to the grid's cut level.
         solver: "auto", "direct" or "iterative", as in `CutsAdditiveKernel`. Only "auto" takes data as noise-free.
 
@@ -58,6 +64,7 @@ class CutsGP(CutsExactGP):
         recipe: str = "default",
         *,
         noise: Any = None,
+        gradient_noise: Any = None,
         max_order: int | None = None,
         solver: str = "auto",
     ) -> None:
@@ -76,6 +83,9 @@ class CutsGP(CutsExactGP):
                 f"All {len(data):,} rows are off the grid; expected values on it too. If they were told to a design, "
                 "let it choose some points first: design.run(f, budget). For scattered rows alone, use a stock GP."
             )
+        if data.has_gradients and recipe == "paper":
+            raise ValueError("The paper's recipe takes no gradients. Use the default recipe, or data without them.")
+        slope_noise = None if gradient_noise is None else checked_slope_noise(gradient_noise, data)
         data = data if noise is None else data.with_noise(noise)
         super().__init__(None, None, GaussianLikelihood())
         self._data = data
@@ -83,6 +93,7 @@ class CutsGP(CutsExactGP):
         self._coordinates = data.coordinates
         self._mapped_data = data.mapped()
         self.recipe = recipe
+        self._max_order = max_order
         #: The outcome of the latest `fit`, or None.
         self.fit_result: FitResult | None = None
         self._posterior_cache: tuple[Snapshot, AnyPosterior] | None = None
@@ -92,7 +103,16 @@ class CutsGP(CutsExactGP):
         self._output_number: int | None = None
         if data.num_outputs > 1:
             parts = (data.output(number) for number in range(data.num_outputs))
-            self.outputs = nn.ModuleList(CutsGP(part, recipe, max_order=max_order, solver=solver) for part in parts)
+            self.outputs = nn.ModuleList(
+                CutsGP(
+                    part,
+                    recipe,
+                    gradient_noise=slope_noise if part.has_gradients else None,
+                    max_order=max_order,
+                    solver=solver,
+                )
+                for part in parts
+            )
             for number, part in enumerate(self._parts):
                 part._output_number = number
             delattr(self, "likelihood")
@@ -103,9 +123,16 @@ class CutsGP(CutsExactGP):
         is_constant = y.min() == y.max()
         deviation = 1.0 if is_constant else float(y.std(correction=0))
         self.likelihood = recipes.build_likelihood(recipe, data.train_noise, deviation)
-        self.covar_module = recipes.build_kernel(recipe, data.grid, deviation, max_order=max_order, solver=solver)
+        self.covar_module: Any
+        if data.has_gradients:
+            self.covar_module = GradientKernel(data, deviation, max_order, solver=solver)
+        else:
+            self.covar_module = recipes.build_kernel(recipe, data.grid, deviation, max_order=max_order, solver=solver)
         self.mean_module = ConstantMean().double().requires_grad_(False)
         self.mean_module.constant = y[0] if is_constant else y.mean()
+        if data.has_gradients:
+            unit = (deviation / self.covar_module.input_scale).square()
+            self.likelihood.slopes = SlopeNoise(self.data, unit, slope_noise)
         if recipe == "paper" and (count := int(terms.off_the_cuts(data.grid, data.extra_x).sum())):
             warnings.warn(
                 f"{count:,} rows lie off the grid's cuts, where the paper's recipe has no term. It will explain them "
@@ -118,6 +145,14 @@ class CutsGP(CutsExactGP):
     def data(self) -> IncompleteGridData:
         """The observations that the model was made with."""
         return self._data
+
+    @property
+    def gradient_noise(self) -> Tensor | None:
+        """The variance of the errors in the derivatives along each input, or None for data without gradients.
+
+        With several outputs, read it from the models in `outputs`.
+        """
+        return self.likelihood.slopes.variances.clone() if self.outputs is None and self.data.has_gradients else None
 
     @property
     def _parts(self) -> list["CutsGP"]:
@@ -151,6 +186,8 @@ class CutsGP(CutsExactGP):
         """
         recipes.check_family(family, [part.covar_module for part in self._parts])
         options = FitOptions(optimizer, max_steps, tolerance, learning_rate, calibrate, progress, family)
+        if self.outputs is None and not are_complaints_held():
+            warn_of_contradictions(self._mapped_data)
         # The posterior would otherwise keep its factorisation alive beside the fit's.
         self._posterior_cache = None
         self.train()
@@ -225,6 +262,10 @@ class CutsGP(CutsExactGP):
         Rows are in the order of `data.train_y`, and the hyperparameters stay as they are. With several outputs, a value
         that is missing gives NaN.
         """
+        if self.data.has_gradients:
+            raise NotImplementedError(
+                "leave_one_out takes no data with gradients. To check the model, hold back a few rows and predict them."
+            )
         if self.outputs is None:
             return left_out.leave_one_out(self._regression(), self._posterior())
         y = self.data.train_y
@@ -238,7 +279,7 @@ class CutsGP(CutsExactGP):
         kernel = self._parts[0].covar_module
         header = {
             "recipe": self.recipe,
-            "max_order": kernel.max_order,
+            "max_order": None if self._max_order is None else int(self._max_order),
             "solver": kernel.solver,
             "frozen": [name for name, parameter in self.named_parameters() if not parameter.requires_grad],
             "fit_result": model_file.pack_result(self.fit_result),
@@ -272,6 +313,11 @@ class CutsGP(CutsExactGP):
             parts = [output(*args, **kwargs) for output in self._parts]
             return MultitaskMultivariateNormal.from_independent_mvns(parts)
         is_attached = settings.detach_test_caches.off() and torch.is_grad_enabled()
+        if self.data.has_gradients and (is_attached or self.training) and settings.prior_mode.off():
+            raise NotImplementedError(
+                "GPyTorch's own training and attached predictions would ignore this model's gradients. Use fit() and "
+                "predict(), or call eval(). For your own training loop, use CutsProductKernelGrad in an ExactGP."
+            )
         if self.training or settings.prior_mode.on():
             return super().__call__(*args, **kwargs)
         if not is_attached:

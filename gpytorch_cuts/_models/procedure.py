@@ -13,6 +13,7 @@ from .checks.cautions import cautions
 from .checks.outliers import find_outliers, warn_of_outliers
 from .fitting.choice import fit_best_candidate
 from .fitting.error_bars import set_error_bars
+from .fitting.gradient_tests import GradientTests
 from .fitting.held_out import HeldOut
 from .fitting.survey import Survey
 from .fitting.warm_start import has_stand_in, newton_steps, warm_start
@@ -35,13 +36,13 @@ def fit_regression(
             outcome = _maximise_likelihood(regression, previous, options, bar)
         else:
             survey = Survey.of(regression)
-            tests = HeldOut(regression.data, regression.mean.constant.item(), survey.values)
+            tests = _tests(regression, survey)
             outcome = _fit_default(regression, survey, tests, previous, options, bar)
             bar.set_description_str("Looking for wrong values")
             outliers = find_outliers(regression)
             # Wrong values distort the kernel, so only a fit without them can be judged any further.
             if not outliers and not are_complaints_held():
-                messages = cautions(regression, tests.lines, survey.values)
+                messages = cautions(regression, tests, survey.values)
         bar.set_description_str(f"Fitted a {outcome.result.model} model")
     # A design fits models of its own to gauge its error, and its user could do nothing about their warnings.
     if not are_complaints_held():
@@ -51,6 +52,12 @@ def fit_regression(
         for message in messages:
             warnings.warn(message, RuntimeWarning, stacklevel=3)
     return replace(outcome.result, outliers=tuple(sorted(outliers)), seconds=time.perf_counter() - began)
+
+
+def _tests(regression: Regression, survey: Survey) -> HeldOut:
+    if regression.data.has_gradients:
+        return GradientTests(regression, survey.values)
+    return HeldOut(regression.data, regression.mean.constant.item(), survey.values)
 
 
 def _maximise_likelihood(regression: Regression, previous: FitResult | None, options: FitOptions, bar: tqdm) -> Outcome:

@@ -15,6 +15,7 @@ from torch import Tensor, nn
 
 from .._gpytorch.additive import CutsAdditiveKernel, falling_variances, mean_spacing
 from .._gpytorch.placement import Placement
+from .._grid.family import CutFamily
 from .._grid.grid import IncompleteGrid
 from .._kernels.constraints import LogInterval
 from .._kernels.envelope import EnvelopeKernel
@@ -34,7 +35,7 @@ CUT_FACTOR_WIDTH = 3.0
 CUT_FACTOR_RANGE = 15.0
 #: At long length scales a base matrix's small eigenvalues are rounding error, and a fit would chase them.
 NUGGET = 1e-13
-_STARTING_NOISE = 1e-6
+STARTING_NOISE = 1e-6
 #: The shape of the envelope kernel, for which the product family's loops are compiled.
 _ALPHA = 8.0
 #: A raw noise whose exponential is exactly zero in float64.
@@ -58,7 +59,7 @@ class StandardisingKernel(CutsAdditiveKernel):
         super().__init__(grid, **kwargs)
         self.double()
         self.register_buffer("input_shift", shift)
-        self.register_buffer("input_scale", torch.where(torch.from_numpy(grid.layout.sizes > 0), scale, 1.0))
+        self.register_buffer("input_scale", torch.where(scale > 0, scale, 1.0))
         self.register_buffer("output_scale", torch.tensor(output_scale, dtype=torch.float64))
 
     def mode_values(self, a: Tensor, b: Tensor, paired: bool) -> Tensor:
@@ -71,6 +72,12 @@ class StandardisingKernel(CutsAdditiveKernel):
     def function(self, nodes: Tensor | None = None) -> KernelFunction:
         function = super().function(nodes)
         return replace(function, order_variances=function.order_variances * self.output_scale**2)
+
+    @property
+    def has_all_terms(self) -> bool:
+        """A kernel that lacks the highest terms must take them for noise."""
+        assert self.grid is not None
+        return self.max_order >= self.grid.cut_level
 
     def uncalibrated(self, nodes: Tensor | None = None) -> KernelFunction:
         """The kernel whose likelihood on the grid a fit maximises."""
@@ -88,14 +95,17 @@ class AdaptiveKernel(StandardisingKernel):
     product family: order_variances[0] * prod((1 + k_d) / (1 + amplitude[d]) for every mode d).
     """
 
-    def __init__(self, grid: IncompleteGrid, output_scale: float, **kwargs: Any) -> None:
-        reach = (grid.slots - grid.slots[:, :1]).abs().amax(1)
+    def __init__(
+        self, grid: IncompleteGrid, output_scale: float, reach: Tensor, family: CutFamily, **kwargs: Any
+    ) -> None:
         base, bounds = EnvelopeKernel(_ALPHA, batch_shape=torch.Size([grid.num_modes])), LogInterval(1e-12, 1e6)
         super().__init__(
             grid, grid.reference, reach, output_scale, base_kernel=base, order_variance_constraint=bounds, **kwargs
         )
+        #: The cuts that have a term.
+        self.family = family
         self.order_variances = falling_variances(self.max_order)
-        self.raw_cut_factors = nn.Parameter(torch.zeros(len(grid.layout.family), dtype=torch.float64))
+        self.raw_cut_factors = nn.Parameter(torch.zeros(len(family), dtype=torch.float64))
         self._starts = [parameter.detach().clone() for parameter in base.parameters()]
         # These are set by a fit, and are no parameters of the likelihood on the grid.
         self.register_buffer("calibration", torch.ones((), dtype=torch.float64))
@@ -108,9 +118,9 @@ class AdaptiveKernel(StandardisingKernel):
         self.register_buffer("polynomial_roots", torch.zeros_like(grid.slots))
         self.register_buffer("polynomial_gains", torch.zeros_like(grid.slots))
         with torch.no_grad():
-            guess = super().function().with_remainder(torch.zeros(2), grid.num_modes).remainder
-        assert guess is not None
-        self.register_buffer("remainder_variances", guess.variances / output_scale**2)
+            function = super().function()
+            guess = Remainder.predicted(self.order_variances[: family.level + 1], function.typical(), family.level)
+        self.register_buffer("remainder_variances", guess.variances)
         self.register_buffer("remainder_decay", guess.decay)
 
     @property
@@ -118,6 +128,10 @@ class AdaptiveKernel(StandardisingKernel):
         """Whether the base kernel is still of the recipe's own kind."""
         base = self.base_kernel
         return type(base) is EnvelopeKernel and base.alpha == _ALPHA
+
+    @property
+    def has_all_terms(self) -> bool:
+        return self.max_order >= self.family.level
 
     @property
     def cut_factors(self) -> Tensor:
@@ -143,8 +157,9 @@ class AdaptiveKernel(StandardisingKernel):
         modes = self._bound_modes()
         if self.is_product:
             return replace(self._product_of(modes, function), nugget=nugget)
-        terms = function.layout.family, self.cut_factors
-        return replace(function, modes=modes, terms=terms, anchor=bool(self.is_anchored), nugget=nugget)
+        terms, variances = (self.family, self.cut_factors), self.order_variances[: self.family.level + 1]
+        variances, anchor = variances * self.output_scale**2, bool(self.is_anchored)
+        return replace(function, modes=modes, order_variances=variances, terms=terms, anchor=anchor, nugget=nugget)
 
     def _product_of(self, modes: Modes, additive: KernelFunction) -> KernelFunction:
         divisors = 1 + self.base_kernel.amplitude[..., 0]
@@ -223,7 +238,10 @@ class AdaptiveKernel(StandardisingKernel):
 
 
 def build_kernel(recipe: str, grid: IncompleteGrid, output_scale: float, **options: Any) -> StandardisingKernel:
-    return (_paper_kernel if recipe == "paper" else AdaptiveKernel)(grid, output_scale, **options)
+    if recipe == "paper":
+        return _paper_kernel(grid, output_scale, **options)
+    reach = (grid.slots - grid.slots[:, :1]).abs().amax(1)
+    return AdaptiveKernel(grid, output_scale, reach, grid.layout.family, **options)
 
 
 def check_family(family: str, kernels: list[StandardisingKernel]) -> None:
@@ -244,7 +262,7 @@ def _paper_kernel(grid: IncompleteGrid, output_scale: float, **options: Any) -> 
     kernel = StandardisingKernel(
         grid,
         grid.reference + centre,
-        spread,
+        spread * torch.from_numpy(grid.layout.sizes > 0),
         output_scale,
         order_variance_constraint=Positive(torch.exp, torch.log),
         lengthscale_constraint=Positive(torch.exp, torch.log),
@@ -278,7 +296,7 @@ def build_likelihood(recipe: str, known: Tensor | None, output_scale: float) -> 
         return likelihood
     if known is None and recipe != "paper":
         likelihood = GaussianLikelihood(noise_constraint=LogInterval(NOISE_FLOOR, 10.0, unit)).double()
-        likelihood.noise = torch.tensor(_STARTING_NOISE * unit, dtype=torch.float64)
+        likelihood.noise = torch.tensor(STARTING_NOISE * unit, dtype=torch.float64)
         return likelihood
     likelihood = GaussianLikelihood(noise_constraint=Positive(torch.exp, torch.log)).double()
     fixed = _PAPER_NOISE * unit if known is None else max(float(known[0]), NOISE_FLOOR * unit)

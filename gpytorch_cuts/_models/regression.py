@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,9 +16,12 @@ from .._errors import held_complaints
 from .._gpytorch.likelihood import log_likelihood
 from .._gpytorch.operators.noisy import NoisyCutsOperator
 from .._posterior.choice import AnyPosterior, posterior_of
+from .._posterior.gradients import GradientPosterior
 from .._posterior.noise_free import NoiseFreePosterior
+from .._posterior.numbers import Numbers
 from .._solvers.problem import Rows
 from .._solvers.solver import SolverInfo
+from .gradient_rows import GradientRows
 from .recipes import StandardisingKernel
 
 
@@ -51,6 +55,31 @@ class Regression:
     def rows(self) -> Rows:
         grid = self.data.grid
         return Rows(grid.layout, grid.mirror, None if self.data.is_plain else self.data.positions[: self.count])
+
+    @cached_property
+    @plain_tensors()
+    def _gradient_rows(self) -> GradientRows:
+        return GradientRows(self.data)
+
+    def residual_table(self) -> Tensor:
+        """The `GradientRows.table` of data with gradients, less the mean."""
+        table = self._gradient_rows.table.clone()
+        table[:, 0] -= self.mean.constant.detach()
+        return table
+
+    def noise_table(self, of_slopes: Tensor | None = None) -> Tensor:
+        """The variances of that table, for the model's own noise of the slopes unless another is given."""
+        if self.is_noise_free:
+            return torch.zeros_like(self._gradient_rows.table)
+        slopes = self.likelihood.slopes
+        of_slopes = slopes.of_rows(slopes.variances if of_slopes is None else of_slopes)
+        return self._gradient_rows.noise(self.likelihood.noise, of_slopes)
+
+    def numbers(self, with_extra: bool) -> tuple[Numbers, np.ndarray]:
+        """The values and slopes, and their rows in that table."""
+        part, extra_x = self._gradient_rows.whole, self.extra_x if with_extra else self.extra_x[:0]
+        rows = np.append(part.rows, len(part.rows) + np.arange(len(extra_x)))
+        return Numbers(part.structure, part.nodes, self.residual_table()[rows], extra_x), rows
 
     def residuals(self) -> Tensor:
         return self.data.train_y[: self.count] - self.mean.constant
@@ -106,9 +135,9 @@ class Regression:
         for tensor, value in zip(self._tensors(), state, strict=True):
             tensor.data.copy_(value)
 
-    def standardised(self, log_likelihood_per_row: Tensor) -> Tensor:
+    def standardised(self, log_likelihood_per_row: Tensor, count: int | None = None) -> Tensor:
         """The objective: the log likelihood of the data in units of its spread, plus the log priors."""
-        penalty = self.kernel.penalty() / self.count
+        penalty = self.kernel.penalty() / (count or self.count)
         return log_likelihood_per_row + math.log(self.kernel.output_scale) + self.log_priors() - penalty
 
     def log_priors(self) -> Tensor | float:
@@ -118,12 +147,23 @@ class Regression:
 
     def objective(self) -> tuple[Tensor, float, SolverInfo]:
         """Without noise, repeated rows count once, and the extra rows have no share in the gradient."""
+        if self.data.has_gradients:
+            return self._objective_with_gradients()
         if self.is_noise_free:
             return self._objective_without_noise()
         covariance = self.covariance()
         value = self.standardised(log_likelihood(covariance, self.residuals()) / self.count)
         info = covariance.system().info()
         return value, info.logdet_error / (2 * self.count), info
+
+    def _objective_with_gradients(self) -> tuple[Tensor, float, SolverInfo]:
+        """Per value or slope, with repeated rows counted once. It has no gradient."""
+        posterior = self.posterior()
+        assert isinstance(posterior, GradientPosterior)
+        counts = (~posterior.numbers.table.isnan()).sum(0).double()
+        total = posterior.log_likelihood() - counts[1:] @ self.kernel.input_scale.log()
+        count, info = int(counts.sum()), posterior.info()
+        return self.standardised(total / count, count), info.logdet_error / (2 * count), info
 
     def _objective_without_noise(self) -> tuple[Tensor, float, SolverInfo]:
         function, posterior = self.kernel.function(), self.posterior()
@@ -144,9 +184,14 @@ class Regression:
         return variance * (self.kernel.output_scale * self.kernel.calibration) ** 2
 
     @plain_tensors()
-    def posterior(self) -> AnyPosterior:
+    def posterior(self, method: str | None = None) -> AnyPosterior:
+        """With gradients, `method` may replace the kernel's solver."""
         # A copy, so that a posterior in use does not change under later edits to the kernel.
         function = copy.deepcopy(self.kernel, {id(self.data.grid): self.data.grid}).requires_grad_(False).function()
+        if self.data.has_gradients:
+            numbers, rows = self.numbers(with_extra=True)
+            noise, jitter = self.noise_table()[rows], float(self._in_units(self.kernel.jitter))
+            return GradientPosterior(function, numbers, noise, method or self.kernel.solver, jitter)
         if not self.is_noise_free:
             return posterior_of(function, self.covariance().system(), self.residuals(), self.extra_x)
         extra_y = self.residuals()[self.count - len(self.extra_x) :]
@@ -154,4 +199,4 @@ class Regression:
         return NoiseFreePosterior(function, self.grid_residuals(), self.extra_x, extra_y, rounding, jitter)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in self.__dict__.items() if name != "rows"}
+        return {name: value for name, value in self.__dict__.items() if name in self.__dataclass_fields__}

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from .bounds import ACCURACY, bounded, with_bounded_diagonal
-from .grid import GridPosterior
 from .noise_free import NoiseFreePosterior
+from .solved import SolvedPosterior
 
 
 class Posterior(Protocol):
@@ -22,9 +22,9 @@ class Posterior(Protocol):
 
 
 class BatchPosterior:
-    """A batch of `GridPosterior`s behind the `Posterior` protocol."""
+    """A batch of single posteriors behind the `Posterior` protocol."""
 
-    def __init__(self, members: Sequence[GridPosterior | NoiseFreePosterior], batch_shape: torch.Size) -> None:
+    def __init__(self, members: Sequence[SolvedPosterior | NoiseFreePosterior], batch_shape: torch.Size) -> None:
         self.members = members
         self.batch_shape = batch_shape
 

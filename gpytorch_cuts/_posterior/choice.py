@@ -10,11 +10,12 @@ from .._solvers.problem import Matrices, Rows
 from .._solvers.system import System
 from .batch import BatchPosterior, Posterior
 from .elimination import EliminationPosterior
+from .gradients import GradientPosterior
 from .grid import GridPosterior
 from .kronecker import KroneckerPosterior
 from .noise_free import NoiseFreePosterior
 
-AnyPosterior = GridPosterior | NoiseFreePosterior
+AnyPosterior = GridPosterior | NoiseFreePosterior | GradientPosterior
 
 
 def posterior_of(function: KernelFunction, system: System, residuals: Tensor, extra_x: Tensor) -> GridPosterior:

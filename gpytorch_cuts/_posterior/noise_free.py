@@ -19,15 +19,13 @@ from .._contractions.cross import column_blocks
 from .._contractions.series import Series, basis_products, transposed_series
 from .._kernels.function import KernelFunction
 from .._solvers.solver import SolverInfo
+from .._solvers.steady import JITTER, steady_factor
 from .._solvers.triangular.likelihood import NoiseFreeLikelihood
 from .._solvers.triangular.solver import describe
 from .bounds import ACCURACY, bounded, with_bounded_diagonal
 from .newton import NewtonMean
 from .on_cuts import FEW_POINTS, sort_by_known_cut
 
-#: What the grid leaves open is a difference of numbers of the prior's size. This share of it stands for their rounding.
-JITTER = 1e-12
-_ROUNDING_MARGIN = 10.0
 #: Numbers held at once for the pairs of points in one block.
 _PAIR_ENTRIES = 1 << 20
 
@@ -215,16 +213,6 @@ class NoiseFreePosterior:
         if gaps is not None and system is not None:
             result.numpy()[gaps.affected] = system.uncertain_parts(vectors.numpy()[gaps.affected] * system.deviations)
         return result
-
-
-def steady_factor(covariance: Tensor) -> Tensor:
-    """A Cholesky factor. Any negative eigenvalue is rounding, and shows how much of it to allow for."""
-    factor, failed = torch.linalg.cholesky_ex(covariance)
-    if not failed:
-        return factor
-    variances = covariance.diagonal().abs().clamp_min(1e-300)
-    lowest = torch.linalg.eigvalsh(covariance / variances.outer(variances).sqrt())[0]
-    return torch.linalg.cholesky(covariance + (variances * (_ROUNDING_MARGIN * lowest.abs() + JITTER)).diag())
 
 
 def _on_tensors(function: Callable[[np.ndarray], np.ndarray]) -> Callable[[Tensor], Tensor]:

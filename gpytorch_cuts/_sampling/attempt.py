@@ -28,6 +28,10 @@ class Attempt:
     worker_died: bool = False
 
 
+class Misuse(Exception):
+    """A result that breaks the contract. Trying again would not help."""
+
+
 class Caller:
     """The process that asks for a call. Unpickling it, ahead of f and whatever f holds, prepares a worker."""
 
@@ -41,18 +45,23 @@ def attempt(caller: Caller, f: Callable[[Any], Any], points: np.ndarray, as_nump
     argument = points.copy() if as_numpy else torch.from_numpy(points.copy())
     began = time.monotonic()
     try:
-        result = f(argument)
+        values = as_array(f(argument))
+    except Misuse as error:
+        return Attempt(misuse=str(error))
     except Exception as error:
         return Attempt(None, time.monotonic() - began, describe(error), _may_be_about_tensors(error))
-    seconds = time.monotonic() - began
+    return Attempt(values, time.monotonic() - began)
+
+
+def as_array(result: Any) -> np.ndarray:
     if result is None:
-        return Attempt(misuse="f returned None.")
+        raise Misuse("f returned None.")
     if isinstance(result, (list, tuple)):
         result = [value.detach().cpu().numpy() if isinstance(value, Tensor) else value for value in result]
     try:
-        return Attempt(as_float64(result, "The result of f").detach().numpy().copy(), seconds)
+        return as_float64(result, "The result of f").detach().numpy().copy()
     except ValueError as error:
-        return Attempt(misuse=str(error))
+        raise Misuse(str(error)) from None
 
 
 def describe(error: BaseException) -> str:

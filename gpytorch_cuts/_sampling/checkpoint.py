@@ -19,6 +19,7 @@ import numpy as np
 
 from .._files import sync_folder
 from . import records
+from .gradients import MARK
 from .locking import lock, unlock
 from .records import NUMBER_BYTES, WORD, Damage, Record
 
@@ -142,6 +143,13 @@ class Checkpoint:
                 f"{self.path} has checkpoint format {version}, but this version of gpytorch_cuts reads up to format "
                 f"{_VERSIONS[-1]}. Upgrade the package, or pass another path as checkpoint."
             )
+        has_gradients = self.fingerprint.endswith(MARK)
+        other_kind = self.fingerprint.removesuffix(MARK) if has_gradients else self.fingerprint + MARK
+        if content[_DIGEST_START:_HEADER_SIZE] == hashlib.sha256(other_kind).digest():
+            raise ValueError(
+                f"{self.path} was written {'without' if has_gradients else 'with'} gradients, so it resumes only with "
+                f"gradients={not has_gradients}. {_LEFT_ALONE}"
+            )
         if not is_ours:
             raise ValueError(
                 f"{self.path} is the checkpoint of a different {subject}; expected one written for exactly this "
@@ -151,9 +159,11 @@ class Checkpoint:
     def _read_records(self, content: bytes) -> None:
         pieces = list(records.scan(content, _HEADER_SIZE, self._key_type.itemsize))
         sound = [piece for piece in pieces if isinstance(piece, Record)]
-        outputs = next((record.outputs for record in sound if record.rows), 1)
+        outputs = max((record.outputs for record in sound if record.rows), default=1)
         self.keys = np.frombuffer(bytearray().join(record.keys for record in sound), self._key_type)
-        self.values = np.frombuffer(bytearray().join(record.values for record in sound), "<f8").reshape(-1, outputs)
+        self.values = np.frombuffer(bytearray().join(_widened(record, outputs) for record in sound), "<f8").reshape(
+            -1, outputs
+        )
         self.calls = max((record.calls for record in sound), default=0)
         self._reported = max((record.reported for record in sound), default=0)
         row_bytes = self._key_type.itemsize + outputs * NUMBER_BYTES
@@ -172,6 +182,11 @@ class Checkpoint:
                 RuntimeWarning,
                 stacklevel=5,
             )
+
+
+def _widened(record: Record, outputs: int) -> bytes:
+    """A failure that was recorded before any success has one column."""
+    return record.values if record.outputs == outputs else np.frombuffer(record.values, "<f8").repeat(outputs).tobytes()
 
 
 def _open(path: Path) -> FileIO:

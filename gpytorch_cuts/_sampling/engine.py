@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import warnings
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import Executor
 from contextlib import suppress
@@ -12,6 +13,8 @@ import numpy as np
 
 from .attempt import Attempt
 from .checkpoint import Checkpoint
+from .gradients import CONTRACT as GRADIENT_CONTRACT
+from .gradients import Packing
 from .workers import workers_of
 
 # With this many failures and no success, the function is broken rather than unlucky. A budget is not spent on them.
@@ -55,6 +58,8 @@ class Evaluation:
         budget: the limit on `calls`.
         checkpoint: where to record results and calls.
         patience: how many points may fail, in a run where none succeeds, before that is an error.
+        has_gradients: whether f returns pairs, which are then handed on as the rows of `gradients.packed`.
+        needed: picks the columns of the results without which a point has failed. By default all are needed.
 
     Attributes:
         calls: the rows given to f, retries and earlier runs on the checkpoint included.
@@ -68,6 +73,8 @@ class Evaluation:
         budget: int | None = None,
         checkpoint: Checkpoint | None = None,
         patience: float = 8,
+        has_gradients: bool = False,
+        needed: Callable[[np.ndarray], np.ndarray] = np.asarray,
     ) -> None:
         if not callable(f):
             raise TypeError(f"f must be a function; got a {type(f).__name__}. For values, use IncompleteGridData.")
@@ -75,7 +82,9 @@ class Evaluation:
             raise ValueError(f"chunk_size must be a whole number, 1 or more; got {chunk_size!r}.")
         if budget is not None and (not isinstance(budget, numbers.Integral) or budget < 0):
             raise ValueError(f"budget must be a whole number of evaluations; got {budget!r}.")
-        self._f = f
+        self._f = Packing(f) if has_gradients else f
+        self._contract = GRADIENT_CONTRACT if has_gradients else _CONTRACT
+        self._needed = needed
         self._workers = workers_of(executor)
         self._chunk_size = chunk_size
         self._budget = budget
@@ -84,8 +93,10 @@ class Evaluation:
         self.calls = 0 if checkpoint is None else checkpoint.calls
         self.num_succeeded = 0
         self.num_failed = 0
+        #: The points that succeeded, but lack a number that is not needed.
+        self.num_incomplete = 0
         self.first_error = ""
-        self._num_outputs = checkpoint.values.shape[1] if checkpoint and len(checkpoint.values) else None
+        self._num_outputs = checkpoint.values.shape[1] if checkpoint and np.isfinite(checkpoint.values).any() else None
         self._needs_numpy = False
         self._num_raised = 0
         self._seconds_per_row = math.inf
@@ -130,6 +141,15 @@ class Evaluation:
         """Why points failed, as a sentence."""
         return f"The first error was {self.first_error}." if self.first_error else "It returned NaN or infinity."
 
+    def warn_of_incomplete(self, stacklevel: int) -> None:
+        if self.num_incomplete:
+            warnings.warn(
+                f"At {self.num_incomplete:,} points f returned NaN or infinity in a gradient or a further output. "
+                "Those numbers are missing, and the points' other numbers were kept.",
+                RuntimeWarning,
+                stacklevel=stacklevel + 1,
+            )
+
     def _next_job(self, take: Callable[[int], np.ndarray]) -> _Job | None:
         affordable = math.inf if self._budget is None else self._budget - self.calls
         if affordable <= 0:
@@ -154,7 +174,7 @@ class Evaluation:
 
     def _settle(self, job: _Job, outcome: Attempt) -> Iterator[Batch]:
         if outcome.misuse:
-            raise ValueError(f"{outcome.misuse} {_CONTRACT}")
+            raise ValueError(f"{outcome.misuse} {self._contract}")
         if outcome.values is None:
             if self._plan_retry(job, outcome):
                 return
@@ -165,7 +185,8 @@ class Evaluation:
             values = self._checked(outcome.values, len(job.keys))
             self._needs_numpy |= job.as_numpy
             self._seconds_per_row = outcome.seconds / len(values)
-        worked = ~np.isnan(values[:, 0])
+        worked = ~np.isnan(values).all(1)
+        self.num_incomplete += int((worked & np.isnan(values).any(1)).sum())
         self.num_succeeded += int(worked.sum())
         self.num_failed += int((~worked).sum())
         if worked.any():
@@ -195,22 +216,23 @@ class Evaluation:
         return True
 
     def _checked(self, values: np.ndarray, rows: int) -> np.ndarray:
-        """The result of f as rows x k. A row that is not finite in every output is NaN in all."""
+        """The result of f as rows x k. A row that is not finite in every needed column is NaN in all."""
         is_squeezed = rows == 1 and values.shape in ((), (self._num_outputs,))
         if not is_squeezed and not (values.ndim in (1, 2) and len(values) == rows and values.size):
             raise ValueError(
-                f"f returned shape {values.shape} for {rows:,} points; expected ({rows},) or ({rows}, k). {_CONTRACT}"
+                f"f returned shape {values.shape} for {rows:,} points; expected ({rows},) or ({rows}, k). "
+                f"{self._contract}"
             )
         values = values.reshape(rows, -1)
-        worked = np.isfinite(values).all(1, keepdims=True)
+        worked = np.isfinite(self._needed(values)).all(1, keepdims=True)
         if worked.any():
             self._num_outputs = self._num_outputs or values.shape[1]
             if values.shape[1] != self._num_outputs:
                 raise ValueError(
                     f"f returned shape {values.shape} for {rows:,} points, but earlier results, or those in the "
-                    f"checkpoint, have {self._num_outputs} per point. {_CONTRACT}"
+                    f"checkpoint, have {self._num_outputs} per point. {self._contract}"
                 )
-        return np.where(worked, values, np.nan)
+        return np.where(worked & np.isfinite(values), values, np.nan)
 
     def _record(self, keys: np.ndarray, values: np.ndarray) -> Batch:
         if self._checkpoint is not None:
@@ -242,4 +264,4 @@ class Evaluation:
     def _broken(self) -> RuntimeError:
         cause = self.describe_failures() if self.num_failed else "The budget ended before they could be retried."
         count = self.num_failed or self._num_waiting()
-        return RuntimeError(f"f failed at all {count:,} points that were tried. {cause} {_CONTRACT}")
+        return RuntimeError(f"f failed at all {count:,} points that were tried. {cause} {self._contract}")

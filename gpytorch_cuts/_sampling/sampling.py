@@ -16,6 +16,7 @@ from .._grid.grid import IncompleteGrid
 from .._progress import progress_bar
 from .checkpoint import Checkpoint
 from .engine import LARGEST_CHUNK, Evaluation
+from .gradients import MARK, unpacked
 
 # Enough chunks to share among workers and to lose little in a crash, each large enough to be worth a call.
 _NUM_CHUNKS = 256
@@ -29,15 +30,20 @@ def sample(
     executor: Executor | None,
     checkpoint: str | os.PathLike[str] | None,
     progress: bool,
-) -> np.ndarray:
-    """The N or N x k values of `f` in the grid's order, NaN where it failed. A resumed run retries failed points."""
+    has_gradients: bool,
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """The N x k values of `f` in the grid's order, NaN where it failed, and any gradients. A resumed run retries."""
+
+    def split(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        return unpacked(rows, grid.num_modes) if has_gradients else (rows, None)
+
     if chunk_size is None:
         chunk_size = min(max(len(grid) // _NUM_CHUNKS, _SMALLEST_CHUNK), LARGEST_CHUNK)
     table = _Table(len(grid))
     with ExitStack() as stack:
         saved = None
         if checkpoint is not None:
-            saved = stack.enter_context(Checkpoint(checkpoint, _fingerprint(grid)))
+            saved = stack.enter_context(Checkpoint(checkpoint, _fingerprint(grid) + MARK * has_gradients))
             table.fill(saved.keys, saved.values)
         todo = table.missing()
         num_saved = len(grid) - len(todo)
@@ -48,7 +54,10 @@ def sample(
             return chunk
 
         # On resuming, all that is left may be the points where f always fails.
-        evaluation = Evaluation(f, executor, chunk_size, checkpoint=saved, patience=math.inf if num_saved else 0)
+        patience = math.inf if num_saved else 0
+        evaluation = Evaluation(
+            f, executor, chunk_size, None, saved, patience, has_gradients, lambda rows: split(rows)[0]
+        )
         results = stack.enter_context(closing(evaluation.results(take, lambda rows: grid.points_at(rows).numpy())))
         bar = stack.enter_context(progress_bar(progress, "Evaluating", "point", len(grid), num_saved))
         for positions, values in results:
@@ -62,7 +71,8 @@ def sample(
             RuntimeWarning,
             stacklevel=3,
         )
-    return table.values[:, 0] if table.values.shape[1] == 1 else table.values
+    evaluation.warn_of_incomplete(stacklevel=3)
+    return split(table.values)
 
 
 class _Table:
@@ -74,7 +84,7 @@ class _Table:
     def fill(self, positions: np.ndarray, values: np.ndarray) -> None:
         if values.shape[1] > self.values.shape[1]:
             self.values = self.values.repeat(values.shape[1], 1)
-        self.values[positions] = values
+        self.values[positions] = values if np.isfinite(values).any() else np.nan
 
     def missing(self) -> np.ndarray:
         return np.flatnonzero(np.isnan(self.values[:, 0]))

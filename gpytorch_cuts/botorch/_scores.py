@@ -35,7 +35,7 @@ def scores_of(model: Any) -> list[Score]:
         tests = HeldOut(data, 0.0, values)
         with held_complaints():
             extra = tests.extra_rows(posterior_on_grid(own, values, float(noise)), noise) if data.num_extra else None
-            scores.append(tests.score(own, noise, extra))
+            scores.append(tests.score(own, noise, extra and extra.left_out()))
     return scores
 
 

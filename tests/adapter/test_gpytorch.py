@@ -17,7 +17,7 @@ from gpytorch_cuts import (
     solver_info,
 )
 from gpytorch_cuts._gpytorch.strategy import CutsPredictionStrategy
-from gpytorch_cuts._posterior import elimination
+from gpytorch_cuts._posterior import elimination, solved
 from gpytorch_cuts._posterior import grid as posterior
 
 from .. import dense
@@ -117,7 +117,7 @@ def test_variances_at_low_noise(centre, solver, monkeypatch):
 @pytest.mark.parametrize("block_entries", [4_000_000, 1])
 def test_gradients_with_respect_to_test_points(block_entries, monkeypatch):
     monkeypatch.setattr("gpytorch_cuts._contractions.cross.BLOCK_ENTRIES", block_entries)
-    monkeypatch.setattr(posterior, "_HELD_ENTRIES", 40 * len(MEDIUM))
+    monkeypatch.setattr(solved, "_HELD_ENTRIES", 40 * len(MEDIUM))
     monkeypatch.setattr(posterior, "_SLICED_POINTS", 50)
     model, expected = fitted()
     test = mixed_points(MEDIUM, 35).requires_grad_()
@@ -146,7 +146,7 @@ def test_predictions_in_pieces_keep_no_graph_and_have_second_derivatives(monkeyp
 @pytest.mark.parametrize("groups", [1, 2])
 def test_a_joint_covariance_in_pieces_is_recomputed_and_has_second_derivatives(groups, monkeypatch):
     monkeypatch.setattr("gpytorch_cuts._contractions.cross.BLOCK_ENTRIES", 1)
-    monkeypatch.setattr(posterior, "_HELD_ENTRIES", 40 // groups * len(GRIDS["level 3"]))
+    monkeypatch.setattr(solved, "_HELD_ENTRIES", 40 // groups * len(GRIDS["level 3"]))
     model, expected = fitted(GRIDS["level 3"])
     test = torch.rand(40, 4, dtype=torch.float64, generator=torch.Generator().manual_seed(0)).requires_grad_()
     actual, wanted = model(test).covariance_matrix, expected(test)[1]

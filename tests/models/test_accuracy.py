@@ -10,9 +10,10 @@ from hypothesis import given, settings
 from benchmarks import surfaces
 from benchmarks.interpolation import INTERPOLATORS, interpolate
 from gpytorch_cuts import CutsGP, IncompleteGrid, IncompleteGridData
+from gpytorch_cuts._contractions.lines import line_tables
 from gpytorch_cuts._models.fitting import line_fit
 from gpytorch_cuts._models.fitting.variance_fit import Spectrum
-from gpytorch_cuts._models.roughness.grid_lines import line_tables, outermost_points
+from gpytorch_cuts._models.roughness.grid_lines import outermost_points
 
 from .. import dense
 from ..cases import GRIDS, grids, sparse_grids

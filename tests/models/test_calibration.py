@@ -61,7 +61,7 @@ def test_the_outer_points_and_the_extra_rows_are_predicted_as_by_dense_algebra(n
         model.likelihood.noise.detach(),
     )
     extra = tests.extra_rows(regression.on_grid_alone().posterior(), noises)
-    score = tests.score(model.covar_module.function(), noises, extra)
+    score = tests.score(model.covar_module.function(), noises, extra.left_out())
     dense.assert_close(extra.left_out().errors, left_out, 1e-6)
     dense.assert_close(extra_residuals(model).errors / optimism(regression), left_out, 1e-6)
     assert score.extra == pytest.approx(rms(left_out), rel=1e-6)

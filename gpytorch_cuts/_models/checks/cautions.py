@@ -4,12 +4,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._contractions.lines import line_tables
 from ..._grid.grid import IncompleteGrid
+from ..fitting.held_out import HeldOut
 from ..fitting.polynomial_fit import LEAST_NODES
 from ..recipes import NOISE_FLOOR
 from ..regression import Regression
-from ..roughness.along_lines import AlongLines
-from ..roughness.grid_lines import line_tables
 from .left_out import leave_one_out
 
 #: A fault of a mode that is below this share of the values' standard deviation is let pass.
@@ -18,15 +18,19 @@ _NEGLIGIBLE = 0.02
 _KINK = 8.0
 #: The extra rows contradict the grid if they ask for error bars this many times as wide.
 _CONTRADICTION = 30.0
+#: Gradients whose learned noise is above this share of their size are more likely wrong than noisy.
+_DISTRUSTED = 0.3
 _MOST_NAMED = 5
 
 
 @torch.no_grad()
-def cautions(regression: Regression, lines: AlongLines, values: Tensor) -> list[str]:
+def cautions(regression: Regression, tests: HeldOut, values: Tensor) -> list[str]:
     """For the default recipe, given one value per grid point."""
     noise, least = float(regression.likelihood.noise.mean()), _NEGLIGIBLE * float(regression.kernel.output_scale)
     grid, messages = regression.data.grid, []
-    if regression.is_noise_free:
+    if regression.data.has_gradients:
+        messages += _distrusted_gradients(regression)
+    elif regression.is_noise_free:
         messages += _missed_rows(regression)
     if regression.kernel.calibration > _CONTRADICTION and regression.data.num_extra:
         messages.append(
@@ -39,7 +43,7 @@ def cautions(regression: Regression, lines: AlongLines, values: Tensor) -> list[
             f"The function seems to have a kink or a step along {_named(modes)}. The model is smooth, so along there "
             "its error bars may be too narrow. Model each side of it separately, or add rows off the grid."
         )
-    elif modes := _unresolved(regression, lines, noise, least):
+    elif modes := _unresolved(regression, tests, least):
         messages.append(
             f"The nodes do not resolve the function along {_named(modes)}: a node that is left out is predicted no "
             "better than by its line's average. Between those nodes the mean may be poor and the error bars too "
@@ -60,6 +64,18 @@ def _missed_rows(regression: Regression) -> list[str]:
     return [
         f"The model has no noise, but misses its own data by up to {miss:.3g}. Row {row} agrees least with the others. "
         "If it is wrong, set y to NaN there and fit again; if the values have errors, pass their variance as noise=."
+    ]
+
+
+def _distrusted_gradients(regression: Regression) -> list[str]:
+    slopes, scales = regression.residual_table()[:, 1:], regression.kernel.input_scale.square()
+    share = float(regression.noise_table()[:, 1:].mean(0) @ scales / (slopes.square().nanmean(0).nan_to_num() @ scales))
+    if regression.likelihood.slopes.is_known or not share > _DISTRUSTED**2:
+        return []
+    return [
+        f"The fit takes {min(share**0.5, 1):.0%} of the gradients' size for noise, so they add little. Check their "
+        "sign, their units and the order of their columns against a finite difference. If they are that noisy, say so "
+        "with gradient_noise=; if the function varies between its nodes, add nodes."
     ]
 
 
@@ -84,9 +100,9 @@ def _has_kink(grid: IncompleteGrid, values: Tensor, mode: int, noise: float, lea
     return False
 
 
-def _unresolved(regression: Regression, lines: AlongLines, noise: float, least: float) -> list[int]:
+def _unresolved(regression: Regression, tests: HeldOut, least: float) -> list[int]:
     kernel, layout = regression.kernel, regression.data.grid.layout
-    misses = lines.misses(kernel.uncalibrated().base, noise)
+    misses = tests.line_misses(kernel.uncalibrated(), regression.likelihood.noise)
     modes = misses.modes.long().numpy()
     squares = np.bincount(modes, (misses.errors.square() - misses.noise).numpy()) / np.bincount(modes).clip(1)
     is_polynomial = kernel.polynomial_gains.any(1) & layout.is_cut_grid
@@ -96,7 +112,7 @@ def _unresolved(regression: Regression, lines: AlongLines, noise: float, least: 
         # One node must be left out, and the rest still tell a shape.
         if layout.sizes[mode] >= LEAST_NODES
         and not is_polynomial[mode]
-        and squares[mode] > max(lines.spread(mode), least) ** 2
+        and squares[mode] > max(tests.lines.spread(mode), least) ** 2
     ]
 
 

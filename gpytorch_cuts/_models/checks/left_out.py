@@ -15,8 +15,10 @@ from ..._contractions.lines import sweep
 from ..._contractions.series import basis_products
 from ..._errors import FallbackWarning
 from ..._memory import require_memory
+from ..._posterior.grid import GridPosterior
 from ..._posterior.noise_free import NoiseFreePosterior
 from ..._solvers.system import System
+from ..fitting.gradient_tests import left_out_rows
 from ..fitting.held_out import ExtraRows, Residuals
 from ..fitting.product_fit import optimism
 from ..regression import AnyPosterior, Regression
@@ -28,6 +30,7 @@ def leave_one_out(regression: Regression, posterior: AnyPosterior) -> tuple[Tens
     if isinstance(posterior, NoiseFreePosterior):
         weights, diagonal = _without_noise(regression, posterior)
         return weights / diagonal, diagonal.rsqrt() * widening(regression, posterior, weights * diagonal.rsqrt())
+    assert isinstance(posterior, GridPosterior)
     system = _exact_system(posterior.system)
     weights = system.solve(regression.residuals()[:, None]).values[:, 0]
     diagonal = system.inverse_diagonal()
@@ -37,6 +40,10 @@ def leave_one_out(regression: Regression, posterior: AnyPosterior) -> tuple[Tens
 @torch.no_grad()
 def off_the_grid(regression: Regression) -> Residuals:
     """The same for the extra rows alone, which is cheap on any grid. The errors are as large as new rows' would be."""
+    if regression.data.has_gradients:
+        residuals = left_out_rows(regression, is_rough=False)
+        assert residuals is not None
+        return residuals
     rows = slice(regression.count - len(regression.extra_x), None)
     noise = regression.likelihood.noise.expand(regression.count)[rows]
     extra = ExtraRows.of(

@@ -34,8 +34,8 @@ def find_outliers(regression: Regression) -> dict[int, float]:
     data = regression.data
     errors = _spiky_rows(regression)
     # A model that lacks the highest terms takes them for noise, which is then far from Gaussian.
-    has_all_terms = regression.kernel.max_order >= data.grid.cut_level
-    if has_all_terms and not regression.is_noise_free and len(errors) < _MOST_SOLVES:
+    is_gaussian = regression.kernel.has_all_terms and not regression.is_noise_free and not data.has_gradients
+    if is_gaussian and len(errors) < _MOST_SOLVES:
         system = regression.covariance().system()
         # An iterative solver only estimates the residuals' variances, and an exact one could cost more than the fit.
         if system.info().name == "direct":

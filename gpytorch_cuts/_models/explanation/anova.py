@@ -11,6 +11,7 @@ from ..._contractions.cross import column_blocks
 from ..._contractions.cut_sums import sums_over_supercuts
 from ..._contractions.lines import sweep
 from ..._contractions.series import Series, basis_products
+from ..._grid.family import CutFamily
 from ..._posterior.choice import posterior_on_grid
 from ..._posterior.kernel_sum import ColumnSum
 from ..._posterior.newton import NewtonMean
@@ -19,7 +20,8 @@ from ..roughness.grid_lines import membership
 
 
 class Anova(NamedTuple):
-    #: One variance per cut of the grid; that of the empty cut is zero.
+    family: CutFamily
+    #: One variance per cut of that family; that of the empty cut is zero.
     by_cut: Tensor
     #: D each: the variance of a mode's own term, and of all the terms that hold it.
     alone: Tensor
@@ -27,7 +29,7 @@ class Anova(NamedTuple):
     whole: float
 
 
-def anova(mean: NewtonMean | ColumnSum, points: Tensor, weights: Tensor) -> Anova:
+def anova(mean: SeriesMean | ColumnSum, points: Tensor, weights: Tensor) -> Anova:
     """For count x D points and weights. An additive kernel's remainder is left out."""
     if mean.function.kind == "product":
         return _Product(_in_newton_form(mean), points, weights).anova()
@@ -39,10 +41,11 @@ def anova(mean: NewtonMean | ColumnSum, points: Tensor, weights: Tensor) -> Anov
     variances[0] = 0.0
     variances.clamp_min_(0)
     by_mode = (
-        membership(form.layout).T @ (variances.numpy() * [form.layout.family.orders == 1, np.ones(len(variances))]).T
+        membership(form.layout.family).T
+        @ (variances.numpy() * [form.layout.family.orders == 1, np.ones(len(variances))]).T
     )
     alone, in_all = torch.from_numpy(by_mode).T
-    return Anova(variances, alone, in_all, float(variances.sum()))
+    return Anova(form.layout.family, variances, alone, in_all, float(variances.sum()))
 
 
 def _from_extra_points(
@@ -71,9 +74,9 @@ def _from_extra_points(
     return variances
 
 
-def _in_newton_form(mean: NewtonMean | ColumnSum) -> NewtonMean:
+def _in_newton_form(mean: SeriesMean | ColumnSum) -> SeriesMean:
     """The grid's share of a mean is the interpolant of its own values."""
-    if isinstance(mean, NewtonMean):
+    if isinstance(mean, SeriesMean):
         return mean
     function, weights = mean.function, mean.weights
     assert function.grid is not None
@@ -86,8 +89,9 @@ def _in_newton_form(mean: NewtonMean | ColumnSum) -> NewtonMean:
 class _Product:
     """A product kernel's mean has terms in every set of modes. They follow from its averages over the other modes."""
 
-    def __init__(self, mean: NewtonMean, points: Tensor, weights: Tensor) -> None:
-        self._layout, self._coefficients = mean.function.layout, mean.coefficients[:, None]
+    def __init__(self, mean: SeriesMean, points: Tensor, weights: Tensor) -> None:
+        self._family = mean.function.layout.family
+        self._layout, self._coefficients = mean.layout, mean.coefficients[:, None]
         self._extra_weights = mean.function.order_variances[0] * mean.extra_weights
         roots = weights.T.sqrt()[..., None]
         basis = roots * mean.basis(points).transpose(0, 1)
@@ -96,7 +100,7 @@ class _Product:
         self._averaged = self._tables(roots.mT @ basis, roots.mT @ columns)
 
     def anova(self) -> Anova:
-        modes, cuts = range(self._layout.num_modes), list(self._layout.family)
+        modes, cuts = range(self._layout.num_modes), list(self._family)
         squares = {cut: self._mean_square(cut) for cut in cuts}
         whole = self._mean_square(tuple(modes))
         by_cut = [
@@ -109,7 +113,13 @@ class _Product:
         ]
         alone = [self._mean_square((mode,)) - squares[()] for mode in modes]
         in_all = [whole - self._mean_square((*modes[:mode], *modes[mode + 1 :])) for mode in modes]
-        return Anova(_variances([0.0, *by_cut]), _variances(alone), _variances(in_all), max(whole - squares[()], 0.0))
+        return Anova(
+            self._family,
+            _variances([0.0, *by_cut]),
+            _variances(alone),
+            _variances(in_all),
+            max(whole - squares[()], 0.0),
+        )
 
     def _tables(self, basis: Tensor, columns: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Per mode: the basis and the extra points' columns in an orthonormal basis, and the columns' products."""

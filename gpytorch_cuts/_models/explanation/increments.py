@@ -16,6 +16,7 @@ from ..._data.tables import Cut, by_cut
 from ..._grid.grid import IncompleteGrid
 from ..._memory import require_memory
 from ..._posterior.choice import AnyPosterior
+from ..._posterior.gradients import GradientPosterior
 from ..._posterior.series import SeriesMean
 from .corners import CornerSum
 
@@ -37,7 +38,7 @@ def increments(posterior: AnyPosterior, nodes: Any, coordinates: Coordinates) ->
     if nodes is not None:
         named = [coordinates.of_mode(mode, values) for mode, values in enumerate(named)]
     if layout.is_cut_grid:
-        return _through_a_grid(posterior, grid, named, layout.family)
+        return _through_a_grid(posterior, grid, named, posterior.function.family)
     # On a sparse grid's own nodes each term stops at the last node that its cut uses, as the data's do.
     boxes = (box for table in layout.boxes for box in table.tolist())
     axes = {
@@ -54,7 +55,8 @@ def _on_own_nodes(
     known = set(grid.cuts)
     axes: _Axes = {}
     for cut, (modes, sequences) in given.items():
-        if cut not in known:
+        # Slopes tell of the cuts above the grid's too.
+        if cut not in known and not isinstance(posterior, GradientPosterior):
             raise ValueError(f"The model has increments only for the cuts of its grid, and {modes} is not one of them.")
         own = [as_float64(values, f"nodes[{modes}]") for values in sequences]
         if len(own) != len(cut) or any(axis.dim() != 1 or not len(axis) or not axis.isfinite().all() for axis in own):
@@ -103,7 +105,7 @@ def _through_a_grid(posterior: AnyPosterior, grid: IncompleteGrid, named: list[T
 
 
 def _on_a_sparse_grid(posterior: AnyPosterior, axes: _Axes) -> dict[Cut, Tensor]:
-    if posterior.function.kind != "product":
+    if posterior.function.kind != "product" and not isinstance(posterior, GradientPosterior):
         return _from_series(posterior.mean.as_series, axes)
     grid, terms = posterior.function.grid, {}
     assert grid is not None

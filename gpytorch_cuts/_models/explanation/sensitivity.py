@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from ..._posterior.choice import AnyPosterior
+from ..._posterior.gradient_mean import GradientMean
 from ..._posterior.kernel_sum import ColumnSum
-from ..._posterior.newton import NewtonMean
 from ..._posterior.noise_free import NoiseFreePosterior
+from ..._posterior.series import SeriesMean
 from .anova import anova
 
 #: The random points at which the posterior's variance is averaged. With noise, each may take a solve.
@@ -50,9 +51,9 @@ class SobolIndices(dict[tuple[int, ...], float]):
 
 def sobol_indices(posterior: AnyPosterior, points: Tensor, weights: Tensor) -> SobolIndices:
     """Under the measure of count x D points and weights."""
-    function, family = posterior.function, posterior.function.layout.family
+    function = posterior.function
     mean = _steady_mean(posterior)
-    by_cut, alone, in_all, variance = anova(mean, points, weights)
+    family, by_cut, alone, in_all, variance = anova(mean, points, weights)
     unit = variance or math.inf
     shares, cuts = by_cut / unit, list(family)[1:]
 
@@ -79,7 +80,7 @@ def sobol_indices(posterior: AnyPosterior, points: Tensor, weights: Tensor) -> S
     return indices
 
 
-def _steady_mean(posterior: AnyPosterior) -> NewtonMean | ColumnSum:
+def _steady_mean(posterior: AnyPosterior) -> SeriesMean | ColumnSum:
     """The mean in a form whose terms can be squared.
 
     Where a noise-free grid leaves almost nothing open, the extra points' weights are huge and cancel the series. Their
@@ -91,15 +92,15 @@ def _steady_mean(posterior: AnyPosterior) -> NewtonMean | ColumnSum:
         )
         if size > _MOST_CANCELLED * posterior.grid_mean.at_points(x).abs().max():
             return posterior.grid_mean
-    return posterior.mean
+    return posterior.mean.as_series if isinstance(posterior.mean, GradientMean) else posterior.mean
 
 
-def _on_the_cuts(mean: NewtonMean | ColumnSum, x: Tensor) -> Tensor:
+def _on_the_cuts(mean: SeriesMean | ColumnSum, x: Tensor) -> Tensor:
     """The mean without the remainder's part."""
     values = mean.at_points(x)[:, 0]
     if mean.function.remainder is None or not len(mean.extra_x):
         return values
-    weights = mean.extra_weights if isinstance(mean, NewtonMean) else mean.weights.extra[:, 0]
+    weights = mean.extra_weights if isinstance(mean, SeriesMean) else mean.weights.extra[:, 0]
     parts = [torch.as_tensor(mean.function.remainder_between(part, mean.extra_x)) @ weights for part in x.split(32)]
     return values - torch.cat(parts)
 

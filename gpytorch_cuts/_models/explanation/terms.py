@@ -12,6 +12,7 @@ from ..._arrays import as_float64
 from ..._grid.family import parse_cut
 from ..._grid.grid import NODE_TOLERANCE, IncompleteGrid
 from ..._posterior.choice import AnyPosterior
+from ..._posterior.gradients import GradientPosterior
 from ..._posterior.kernel_sum import kernel_sum_of
 from ..._posterior.noise_free import NoiseFreePosterior
 from .corners import CornerSum
@@ -21,7 +22,7 @@ REMAINDER = "remainder"
 
 def one_term(posterior: AnyPosterior, cut: tuple[int, ...] | str) -> AnyPosterior | CornerSum:
     """The posterior of one cut's term or of the remainder: the same solve, seen through that part of the kernel."""
-    function, family = posterior.function, posterior.function.layout.family
+    function, family = posterior.function, posterior.function.family
     factors = torch.zeros(len(family), dtype=torch.float64)
     if not isinstance(cut, str):
         number = family.find(np.array([parse_cut(cut, family.num_modes, "cut")], np.int64))[0]
@@ -36,7 +37,7 @@ def one_term(posterior: AnyPosterior, cut: tuple[int, ...] | str) -> AnyPosterio
     if function.kind == "product":
         return CornerSum.of_remainder(posterior) if isinstance(cut, str) else CornerSum.of_cut(posterior, cut)
     part = replace(function, terms=(family, factors), remainder=function.remainder if cut == REMAINDER else None)
-    if isinstance(posterior, NoiseFreePosterior):
+    if isinstance(posterior, NoiseFreePosterior | GradientPosterior):
         return posterior.restricted(part)
     term = copy.copy(posterior)
     term.function = part

@@ -27,6 +27,8 @@ def pack(data: IncompleteGridData, state: dict[str, Tensor]) -> dict[str, np.nda
         arrays |= {"given_rows": torch.from_numpy(data.given_rows), "num_given": torch.tensor(data.num_given)}
     noise = data.train_noise
     arrays |= {} if noise is None else {"noise": noise}
+    gradients = data.train_gradients
+    arrays |= {} if gradients is None else {"gradients": gradients}
     arrays |= {} if data.measure is None else _pack_measure(data.measure)
     arrays |= {_STATE + name: value for name, value in state.items()}
     return {name: value.detach().cpu().numpy() for name, value in arrays.items()}
@@ -36,7 +38,8 @@ def unpack(stored: dict[str, np.ndarray]) -> tuple[IncompleteGridData, dict[str,
     arrays = {name: torch.from_numpy(value) for name, value in stored.items()}
     most = max(_MOST_POINTS_PER_ROW * len(arrays["y"]), _LEAST_POINTS)
     grid = unpack_grid(arrays["slots"], arrays["sizes"], arrays["cuts"], nodes=arrays["nodes"], max_points=most)
-    data = IncompleteGridData.from_rows(grid, arrays["positions"], arrays["y"], arrays["extra_x"], arrays.get("noise"))
+    rows = arrays["positions"], arrays["y"], arrays["extra_x"], arrays.get("noise")
+    data = IncompleteGridData.from_rows(grid, *rows, gradients=arrays.get("gradients"))
     if "given_rows" in stored:
         data = data.renumbered(stored["given_rows"], int(stored["num_given"]))
     if "measure/modes" in stored:

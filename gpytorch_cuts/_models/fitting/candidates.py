@@ -27,12 +27,12 @@ _FAINT_WITH_GAPS = 1e-6
 #: {steps: factor}: the product family's fit goes on from there only if its error is within that factor of the least.
 _HURDLES = {15: 4.0, 30: 2.0}
 #: That family's tolerance is looser by this factor. Its few hundred rows fix the objective no better than that.
-_SLACK = 5.0
+SLACK = 5.0
 
 #: Scores the candidate that the regression holds, and returns the logarithm of its error over the least. It takes the
 #: fit's outcome, or None if that is unfinished and not to be kept, and how many of these the candidate assumes: a
 #: product, a polynomial in every mode, a noise.
-Judge = Callable[[Outcome | None, int], float]
+Judge = Callable[[Outcome | None, float], float]
 
 
 class Candidates:
@@ -74,7 +74,7 @@ class Candidates:
         recipes.set_noise(self._regression.likelihood, self._floor, self._unit)
         self._with_noise(self._floor)
 
-    def try_without_noise(self, outcome: Outcome, assumptions: int) -> None:
+    def try_without_noise(self, outcome: Outcome, assumptions: float) -> None:
         """A noise may have done no more than steady the fit of the kernel that the regression now holds."""
         # A kernel that needs far less than the white noise has shown that to be a misfit.
         if not self._is_noise_certain and 0 < self._regression.likelihood.noise.max() < self._white / 4:
@@ -93,11 +93,7 @@ class Candidates:
 
     def _additive(self, noise: float) -> None:
         kernel, survey = self._kernel, self._survey
-        outcome, shapes, num_modes = not_started(converged=True), kernel.free_shapes(), len(kernel.input_shift)
-        if shapes:
-            search = Search(LineLikelihood(self._regression, survey.values, noise), shapes, self._bar)
-            is_separable = kernel.has_envelope and all(shape.numel() == num_modes for shape in shapes)
-            outcome = optimise(search, self._options, groups=num_modes if is_separable else 1)
+        outcome = self._fit_lines(noise)
         for number, gains in enumerate(polynomial_choices(kernel, survey, noise)):
             kernel.polynomial_gains.copy_(gains)
             try:
@@ -110,6 +106,17 @@ class Candidates:
                 self._set_noise(max(found.variance if survey.repeats else min(found.variance, survey.cap), self._floor))
             self._judge(outcome, number + (noise > 0))
 
+    def _fit_lines(self, noise: float) -> Outcome:
+        kernel, shapes = self._kernel, self._kernel.free_shapes()
+        if not shapes:
+            return not_started(converged=True)
+        search, num_modes = (
+            Search(LineLikelihood(self._regression, self._survey.values, noise), shapes, self._bar),
+            len(kernel.input_shift),
+        )
+        is_separable = kernel.has_envelope and all(shape.numel() == num_modes for shape in shapes)
+        return optimise(search, self._options, groups=num_modes if is_separable else 1)
+
     def _product(self, noise: float) -> None:
         regression, assumptions = self._regression, 1 + (noise > 0)
         parameters = [*self._kernel.base_kernel.parameters(), self._kernel.raw_order_variances]
@@ -118,7 +125,7 @@ class Candidates:
             self._judge(not_started(converged=True), assumptions)
             return
         search = Search(ProductLikelihood(regression), parameters, self._bar)
-        options = replace(self._options, tolerance=_SLACK * self._options.tolerance)
+        options = replace(self._options, tolerance=SLACK * self._options.tolerance)
         for steps, reach in _HURDLES.items():
             trial = optimise(search, replace(options, max_steps=min(steps, options.max_steps)))
             if trial.result.converged or steps >= options.max_steps:
@@ -129,7 +136,7 @@ class Candidates:
         self._judge(optimise(search, options), assumptions)
 
     @torch.no_grad()
-    def _judge(self, outcome: Outcome | None, assumptions: int) -> float:
+    def _judge(self, outcome: Outcome | None, assumptions: float) -> float:
         """Without noise, there is still the rounding of the values and of the kernel."""
         rounding = min(self._survey.cap / 4, self._floor) + ROUNDINGS * kernel_rounding(self._kernel.uncalibrated())
         self._kernel.jitter.fill_(self._regression.is_noise_free * rounding / self._unit)
@@ -149,4 +156,4 @@ class Candidates:
         """Whether the user has said nothing that only the additive family could follow."""
         kernel = self._kernel
         is_free = kernel.raw_order_variances.requires_grad and kernel.raw_cut_factors.requires_grad
-        return is_free and kernel.has_envelope and kernel.max_order >= self._regression.data.grid.cut_level
+        return is_free and kernel.has_envelope and kernel.has_all_terms

@@ -15,6 +15,7 @@ from ..optimiser.result import FitOptions, Outcome, not_started
 from ..optimiser.search import Search
 from ..regression import Regression
 from .candidates import Candidates
+from .gradient_candidates import GradientCandidates
 from .held_out import HeldOut, Score
 from .remainder_fit import fit_remainder
 from .survey import Survey
@@ -24,7 +25,7 @@ from .warm_start import diagonal_steps, has_stand_in, stand_in
 class _Trial(NamedTuple):
     loss: float
     outcome: Outcome
-    assumptions: int
+    assumptions: float
     state: list[Tensor]
 
 
@@ -35,17 +36,19 @@ def fit_best_candidate(
     trials = [_Trial(math.inf, not_started(), 0, regression.state())]
     scores: list[Score] = []
 
-    def judge(outcome: Outcome | None, assumptions: int) -> float:
+    def judge(outcome: Outcome | None, assumptions: float) -> float:
         try:
             scores.append(_score(regression, tests))
         except NotPSDError:
             return math.inf
-        loss = scores[-1].loss(scores[0], assumptions)
+        # The shapes for gradients have too little freedom to flatter the lines.
+        loss = scores[-1].loss(scores[-1 if regression.data.has_gradients else 0], assumptions)
         if outcome is not None:
             trials.append(_Trial(loss, outcome, assumptions, regression.state()))
         return loss - min(trial.loss for trial in trials)
 
-    candidates = Candidates(regression, survey, options, bar, judge)
+    kind = GradientCandidates if regression.data.has_gradients else Candidates
+    candidates = kind(regression, survey, options, bar, judge)
     try:
         candidates.fit_all()
         if all(trial.loss == math.inf for trial in trials):
@@ -68,7 +71,7 @@ def _score(regression: Regression, tests: HeldOut) -> Score:
     """Also sets the remainder, on which the extra rows' errors depend."""
     with held_complaints():
         is_untidy = regression.data.num_extra or (regression.data.num_missing and regression.is_noise_free)
-        extra = fit_remainder(regression, tests) if is_untidy else None
+        extra = fit_remainder(regression, tests, is_rough=True) if is_untidy else None
         return tests.score(regression.kernel.function(), regression.likelihood.noise, extra)
 
 
@@ -81,7 +84,7 @@ def _polish(regression: Regression, survey: Survey, so_far: Outcome, options: Fi
     parameters = regression.parameters_with_priors() if regression.is_noise_free else regression.free_parameters()
     held = kernel.free_shapes() if math.isfinite(survey.cap) else []
     parameters = [one for one in parameters if not any(one is other for other in held)]
-    if kernel.is_product or not parameters or not so_far.result.converged:
+    if kernel.is_product or regression.data.has_gradients or not parameters or not so_far.result.converged:
         return so_far
     bar.set_description_str("Maximising the likelihood")
     # The remainder vanishes on the grid, so the points off it could only mislead the rest of the kernel.

@@ -22,7 +22,7 @@ _LEAST_AT_EXTRA_ROWS = 0.1
 @torch.no_grad()
 def set_error_bars(regression: Regression, tests: HeldOut, calibrate: bool) -> None:
     """Size the remainder. Then take the weighted geometric mean of the factors that the tests ask for."""
-    kernel, extra = regression.kernel, fit_remainder(regression, tests)
+    kernel, extra = regression.kernel, fit_remainder(regression, tests, is_rough=False)
     if not calibrate:
         return
     least = _LEAST_ON_CUTS if regression.is_noise_free and regression.data.grid.layout.is_cut_grid else 1.0
@@ -30,8 +30,8 @@ def set_error_bars(regression: Regression, tests: HeldOut, calibrate: bool) -> N
     # Each test on the grid sees errors that the other cannot.
     log_scale = max((_log_scale(test, least) for test in on_grid), default=0.0)
     if extra is not None:
-        weight = len(extra.x) / (len(extra.x) + max((test.weight for test in on_grid), default=0.0))
-        log_scale += weight * (_log_scale(extra.left_out(), _LEAST_AT_EXTRA_ROWS) - log_scale)
+        weight = extra.weight / (extra.weight + max((test.weight for test in on_grid), default=0.0))
+        log_scale += weight * (_log_scale(extra, _LEAST_AT_EXTRA_ROWS) - log_scale)
     scale = math.exp(log_scale) * optimism(regression)
     kernel.calibration.fill_(scale)
     if extra is not None:

@@ -18,8 +18,8 @@ from ..._grid.grid import IncompleteGrid
 from ..._grid.location import locate
 from ..._kernels.function import KernelFunction
 from ..._posterior.choice import AnyPosterior, posterior_on_grid
-from ..._posterior.noise_free import steady_factor
-from ..roughness.along_lines import AlongLines
+from ..._solvers.steady import steady_factor
+from ..roughness.along_lines import AlongLines, Misses
 from ..roughness.grid_lines import outermost_points
 
 #: A test takes at most this many rows.
@@ -74,7 +74,7 @@ class Score(NamedTuple):
     extra: float
     weights: tuple[float, float, float]
 
-    def loss(self, additive: "Score", assumptions: int = 0) -> float:
+    def loss(self, additive: "Score", assumptions: float = 0) -> float:
         """The weighted mean of the errors' logarithms, plus a margin for each assumption. Lower is better.
 
         Args:
@@ -102,7 +102,7 @@ class HeldOut:
         self._values = data.y - offset
         self._spread = float(completed.std(correction=0)) or 1.0
         self._inner = _inner_grid(data.grid)
-        kept = locate(data.grid, self._inner.points())
+        self._kept = kept = locate(data.grid, self._inner.points())
         self._inner_values = completed[kept]
         layout, generator = data.grid.layout, np.random.default_rng(0)
         self._inner_cuts = self._inner.layout.family.numbers_in(layout.family)
@@ -115,10 +115,10 @@ class HeldOut:
 
     @torch.no_grad()
     @plain_tensors()
-    def score(self, function: KernelFunction, noise: Tensor, extra: ExtraRows | None) -> Score:
-        lines = self.lines.misses(function.base, float(noise.mean())).errors
-        outer = self._outer_errors(self._on_inner_grid(function, noise)) if len(self._outer) else lines[:0]
-        off_grid = lines[:0] if extra is None else extra.left_out().errors
+    def score(self, function: KernelFunction, noise: Tensor, extra: Residuals | None) -> Score:
+        lines = self.line_misses(function, noise).errors
+        outer = self._outer_test(function, noise)
+        off_grid = lines[:0] if extra is None else extra.errors
         weights = _GRID_WEIGHT * bool(len(lines)), min(_GRID_WEIGHT, len(outer) / _GRID_WEIGHT), len(off_grid)
         return Score(self._size(lines), self._size(outer), self._size(off_grid), weights)
 
@@ -126,7 +126,7 @@ class HeldOut:
     @plain_tensors()
     def on_the_grid(self, function: KernelFunction, noise: Tensor) -> list[Residuals]:
         """The tests of the error bars. At a cut grid's outer points, the additive family has only its remainder."""
-        misses = self.lines.misses(function.base, float(noise.mean()))
+        misses = self.line_misses(function, noise)
         tests = [Residuals(misses.errors, misses.variances, misses.noise, _GRID_WEIGHT, float(misses.freedom.sum()))]
         if len(self._outer) and (function.kind == "product" or not self._data.grid.layout.is_cut_grid):
             posterior = self._on_inner_grid(function, noise)
@@ -135,6 +135,9 @@ class HeldOut:
             variances = posterior.variance(x) + (function.paired(x, x) - posterior.function.paired(x, x)).clamp_min(0)
             tests.append(Residuals(self._outer_errors(posterior), variances, noise.mean(), _GRID_WEIGHT))
         return [test for test in tests if len(test.errors)]
+
+    def line_misses(self, function: KernelFunction, noise: Tensor) -> Misses:
+        return self.lines.misses(function.base, float(noise.mean()))
 
     def extra_rows(self, on_grid: AnyPosterior, noise: Tensor) -> ExtraRows | None:
         """From the posterior given the grid alone, and the noise: one variance, or one for each row of the data."""
@@ -146,6 +149,9 @@ class HeldOut:
 
     def _size(self, errors: Tensor) -> float:
         return float(errors.norm().nan_to_num(math.inf)) / math.sqrt(len(errors) or 1) + _NEGLIGIBLE * self._spread
+
+    def _outer_test(self, function: KernelFunction, noise: Tensor) -> Tensor:
+        return self._outer_errors(self._on_inner_grid(function, noise)) if len(self._outer) else noise.new_zeros(0)
 
     def _outer_errors(self, posterior: AnyPosterior) -> Tensor:
         return self._values[self._outer] - posterior.mean_at(self._outer_x)[:, 0]

@@ -13,13 +13,13 @@ from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from ..._contractions.lines import line_tables
 from ..._grid.ordering import leja_order
 from ..._grid.sparse_layout import AnyLayout
 from ..._kernels.polynomial import newton_polynomials, unit_gains
 from ..._solvers.solver import SolverInfo
 from ..recipes import NUGGET
 from ..regression import Regression
-from ..roughness.grid_lines import line_tables
 
 #: The prior's centre is a long length scale without growth or warp, where the interpolant is nearly a polynomial.
 _USUAL_LENGTHSCALE = 1.2

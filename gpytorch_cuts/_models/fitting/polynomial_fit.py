@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._contractions.lines import point_slots, sweep
+from ..._contractions.lines import line_tables, point_slots, sweep
 from ..._grid.sparse_layout import AnyLayout
 from ..._kernels.polynomial import to_coefficients, unit_gains
 from ..recipes import AdaptiveKernel
-from ..roughness.grid_lines import in_stable_order, line_tables
+from ..roughness.grid_lines import in_stable_order
 from .survey import Survey
 
 #: Fewer nodes than this say nothing of a kernel's shape. A cubic spline through them is the polynomial too.
@@ -22,7 +22,7 @@ _DROP = 1e-4
 #: Symmetry alone can zero the last coefficient of a line, but not the last two.
 _LAST_ZEROS = 2
 #: The least scale of a degree, against the largest. Its square is well above the nugget.
-_LEAST_SCALE = 1e-5
+LEAST_SCALE = 1e-5
 #: What is left open past the last degree: a share of the last two, or if those that follow are zero, of the largest.
 _TAIL_SHARE = 1 / 3
 _LEAST_TAIL = 1e-7
@@ -119,7 +119,7 @@ class _Expansion:
         degree = int(_degrees(squares.sqrt()))
         if degree > size - _LAST_ZEROS:
             degree = size
-        scales = (squares / squares.max().clamp_min(1e-300)).sqrt().clamp_min(_LEAST_SCALE)
+        scales = (squares / squares.max().clamp_min(1e-300)).sqrt().clamp_min(LEAST_SCALE)
         is_cut_short = degree < size or not size
         scales[degree] = _LEAST_TAIL if is_cut_short else _TAIL_SHARE * scales[:degree][-_LAST_ZEROS:].max()
         gains = self._gains[mode] * scales / torch.nn.functional.pad(scales[:-1], (1, 0), value=1.0)

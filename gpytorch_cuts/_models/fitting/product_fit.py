@@ -22,7 +22,7 @@ _INFO = SolverInfo("direct", "a few rows, by Cholesky's method")
 
 def optimism(regression: Regression) -> float:
     """The factor by which new rows are predicted worse than left-out rows that shaped the kernel, after Akaike."""
-    if not regression.kernel.is_product:
+    if not regression.kernel.is_product or regression.data.has_gradients:
         return 1.0
     count = sum(parameter.numel() for parameter in regression.kernel.base_kernel.parameters())
     return 1 + count / (count + min(len(regression.data), MOST_ROWS))

@@ -4,14 +4,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._contractions.cut_sums import order_sum
+from ..._contractions.cut_sums import cut_products, order_sum
 from ..._grid.grid import IncompleteGrid
 from ..._kernels.function import KernelFunction
 from ..._kernels.remainder import Remainder
+from ..._posterior.gradients import ROUGH
 from ..._posterior.series import SeriesMean
 from ..explanation.terms import off_the_cuts
 from ..regression import Regression
-from .held_out import ExtraRows, HeldOut
+from .gradient_tests import left_out_rows
+from .held_out import ExtraRows, HeldOut, Residuals
 
 #: The orders are compared under a normal measure about the reference, whose deviation is this share of each mode's
 #: reach. Cuts are sampled where the function is wanted, and the outermost nodes lie in its tails.
@@ -25,15 +27,28 @@ _TINY = 1e-40
 
 
 @torch.no_grad()
-def fit_remainder(regression: Regression, tests: HeldOut) -> ExtraRows | None:
-    """Set the remainder, which changes nothing on the grid. Returns the extra rows, with it in their covariance."""
-    kernel = regression.kernel
+def fit_remainder(regression: Regression, tests: HeldOut, is_rough: bool) -> Residuals | None:
+    """Set the remainder, which changes nothing on the grid. Returns the extra rows' left-out residuals under it.
+
+    With `is_rough`, noisy gradients are taken to give independent equations.
+    """
+    if not regression.data.has_gradients:
+        extra = _size_remainder(regression, tests)
+        return extra and extra.left_out()
+    if not regression.kernel.is_product:
+        _size_remainder(regression, tests)
+    return left_out_rows(regression, is_rough)
+
+
+def _size_remainder(regression: Regression, tests: HeldOut) -> ExtraRows | None:
+    """By the extra rows' values alone. Returns those rows, with the remainder in their covariance."""
+    kernel, has_gradients = regression.kernel, regression.data.has_gradients
     kernel.remainder_variances.zero_()
-    posterior = regression.on_grid_alone().posterior()
+    posterior = regression.on_grid_alone().posterior(ROUGH)
     extra = tests.extra_rows(posterior, regression.likelihood.noise)
     if kernel.is_product:
         return extra
-    remainder = predicted(posterior.mean.as_series)
+    remainder = predicted(posterior.function, None if has_gradients else posterior.mean.as_series)
     if extra is not None and off_the_cuts(regression.data.grid, extra.x).any():
         remainder, among = _likeliest(posterior.function, remainder, extra)
         extra = extra._replace(covariance=extra.covariance + among)
@@ -42,13 +57,19 @@ def fit_remainder(regression: Regression, tests: HeldOut) -> ExtraRows | None:
     return extra
 
 
-def predicted(form: SeriesMean) -> Remainder:
-    """Each order's increments are taken to fall short of the last order's as those did of the one before."""
-    function, family = form.function, form.layout.family
+def predicted(function: KernelFunction, form: SeriesMean | None) -> Remainder:
+    """Each order's increments are taken to fall short of the last order's as those did of the one before.
+
+    They are those of the mean. Without one, as where slopes show only a part of the highest, they are the prior's.
+    """
+    family = function.family
     assert function.grid is not None
     points, weights = _measure(function.grid)
-    squares = form.sums_by_cut(form.orthonormal(points, weights, centre=False)[0].square())
     typical = (function.anchored(points, points, paired=True) * weights.T).sum(1).clamp_min(_TINY)
+    if form is None:
+        squares = function.variances * torch.cat(cut_products(family, typical, family.level))
+    else:
+        squares = form.sums_by_cut(form.orthonormal(points, weights, centre=False)[0].square())
     # Per order, the variance of a term that gives the grid's cuts the increments that they have.
     variances = torch.stack(
         [
@@ -80,7 +101,7 @@ def _likeliest(function: KernelFunction, guess: Remainder, extra: ExtraRows) -> 
     typical = factors.diagonal(dim1=1, dim2=2).mean(1).sum().clamp_min(_TINY)
     orders = torch.arange(len(guess.variances))
     shapes = [guess, *(Remainder((decay / typical) ** orders, decay / typical) for decay in _DECAYS)]
-    matrices = [shape.total(function.layout.family, factors) for shape in shapes]
+    matrices = [shape.total(function.family, factors) for shape in shapes]
     expected = matrices[0].diagonal().mean().clamp_min(_TINY * function.order_variances.max())
     sizes = torch.cat([expected[None], extra.surprises.square().mean().clamp_min(expected * _TINY) * _LOG_SIZES.exp()])
     # A heavy-tailed prior: a prediction from the grid is either about right or no guide at all.

@@ -45,8 +45,7 @@ class Survey:
             cap = _largest_noise(np.sort(np.abs(differences))[int(is_missing.sum()) :]) ** 2
         except NotPSDError:
             values, cap = regression.completed_residuals(), math.inf
-        # A model that lacks the highest terms must take them for noise.
-        cap = cap if regression.kernel.max_order >= regression.data.grid.cut_level else math.inf
+        cap = cap if regression.kernel.has_all_terms else math.inf
         return cls(values, is_missing, cap, *_scatter(regression))
 
 

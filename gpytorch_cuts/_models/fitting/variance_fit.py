@@ -8,25 +8,18 @@ that. The likelihood would give as much say to those that are high in all modes,
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 import torch
-from gpytorch.constraints import Interval
 from torch import Tensor
 
-from ..._contractions.lines import sweep
+from ..._contractions.lines import line_tables, sweep
 from ..._contractions.sweeps import transform_cuts
 from ..._grid.sparse_layout import AnyLayout
 from ..._solvers.triangular.factors import NewtonFactors
 from ..._solvers.triangular.likelihood import differences
-from ..recipes import CUT_FACTOR_RANGE, CUT_FACTOR_WIDTH, AdaptiveKernel
-from ..roughness.grid_lines import line_tables, membership
+from ..recipes import AdaptiveKernel
 from .survey import Survey
+from .variance_pool import LEAST_VARIANCE, VariancePool
 
-#: A cut that vanishes keeps this share of the largest variance, and all cuts at least this much of the data's.
-_LEAST_OF_LARGEST = 1e-12
-_LEAST_VARIANCE = 1e-20
-#: How near a parameter may come to its bounds, as a share of them. On a bound its raw value would be infinite.
-_MARGIN = 1e-3
 #: With noise, the variances and the noise are improved in turn this many times.
 _ROUNDS = 12
 #: In the noise's estimate, no square counts for more than this many variances. The excess is the kernel's misfit.
@@ -50,7 +43,7 @@ def fit_variances(kernel: AdaptiveKernel, survey: Survey, noise: float, learn: b
         noise: its variance. With `learn` it is a first guess, and a better one is returned.
     """
     unit = float(kernel.output_scale) ** 2
-    pool = _Pool(kernel)
+    pool = VariancePool(kernel)
     function = kernel.uncalibrated()
     spectrum = Spectrum(function.layout, function.base, survey.values / unit**0.5, survey.is_missing)
     has_term = function.layout.family.orders <= kernel.max_order
@@ -59,7 +52,7 @@ def fit_variances(kernel: AdaptiveKernel, survey: Survey, noise: float, learn: b
         variances = has_term * pool.shrink(*spectrum.cut_variances(variances, level))
         if learn:
             total, count = spectrum.noise_squares(variances, level)
-            level = max((total + survey.scatter / unit) / (count + survey.repeats), _LEAST_VARIANCE)
+            level = max((total + survey.scatter / unit) / (count + survey.repeats), LEAST_VARIANCE)
     pool.store()
     return Noise(level * unit, spectrum.is_white(variances, level)) if learn else None
 
@@ -114,11 +107,8 @@ class Spectrum:
         return noise * float((shares * squares).sum()), float((self._by_cut(shares) * self._observed).sum()) + 1e-300
 
     def is_white(self, variances: np.ndarray, noise: float) -> bool:
-        """A kernel's misfit varies in size over many decades, so its mean square is far above its geometric mean."""
         shares, squares = self._standardised(variances, noise)
-        weights, squares = np.square(shares) * np.repeat(self._observed, self._counts) + 1e-300, squares + 1e-30
-        gap = np.log(np.average(squares, weights=weights)) - np.average(np.log(squares), weights=weights)
-        return bool(gap + 2 * _GAP_DEVIATION / np.sqrt(weights.sum()) < _WHITE_GAP + np.log(2))
+        return is_white(squares, np.square(shares) * np.repeat(self._observed, self._counts))
 
     def _standardised(self, variances: np.ndarray, noise: float) -> tuple[np.ndarray, np.ndarray]:
         """The noise's share of each coefficient's variance, and the coefficient's square over that variance."""
@@ -127,6 +117,16 @@ class Spectrum:
 
     def _by_cut(self, values: np.ndarray) -> np.ndarray:
         return np.add.reduceat(values, self._starts)
+
+
+def is_white(squares: np.ndarray, weights: np.ndarray) -> bool:
+    """Whether it is beyond doubt that these standardised squares are white noise's.
+
+    A kernel's misfit varies in size over many decades, so its mean square is far above its geometric mean.
+    """
+    weights, squares = weights + 1e-300, np.minimum(squares, _MOST_SQUARE) + 1e-30
+    gap = np.log(np.average(squares, weights=weights)) - np.average(np.log(squares), weights=weights)
+    return bool(gap + 2 * _GAP_DEVIATION / np.sqrt(weights.sum()) < _WHITE_GAP + np.log(2))
 
 
 def _noise_axes(layout: AnyLayout, from_values: Tensor) -> Tensor:
@@ -154,70 +154,3 @@ def _products(layout: AnyLayout, factors: Tensor) -> Tensor:
     """N: the product of D x width factors over the modes that each point displaces."""
     factors = torch.nn.functional.pad(factors[:, 1:], (1, 0), value=1.0)
     return sweep(layout, factors.diag_embed(), factors.new_ones(layout.num_points, 1))[:, 0]
-
-
-class _Pool:
-    """A cut's log variance is its order's level, plus an effect for each of its modes, plus a factor of its own.
-
-    Free amplitudes are 1 until `store`, as they are part of these variances.
-    """
-
-    def __init__(self, kernel: AdaptiveKernel) -> None:
-        self._kernel = kernel
-        self._has_amplitudes = kernel.has_envelope and kernel.base_kernel.raw_amplitude.requires_grad
-        if self._has_amplitudes:
-            kernel.base_kernel.amplitude = 1.0
-        function = kernel.uncalibrated()
-        self._members, self._orders = membership(function.layout), function.layout.family.orders
-        self._effects = np.zeros(function.layout.num_modes)
-        # Orders that the kernel lacks get a level all the same, which is not stored.
-        self._levels = np.resize(kernel.order_variances.log().numpy(), function.layout.family.level + 1)
-        self._factors = kernel.cut_factors.log().numpy()
-
-    def shrink(self, estimates: np.ndarray, counts: np.ndarray) -> np.ndarray:
-        """The cuts' variances under the priors, from estimates that each rest on `counts` values."""
-        kernel, orders = self._kernel, self._orders
-        # The constant lies on no line. It gets the data's variance.
-        logs = np.log(estimates.clip(max(_LEAST_OF_LARGEST * estimates[1:].max(initial=0), _LEAST_VARIANCE)))
-        logs[0] = 0.0
-        # The logarithm of a mean of n squares has a variance of about 2 / n.
-        weights = 1 / (2 / counts.clip(1e-6) + CUT_FACTOR_WIDTH**2)
-        if not kernel.raw_cut_factors.requires_grad:
-            logs -= self._factors
-        if self._has_amplitudes:
-            self._effects = _within(kernel.base_kernel.raw_amplitude_constraint, self._mode_effects(logs, weights))
-        shared = self._members @ self._effects
-        if kernel.raw_order_variances.requires_grad:
-            means = np.bincount(orders, weights * (logs - shared)) / np.bincount(orders, weights)
-            self._levels = _within(kernel.raw_order_variances_constraint, means)
-        shared += self._levels[orders]
-        if kernel.raw_cut_factors.requires_grad:
-            most = CUT_FACTOR_RANGE * (1 - _MARGIN)
-            self._factors = ((logs - shared) * weights * CUT_FACTOR_WIDTH**2).clip(-most, most)
-        return np.exp(shared + self._factors)
-
-    def _mode_effects(self, logs: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """A ridge regression on the cuts' modes, beside a free level for each order."""
-        rows, num_modes = np.arange(len(logs)), len(self._effects)
-        design = scipy.sparse.hstack(
-            [self._members, scipy.sparse.csr_array((np.ones(len(rows)), (rows, self._orders)))]
-        )
-        normal = torch.from_numpy((design.T @ (design * weights[:, None])).toarray())
-        normal.diagonal()[:num_modes] += CUT_FACTOR_WIDTH**-2
-        return torch.linalg.solve(normal, torch.from_numpy(design.T @ (weights * logs)))[:num_modes].numpy()
-
-    def store(self) -> None:
-        kernel = self._kernel
-        if self._has_amplitudes:
-            kernel.base_kernel.amplitude = torch.from_numpy(self._effects).exp()[:, None, None]
-        if kernel.raw_order_variances.requires_grad:
-            variances = kernel.order_variances.clone()
-            variances[: len(self._levels)] = torch.from_numpy(self._levels[: len(variances)]).exp()
-            kernel.order_variances = variances
-        if kernel.raw_cut_factors.requires_grad:
-            kernel.cut_factors = torch.from_numpy(self._factors).exp()
-
-
-def _within(bounds: Interval, logs: np.ndarray) -> np.ndarray:
-    lowest, highest = float(bounds.lower_bound) * (1 + _MARGIN), float(bounds.upper_bound) * (1 - _MARGIN)
-    return logs.clip(np.log(max(lowest, _LEAST_VARIANCE)), np.log(highest))

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._contractions.lines import line_tables
 from ..._grid.grid import IncompleteGrid
-from ..._posterior.noise_free import steady_factor
-from .grid_lines import line_tables
+from ..._solvers.steady import steady_factor
 
 
 class Misses(NamedTuple):
@@ -24,45 +24,61 @@ class Misses(NamedTuple):
 
 
 class AlongLines:
-    """For one value per grid point."""
+    """For one value per grid point, and perhaps D slopes. Those count on the lines that have all of their own."""
 
-    def __init__(self, grid: IncompleteGrid, values: Tensor) -> None:
+    def __init__(self, grid: IncompleteGrid, values: Tensor, slopes: Tensor | None = None) -> None:
         #: For each mode with inner nodes: rows whose outer products add up to the mean of its longest lines'.
         self._roots: dict[int, Tensor] = {}
         self._is_inner: dict[int, Tensor] = {}
+        self._width = grid.layout.width
         for mode, size in enumerate(grid.layout.sizes.tolist()):
             if size > 1:
-                lines, nodes = values[line_tables(grid.layout, mode)[-1]], grid.slots[mode, : size + 1]
-                root = torch.linalg.qr(lines[:, 1:] - lines[:, :1], mode="r").R / len(lines) ** 0.5
+                table, nodes = line_tables(grid.layout, mode)[-1], grid.slots[mode, : size + 1]
+                lines = values[table[:, 1:]] - values[table[:, :1]]
+                if slopes is not None and (is_whole := ~slopes[table, mode].isnan().any(1)).any():
+                    lines = torch.cat([lines, slopes[table, mode]], 1)[is_whole]
+                root = torch.linalg.qr(lines, mode="r").R / len(lines) ** 0.5
                 # Level lines have no scale, and test nothing.
                 if root.square().sum() > 0:
                     self._roots[mode] = root
                     self._is_inner[mode] = (nodes > nodes.min()) & (nodes < nodes.max())
 
-    def misses(self, base: Tensor, noise: float) -> Misses:
-        """Under D x width x width base matrices. A line's level is unknown, so the reference too is left out."""
-        parts = [self._of_mode(mode, base[mode], noise) for mode in self._roots]
+    def misses(self, base: Tensor, noise: float, slope_noise: Tensor | None = None) -> Misses:
+        """Under D x width x width base matrices, or with slopes under those of the values and then the slopes.
+
+        A line's level is unknown, so the reference too is left out.
+        """
+        parts = [
+            self._of_mode(mode, base[mode], noise, 0.0 if slope_noise is None else float(slope_noise[mode]))
+            for mode in self._roots
+        ]
         return Misses(*(map(torch.cat, zip(*parts, strict=True)) if parts else [base.new_zeros(0)] * 5))
 
     def spread(self, mode: int) -> float:
         """The RMS distance of the values on the mode's longest lines from those lines' averages."""
-        lines = torch.nn.functional.pad(self._roots[mode], (1, 0))
+        lines = torch.nn.functional.pad(self._roots[mode], (1, 0))[:, : len(self._is_inner[mode])]
         return float(lines.var(1, correction=0).sum().sqrt())
 
-    def _of_mode(self, mode: int, base: Tensor, noise: float) -> Misses:
+    def _of_mode(self, mode: int, base: Tensor, noise: float, slope_noise: float) -> Misses:
         root, is_inner = self._roots[mode], self._is_inner[mode]
-        size = root.shape[1]
-        differences = torch.cat([-root.new_ones(size, 1), torch.eye(size)], 1)
-        signal = differences @ base[: size + 1, : size + 1] @ differences.T
+        size, length = root.shape[1], len(is_inner)
+        is_value = torch.arange(size + 1) < length
+        places = torch.arange(size + 1) + ~is_value * (self._width - length)
+        differences = torch.cat([-is_value[1:, None].double(), torch.eye(size)], 1)
+        signal = differences @ base[places[:, None], places] @ differences.T
         signal *= root.square().sum() / signal.trace()
-        lower = steady_factor(signal + noise * differences @ differences.T)
+        noises = root.new_full((size + 1,), slope_noise).masked_fill_(is_value, noise)
+        lower = steady_factor(signal + differences * noises @ differences.T)
         whitening = torch.linalg.solve_triangular(lower, differences, upper=False)
         coefficients = root @ whitening[:, 1:].T
-        precisions = whitening.square().sum(0)
-        errors = (coefficients @ whitening / precisions).norm(dim=0)
-        from_noise = noise * (whitening.T @ whitening / precisions).square().sum(0)
+        left_out, its_slope = whitening[:, :length], whitening[:, length:]
+        if its_slope.numel():
+            left_out = left_out - its_slope * (left_out * its_slope).sum(0) / its_slope.square().sum(0)
+        precisions = left_out.square().sum(0)
+        errors = (coefficients @ left_out / precisions).norm(dim=0)
+        from_noise = noises @ (whitening.T @ left_out / precisions).square()
         variances = (1 / precisions - from_noise).clamp_min(0) * coefficients.square().sum() / size
         products = coefficients.T @ coefficients
-        freedom = (products.trace().square() / products.square().sum() / is_inner.sum()).expand(size + 1)
-        parts = torch.full((size + 1,), mode), errors, variances, from_noise, freedom
+        freedom = (products.trace().square() / products.square().sum() / is_inner.sum()).expand(length)
+        parts = torch.full((length,), mode), errors, variances, from_noise, freedom
         return Misses(*(part[is_inner] for part in parts))

@@ -5,20 +5,10 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from ..._contractions.lines import build_lines, cut_modes
+from ..._contractions.lines import build_lines, line_tables
+from ..._grid.family import CutFamily
 from ..._grid.ordering import leja_order
 from ..._grid.sparse_layout import AnyLayout
-
-
-def line_tables(layout: AnyLayout, mode: int) -> list[Tensor]:
-    """For each length, ascending, count x length: the positions of the lines' points, by slot."""
-    lines = layout.plan(build_lines)
-    starts = lines.starts[lines.firsts[mode] : lines.firsts[mode + 1] + 1]
-    lengths = np.diff(starts)
-    if len(lengths) and lengths.min() == lengths.max():
-        return [torch.from_numpy(lines.members[starts[0] : starts[-1]].astype(np.int64)).view(len(lengths), -1)]
-    places = (starts[:-1][lengths == length, None] + np.arange(length) for length in np.unique(lengths))
-    return [torch.from_numpy(lines.members[table].astype(np.int64)) for table in places]
 
 
 def outermost_points(layout: AnyLayout) -> Tensor:
@@ -29,11 +19,11 @@ def outermost_points(layout: AnyLayout) -> Tensor:
     return torch.from_numpy(is_outermost)
 
 
-def membership(layout: AnyLayout) -> scipy.sparse.csr_array:
+def membership(family: CutFamily) -> scipy.sparse.csr_array:
     """Cuts x D: 1 where a cut has the mode."""
-    modes = layout.plan(cut_modes)
-    cuts, axes = np.nonzero(np.arange(modes.shape[1]) < layout.family.orders[:, None])
-    return scipy.sparse.csr_array((np.ones(len(cuts)), (cuts, modes[cuts, axes])), (len(modes), layout.num_modes))
+    modes = np.concatenate([family.modes(order).ravel() for order in range(family.level + 1)])
+    starts = np.append(0, family.orders.cumsum())
+    return scipy.sparse.csr_array((np.ones(len(modes)), modes, starts), (len(family), family.num_modes))
 
 
 def in_stable_order(layout: AnyLayout, nodes: Tensor) -> tuple[Tensor, np.ndarray]:

@@ -1,0 +1,109 @@
+"""Covariances of a kernel's values and slopes. Last axes of 2 hold a value and a slope, in that order."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .._contractions.autograd import plain_tensors
+from .function import KernelFunction
+from .partials import TermSum
+
+
+def among_nodes(function: KernelFunction, nodes: Tensor) -> Tensor:
+    """`function.slopes` among D x width nodes, with the nugget on everything but the first one's value."""
+    diagonal = torch.eye(nodes.shape[1], dtype=torch.float64)[..., None, None] * torch.eye(2)
+    diagonal[0, 0, 0, 0] = 0.0
+    assert function.slopes is not None
+    return function.slopes(nodes, nodes) * (1 + function.nugget * diagonal)
+
+
+def as_gram(slopes: Tensor) -> Tensor:
+    """D x 2 width x 2 width: the values first, and then the slopes."""
+    return slopes.permute(0, 3, 1, 4, 2).flatten(3).flatten(1, 2)
+
+
+class AnchoredForm:
+    """An anchored or a product kernel, as a background times a sum of terms whose factors vanish at the reference.
+
+    A product kernel's background is its covariance with the reference, and an anchored one's is 1.
+    """
+
+    def __init__(self, function: KernelFunction) -> None:
+        assert function.nodes is not None and function.slopes is not None
+        self._slopes = function.slopes
+        self.function = function
+        self.is_product = function.kind == "product"
+        self._reference = function.nodes[:, :1]
+
+    @property
+    def depth(self) -> int:
+        """About how many numbers `values_with` holds per pair of points."""
+        return 32 * len(self._reference) + 4 * len(self.variances())
+
+    def factors(self, a: Tensor, b: Tensor) -> Tensor:
+        """As `function.slopes`."""
+        a, b = (torch.cat([self._reference, side], 1) for side in (a, b))
+        return self._anchored(self._slopes(a, b))[:, 1:, 1:]
+
+    def gram(self, nodes: Tensor) -> Tensor:
+        """The factors among D x width nodes, of which the reference is the first."""
+        return as_gram(self._anchored(among_nodes(self.function, nodes)))
+
+    def to_nodes(self, x: Tensor, nodes: Tensor) -> Tensor:
+        """D x 2 width x m x 2: the factors between m points and the rows of `gram`."""
+        return self.factors(x.T, nodes).permute(0, 4, 2, 1, 3).flatten(1, 2)
+
+    def log_backgrounds(self, coordinates: Tensor) -> Tensor:
+        """D x n x 2: the logarithm of each mode's factor in a product kernel's background."""
+        values, slopes = self._slopes(self._reference, coordinates)[:, 0, :, 0].unbind(-1)
+        return torch.stack([values.log(), slopes / values], -1)
+
+    def background(self, x: Tensor) -> Tensor:
+        """m, for m points."""
+        return self.mode_backgrounds(x).prod(0)
+
+    def mode_backgrounds(self, x: Tensor) -> Tensor:
+        """D x m."""
+        return self.function.modes(self._reference, x.T, False)[:, 0] if self.is_product else torch.ones_like(x.T)
+
+    def variances(self) -> Tensor:
+        """Of each cut of the function's family, or the one that all cuts have in a product kernel."""
+        return self.function.order_variances if self.is_product else self.function.variances
+
+    def values_with(self, x: Tensor, others: Tensor) -> Tensor:
+        """m x e x (D + 1): the sum of terms between m values and e rows' numbers. Differentiable."""
+        factors = self.factors(x.T, others.T)[..., 0, :]
+        total, partials = self._terms.with_first(factors[..., 0])
+        return torch.cat([total[None], partials * factors[..., 1]]).permute(1, 2, 0)
+
+    @torch.no_grad()
+    def numbers_with(self, x: Tensor, others: Tensor) -> Tensor:
+        """(D + 1) x m x e x (D + 1): the same for the value and each slope at x."""
+        factors, modes = self.factors(x.T, others.T), torch.arange(x.shape[1])
+        total, own = self._terms.with_first(factors[..., 0, 0])
+        seconds = self._terms.second(factors[..., 0, 0]).mul_(factors[..., 1, 0])
+        result = own.new_empty(len(modes) + 1, len(modes) + 1, *own.shape[1:])
+        result[0] = torch.cat([total[None], own * factors[..., 1, 0]])
+        result[1:, 0] = own * factors[..., 0, 1]
+        result[1:, 1:] = seconds.mul_(factors[:, None, ..., 0, 1])
+        result[modes + 1, modes + 1] = own * factors[..., 1, 1]
+        return result.permute(1, 2, 3, 0)
+
+    @cached_property
+    @plain_tensors()
+    def _terms(self) -> TermSum:
+        return TermSum(self.function)
+
+    def _anchored(self, slopes: Tensor) -> Tensor:
+        """From `function.slopes` whose first coordinate on either side is the reference's."""
+        left, right = slopes[:, :, :1, :, :1], slopes[:, :1, :, :1]
+        at_reference = slopes[:, :1, :1, :1, :1]
+        slopes = slopes - left * right / torch.where(at_reference > 0, at_reference, 1.0)
+        return _over(_over(slopes, right).mT, left.mT).mT if self.is_product else slopes
+
+
+def _over(numerator: Tensor, denominator: Tensor) -> Tensor:
+    """The quotient rule along the last axis."""
+    value = numerator[..., :1] / denominator[..., :1]
+    return torch.cat([value, (numerator[..., 1:] - value * denominator[..., 1:]) / denominator[..., :1]], -1)

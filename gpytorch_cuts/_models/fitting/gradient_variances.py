@@ -1,0 +1,114 @@
+"""The variances and the noises for values and slopes, from equations that are taken as independent."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._kernels.slopes import AnchoredForm
+from ..._posterior.numbers import Numbers
+from ..._solvers.gradients.independent import MissingNumbers
+from ..recipes import CUT_FACTOR_RANGE, NOISE_FLOOR, set_noise
+from ..regression import Regression
+from .variance_fit import is_white
+
+#: The variances and the noises are improved in turn this many times.
+_ROUNDS = 6
+#: A cut's variance is drawn towards its order's as by this many equations. A cut above the grid's shows only its
+#: first degree in the new mode, which symmetry can make vanish, so its own few equations must not rule it out.
+_PRIOR_EQUATIONS = 0.5
+
+
+class Variances:
+    """Improves whichever are free and have no prior, for the shapes that the kernel has."""
+
+    @torch.no_grad()
+    def __init__(self, regression: Regression, numbers: Numbers, rows: np.ndarray) -> None:
+        self._regression = regression
+        self._kernel = regression.kernel
+        self._numbers = numbers
+        self._rows = rows
+        form = AnchoredForm(self._kernel.uncalibrated())
+        self._equations = numbers.equations(form)
+        self._is_kept = torch.from_numpy(numbers.structure.is_kept)
+        self._terms = numbers.terms(form)
+        self._with_priors = regression.parameters_with_priors()
+
+    @torch.no_grad()
+    def fit_orders(self) -> None:
+        """Each order's variance, and one factor for its cuts that the grid lacks, which a design leaves smaller."""
+        kernel, family = self._kernel, self._kernel.family
+        groups = torch.from_numpy(2 * family.orders + (family.numbers_in(self._regression.data.grid.layout.family) < 0))
+        groups = groups[:1] if kernel.is_product else groups
+        for _ in range(_ROUNDS if self._is_free(kernel.raw_order_variances) else 0):
+            by_term, before = self._sums()[0], kernel.order_variances
+            sums = by_term.new_zeros(2, 2 * max(family.level + 1, len(before))).index_add_(1, groups, by_term)
+            bounds, of_orders = kernel.raw_order_variances_constraint, _ratios(sums.unflatten(1, (-1, 2)).sum(2))
+            kernel.order_variances = (before * of_orders[: len(before)]).clamp(
+                2 * bounds.lower_bound, bounds.upper_bound / 2
+            )
+            self._set_factors(kernel.cut_factors * (_ratios(sums) / of_orders.repeat_interleave(2))[groups])
+
+    @torch.no_grad()
+    def fit_cuts_and_noises(self) -> None:
+        centres = self._kernel.cut_factors
+        for _ in range(_ROUNDS):
+            (squares, counts), by_noise = self._sums()
+            self._scale_noises(_ratios(by_noise))
+            self._set_factors(
+                (self._kernel.cut_factors * squares + _PRIOR_EQUATIONS * centres) / (counts + _PRIOR_EQUATIONS)
+            )
+
+    def _set_factors(self, factors: Tensor) -> None:
+        if not self._kernel.is_product and self._is_free(self._kernel.raw_cut_factors):
+            self._kernel.cut_factors = factors.log().clamp(1 - CUT_FACTOR_RANGE, CUT_FACTOR_RANGE - 1).exp()
+
+    def _is_free(self, raw: Tensor) -> bool:
+        return raw.requires_grad and all(raw is not other for other in self._with_priors)
+
+    @torch.no_grad()
+    def has_white_noise(self) -> bool:
+        """Whether either noise is above its floor, and the equations that it explains show it to be real."""
+        likelihood, (shares, squares, counts) = self._regression.likelihood, self._standardised()
+        levels = (
+            likelihood.noise.mean() / self._kernel.output_scale**2,
+            (likelihood.slopes.variances / likelihood.slopes.unit).mean(),
+        )
+        weights = [
+            counts * own.square() for own, level in zip(shares.T[1:], levels, strict=True) if level > 2 * NOISE_FLOOR
+        ]
+        return any(is_white(squares.numpy(), one.numpy()) for one in weights)
+
+    def _sums(self) -> tuple[Tensor, Tensor]:
+        """For each term and for either noise: the sum of the standardised squares that it explains, and their count."""
+        shares, squares, counts = self._standardised()
+        sums = shares * torch.stack([squares, counts])[..., None]
+        by_term = sums.new_zeros(2, 1 if self._kernel.is_product else len(self._kernel.family))
+        return by_term.index_add_(1, self._terms, sums[..., 0]), sums[..., 1:].sum(1)
+
+    def _standardised(self) -> tuple[Tensor, Tensor, Tensor]:
+        """For each equation: its term's and the two noises' shares in its variance, its square over that, its count."""
+        variances = AnchoredForm(self._kernel.uncalibrated()).variances()
+        noise = self._regression.noise_table()[self._rows, :, None].repeat(1, 1, 2)
+        noise[:, 1:, 0] = noise[:, 0, 1] = 0.0
+        parts = torch.column_stack([variances[self._terms], self._equations.variances(noise.flatten(0, 1))])
+        totals = torch.where(self._is_kept, parts.sum(1), 1.0)
+        missing = MissingNumbers(self._equations, self._numbers.is_observed, totals)
+        columns = torch.cat([missing.filled(self._numbers.vector), missing.draws()], 1)
+        squares = self._equations.of(columns).square_().div_(totals[:, None])
+        # A number that was filled in uses up part of the equations that it enters.
+        counts = (1 - squares[:, 1:].sum(1)).clamp_min(0)
+        return self._is_kept[:, None] * parts / totals[:, None], squares[:, 0], counts
+
+    def _scale_noises(self, ratios: Tensor) -> None:
+        likelihood, slopes = self._regression.likelihood, self._regression.likelihood.slopes
+        if self._regression.is_noise_free:
+            return
+        if any(map(self._is_free, likelihood.parameters())):
+            set_noise(likelihood, float(likelihood.noise * ratios[0]), float(self._kernel.output_scale) ** 2)
+        if not slopes.is_known:
+            slopes.variances.copy_((slopes.variances * ratios[1]).maximum(NOISE_FLOOR * slopes.unit))
+
+
+def _ratios(sums: Tensor) -> Tensor:
+    """The factors on some variances that their squares and counts ask for. Without any, a factor is 1."""
+    return (sums[0] + 1) / (sums[1] + 1)
