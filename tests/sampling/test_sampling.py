@@ -222,13 +222,15 @@ def test_several_outputs_fail_together_and_resume(executor, path):
         return x[:, :3].where(x[:, :3] != 1, np.nan) if x[:, 1].any() else x[:, :3]
 
     with pytest.warns(RuntimeWarning, match="f failed at"):
-        values = sampling.sample(GRID, dipole, 16, executor, path, False)
+        values = sampling.sample(GRID, dipole, 16, executor, path, False, has_gradients=False)[0]
     failed = np.isnan(values).any(1)
     assert failed.any() and np.isnan(values[failed]).all() and np.array_equal(values[~failed], X[~failed, :3])
     with pytest.raises(ValueError, match="in the checkpoint, have 3 per point"):
         sample(energy, checkpoint=path)
     seen = []
-    values = sampling.sample(GRID, lambda x: seen.extend(x) or x[:, :3], 16, executor, path, False)
+    values = sampling.sample(
+        GRID, lambda x: seen.extend(x) or x[:, :3], 16, executor, path, False, has_gradients=False
+    )[0]
     assert np.array_equal(values, X[:, :3]) and len(seen) == failed.sum()
 
 
