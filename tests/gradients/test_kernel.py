@@ -141,7 +141,12 @@ def test_the_library_s_model_with_one_changed_line(no_pairs_of_points):
     for kernel in pair(6):
         model = DerivativeGP(x, y, kernel)
         torch.manual_seed(1)
-        with gpytorch.settings.cg_tolerance(1e-6), gpytorch.settings.eval_cg_tolerance(1e-6):
+        # The library's CG stalls short of this tolerance, with either kernel, and would idle for 1,000 steps.
+        with (
+            gpytorch.settings.cg_tolerance(1e-6),
+            gpytorch.settings.eval_cg_tolerance(1e-6),
+            gpytorch.settings.max_cg_iterations(100),
+        ):
             value = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)(model(x), y)
             gradients = torch.autograd.grad(value, list(model.parameters()))
             with torch.no_grad():
