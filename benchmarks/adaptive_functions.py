@@ -36,6 +36,16 @@ def with_noise(f: Function, deviation: float) -> Function:
     return lambda x: f(x) + torch.from_numpy(generator.normal(0, deviation, len(x)))
 
 
+def with_gradients(f: Function) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
+    def both(x: Tensor) -> tuple[Tensor, Tensor]:
+        with torch.enable_grad():
+            x = x.clone().requires_grad_()
+            y = f(x)
+            return y.detach(), torch.autograd.grad(y.sum(), x)[0]
+
+    return both
+
+
 def borehole(x: Tensor) -> Tensor:
     well, radius, upper_flow, upper_head, lower_flow, lower_head, length, conductivity = x.T
     log_ratio = (radius / well).log()

@@ -12,6 +12,7 @@ from torch import Tensor
 from .._errors import FallbackWarning
 from .._grid.grid import IncompleteGrid
 from .._recognition.recognition import NotAGridError
+from .contexts import outside_inference
 from .operators.base import QUIET_SIZE
 from .operators.gradients import GradientOperator, GradientSource
 from .placement import Placement, shared_rows
@@ -48,10 +49,13 @@ class CutsProductKernelGrad(CutsProductKernel):
     def num_outputs_per_input(self, x1: Tensor, x2: Tensor) -> int:
         return x1.shape[-1] + 1
 
+    @outside_inference()
     def forward(
         self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
     ) -> Tensor | LinearOperator:
         self._check_inputs(x1, last_dim_is_batch)
+        if not x1.is_floating_point():
+            x1, x2 = x1.to(self.dtype), x2.to(self.dtype)
         source = GradientSource(self)
         operator = GradientOperator.between(x1, x2, source, self.batch_shape)
         if diag:

@@ -46,6 +46,8 @@ class KernelFunction:
     remainder: Remainder | None = None
     #: `modes` with its derivatives, which data with gradients needs.
     slopes: ModeSlopes | None = None
+    #: D: the constant in each factor of a product. `slopes` leaves it out, as it would cost a weak mode its digits.
+    offsets: Tensor | None = None
 
     def __post_init__(self) -> None:
         # Computed now, since a value first cached inside a recomputed piece would be missing from its second run.

@@ -9,13 +9,25 @@ from .._contractions.autograd import plain_tensors
 from .function import KernelFunction
 from .partials import TermSum
 
+#: Where a constant enters a 2 x 2 table.
+_VALUES = torch.tensor([[1.0, 0.0], [0.0, 0.0]], dtype=torch.float64)
+
 
 def among_nodes(function: KernelFunction, nodes: Tensor) -> Tensor:
-    """`function.slopes` among D x width nodes, with the nugget on everything but the first one's value."""
-    diagonal = torch.eye(nodes.shape[1], dtype=torch.float64)[..., None, None] * torch.eye(2)
-    diagonal[0, 0, 0, 0] = 0.0
+    """The base kernels and their derivatives among D x width nodes, as `function.slopes` arranges them."""
     assert function.slopes is not None
-    return function.slopes(nodes, nodes) * (1 + function.nugget * diagonal)
+    return _with_nugget(function.slopes(nodes, nodes) + _offsets(function) * _VALUES, function.nugget)
+
+
+def _with_nugget(slopes: Tensor, nugget: float) -> Tensor:
+    """On everything but the first node's value."""
+    diagonal = torch.eye(slopes.shape[1], dtype=torch.float64)[..., None, None] * torch.eye(2)
+    diagonal[0, 0, 0, 0] = 0.0
+    return slopes * (1 + nugget * diagonal)
+
+
+def _offsets(function: KernelFunction) -> Tensor:
+    return torch.zeros(()) if function.offsets is None else function.offsets.view(-1, 1, 1, 1, 1)
 
 
 def as_gram(slopes: Tensor) -> Tensor:
@@ -32,6 +44,7 @@ class AnchoredForm:
     def __init__(self, function: KernelFunction) -> None:
         assert function.nodes is not None and function.slopes is not None
         self._slopes = function.slopes
+        self._offsets = _offsets(function)
         self.function = function
         self.is_product = function.kind == "product"
         self._reference = function.nodes[:, :1]
@@ -48,7 +61,7 @@ class AnchoredForm:
 
     def gram(self, nodes: Tensor) -> Tensor:
         """The factors among D x width nodes, of which the reference is the first."""
-        return as_gram(self._anchored(among_nodes(self.function, nodes)))
+        return as_gram(self._anchored(_with_nugget(self._slopes(nodes, nodes), self.function.nugget)))
 
     def to_nodes(self, x: Tensor, nodes: Tensor) -> Tensor:
         """D x 2 width x m x 2: the factors between m points and the rows of `gram`."""
@@ -56,7 +69,7 @@ class AnchoredForm:
 
     def log_backgrounds(self, coordinates: Tensor) -> Tensor:
         """D x n x 2: the logarithm of each mode's factor in a product kernel's background."""
-        values, slopes = self._slopes(self._reference, coordinates)[:, 0, :, 0].unbind(-1)
+        values, slopes = (self._slopes(self._reference, coordinates) + self._offsets * _VALUES)[:, 0, :, 0].unbind(-1)
         return torch.stack([values.log(), slopes / values], -1)
 
     def background(self, x: Tensor) -> Tensor:
@@ -99,8 +112,15 @@ class AnchoredForm:
         """From `function.slopes` whose first coordinate on either side is the reference's."""
         left, right = slopes[:, :, :1, :, :1], slopes[:, :1, :, :1]
         at_reference = slopes[:, :1, :1, :1, :1]
-        slopes = slopes - left * right / torch.where(at_reference > 0, at_reference, 1.0)
-        return _over(_over(slopes, right).mT, left.mT).mT if self.is_product else slopes
+        divisor = torch.where(at_reference > 0, at_reference, 1.0)
+        slopes = slopes - left * right / divisor
+        if not self.is_product:
+            return slopes
+        # With an offset, the value at the reference no longer fixes the base kernel's own value there.
+        offsets, column, row = self._offsets, _VALUES[:, :1], _VALUES[:1]
+        share = offsets / (divisor * (divisor + offsets))
+        slopes = slopes + share * (left - at_reference * column) * (right - at_reference * row)
+        return _over(_over(slopes, right + offsets * row).mT, (left + offsets * column).mT).mT
 
 
 def _over(numerator: Tensor, denominator: Tensor) -> Tensor:

@@ -42,7 +42,8 @@ class GradientKernel(AdaptiveKernel):
         self.polynomial_gains: Tensor = self.polynomial_gains.repeat(1, 2)
 
     def uncalibrated(self, nodes: Tensor | None = None) -> KernelFunction:
-        return replace(super().uncalibrated(nodes), slopes=self._mode_slopes)
+        offsets = 1 / (1 + self.base_kernel.amplitude.flatten()) if self.is_product else None
+        return replace(super().uncalibrated(nodes), slopes=self._mode_slopes, offsets=offsets)
 
     def _mode_slopes(self, a: Tensor, b: Tensor) -> Tensor:
         if not self.has_envelope:
@@ -57,9 +58,7 @@ class GradientKernel(AdaptiveKernel):
         left = features(self.standard(a)).stretched(self.input_scale)
         right = left if a is b else features(self.standard(b)).stretched(self.input_scale)
         slopes = slopes_between(left, right, 1.0 if is_polynomial else base.alpha)
-        if not self.is_product:
-            return slopes
-        return (slopes + slopes.new_tensor([[1, 0], [0, 0]])) / (1 + amplitudes).view(-1, 1, 1, 1, 1)
+        return slopes / (1 + amplitudes).view(-1, 1, 1, 1, 1) if self.is_product else slopes
 
     def _check_grid(self, grid: IncompleteGrid) -> None:
         """The order may exceed the grid's."""

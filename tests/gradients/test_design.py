@@ -35,8 +35,10 @@ def missed(name, reason):
     "name",
     [
         "diffusion",
-        missed("wave", "The intervals cover 87.5%."),
-        missed("skewed", "The error is below the product kernel's nugget, so the intervals cover everything."),
+        "wave",
+        missed(
+            "skewed", "The error is below the rounding of the kernel's variance, so the intervals cover everything."
+        ),
     ],
 )
 def test_the_error_and_the_error_bars_are_honest(name):

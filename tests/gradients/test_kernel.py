@@ -58,6 +58,14 @@ def test_products_and_their_gradients(name, rows, lengthscale, no_pairs_of_point
     assert_same_with_gradients(actual, expected, [ours.raw_lengthscale, right], 1e-8)
 
 
+def test_whole_numbers_and_inference_mode():
+    x = IncompleteGrid([torch.arange(3)] * 3, cut_level=2).points()
+    (ours, stock), vectors = pair(3), torch.randn(4 * len(x), 2).double()
+    with torch.inference_mode():
+        dense.assert_close(ours(x) @ vectors, stock(x) @ vectors)
+        dense.assert_close(ours.forward(x.long(), x.long()) @ vectors, stock(x) @ vectors)
+
+
 @given(st.one_of(grids(max_modes=3, min_modes=2), sparse_grids(max_modes=3)))
 def test_awkward_grids(grid):
     ours, stock = pair(grid.num_modes, grid=grid)

@@ -1,12 +1,15 @@
 """Fitting, explaining and saving a model of values and gradients."""
 
 import itertools
+import math
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
+from gpytorch.priors import NormalPrior
 
 from gpytorch_cuts import CutsGP, IncompleteGrid, IncompleteGridData
+from gpytorch_cuts._models.fitting.gradient_fit import GradientLikelihood
 
 from .. import dense
 from ..cases import FIVE
@@ -42,12 +45,7 @@ def plain_error(numbers):
     return error_of(fitted(numbers[0], None))
 
 
-BLURRED = pytest.mark.xfail(
-    strict=True, reason="A product imitates a sum by a variance so large that its nugget shows."
-)
-
-
-@pytest.mark.parametrize("family", ["additive", pytest.param("product", marks=BLURRED)])
+@pytest.mark.parametrize("family", FAMILIES)
 def test_a_fit_passes_through_the_gradients_and_gains_from_them(family, numbers, plain_error):
     model = fitted(*numbers, family)
     assert (model.fit_result.family, model.fit_result.converged) == (family, True)
@@ -89,6 +87,35 @@ def test_gradients_that_contradict_the_values(spoil, words, numbers):
         fitted(numbers[0], spoil(numbers[1]))
     with pytest.raises(RuntimeWarning, match=words):
         raise caught[0].message
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_frozen_parameters_stay_and_a_prior_is_followed(family, numbers):
+    model = CutsGP(IncompleteGridData(GRID, numbers[0], gradients=numbers[1]))
+    kernel = model.covar_module
+    kernel.base_kernel.lengthscale = 0.9
+    kernel.base_kernel.raw_lengthscale.requires_grad_(False)
+    prior = NormalPrior(*torch.tensor([math.log(3.0), 0.01]).double())
+    kernel.register_prior("amplitude_prior", prior, lambda module: module.base_kernel.amplitude.log())
+    model.fit(progress=False, family=family)
+    assert kernel.base_kernel.lengthscale.flatten().tolist() == pytest.approx([0.9] * 4)
+    assert kernel.base_kernel.amplitude.flatten().tolist() == pytest.approx([3.0] * 4, rel=0.01)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_the_fit_s_likelihood_has_the_dense_gradient(family):
+    model = model_on(GRID, family).requires_grad_()
+    model.covar_module.calibration.fill_(1.0)
+    likelihood = GradientLikelihood(model._regression(), None)
+    kernel, twin = model.covar_module, Twin(model)
+    lengthscale, step = kernel.base_kernel.raw_lengthscale, 1e-4 * torch.randn(4, 1, 1).double()
+    value = likelihood()[0] * len(twin.numbers) + kernel.base_penalty()
+    slope = (torch.autograd.grad(value, lengthscale)[0] * step).sum()
+    ends = []
+    for factor in 1, -2:
+        lengthscale.data += factor * step
+        ends.append(Twin(model).log_likelihood())
+    dense.assert_close(slope, (ends[0] - ends[1]) / 2, 1e-4)
 
 
 def test_no_result_depends_on_the_units(numbers):

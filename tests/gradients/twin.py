@@ -5,22 +5,12 @@ from functools import partial
 import torch
 from torch.autograd.functional import jvp
 
+from benchmarks.adaptive_functions import with_gradients
 from gpytorch_cuts import CutsGP, IncompleteGridData
 from gpytorch_cuts._models.recipes import set_noise
 
 from .. import dense
 from ..twins import dense_twin, mixed_points
-
-
-def with_gradients(f):
-    def both(x):
-        with torch.enable_grad():
-            x = x.clone().requires_grad_()
-            y = f(x)
-            return y.detach(), torch.autograd.grad(y.sum(), x)[0]
-
-    return both
-
 
 surface = with_gradients(dense.surface)
 
