@@ -18,8 +18,8 @@ MOST_NUMBERS = 10_500
 _FITTED_NUMBERS = 1_000
 _FIT_STEPS = 25
 _NUGGET = 1e-10
-#: SMT's fit of more points takes over ten minutes.
-MOST_KRIGING_POINTS = 700
+#: On a grid of twice as many points, SMT's fit meets singular matrices and takes minutes.
+MOST_KRIGING_POINTS = 300
 DESCRIPTION = (
     f"`RBFKernelGrad` has a length scale per input and is solved by Cholesky's method, for at most {MOST_NUMBERS:,} "
     f"numbers; its likelihood is maximised on {_FITTED_NUMBERS:,} of them. SMT's `GEKPLS` has two components and two "
