@@ -28,7 +28,7 @@ TEST_POINTS = 1_000
 #: A design without gradients gets this many times the runs.
 ALLOWANCE = 5
 #: Modes, nodes and cut level. The last two have ten times the points of the one before.
-GRIDS = [(4, 5, 2), (6, 5, 2), (10, 5, 2), (24, 7, 2), (24, 20, 2), (24, 5, 3)]
+GRIDS = [(4, 5, 2), (6, 5, 2), (10, 5, 2), (24, 7, 2), (24, 21, 2), (24, 5, 3)]
 
 
 def weights(count: int, decay: float, length: float) -> Tensor:
