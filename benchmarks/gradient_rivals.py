@@ -4,6 +4,7 @@ import sys
 
 import numpy as np
 import torch
+from gpytorch.constraints import Interval
 from gpytorch.kernels import RBFKernelGrad
 from torch import Tensor
 
@@ -17,7 +18,8 @@ except ImportError as error:
 MOST_NUMBERS = 10_500
 _FITTED_NUMBERS = 1_000
 _FIT_STEPS = 25
-_NUGGET = 1e-10
+#: The least of these that gives a factor is added to the diagonal, as a share of it.
+_NUGGETS = 1e-10, 1e-8, 1e-6, 1e-4
 #: On a grid of twice as many points, SMT's fit meets singular matrices and takes minutes.
 MOST_KRIGING_POINTS = 300
 DESCRIPTION = (
@@ -44,11 +46,15 @@ def stock(x: Tensor, y: Tensor, gradients: Tensor, test_x: Tensor) -> Tensor | N
 
 def _factor(kernel: RBFKernelGrad, x: Tensor) -> Tensor:
     matrix = kernel.forward(x, x)
-    return torch.linalg.cholesky(matrix.diagonal_scatter(matrix.diagonal() * (1 + _NUGGET)))
+    for nugget in _NUGGETS:
+        factor, failed = torch.linalg.cholesky_ex(matrix.diagonal_scatter(matrix.diagonal() * (1 + nugget)))
+        if not failed:
+            return factor
+    raise RuntimeError("RBFKernelGrad's matrix has no Cholesky factor.")
 
 
 def _fitted_kernel(x: Tensor, numbers: Tensor) -> RBFKernelGrad:
-    kernel = RBFKernelGrad(ard_num_dims=x.shape[1]).double()
+    kernel = RBFKernelGrad(ard_num_dims=x.shape[1], lengthscale_constraint=Interval(0.1, 1e3)).double()
     kernel.lengthscale = x.shape[1] ** 0.5
     optimiser = torch.optim.LBFGS(kernel.parameters(), max_iter=_FIT_STEPS, line_search_fn="strong_wolfe")
 
