@@ -29,6 +29,7 @@ from .outputs import Outputs
 from .running import Run
 from .scaling import choose_coordinates
 from .schedule import Schedule
+from .symmetries import checked_group
 
 
 class AdaptiveDesign:
@@ -48,6 +49,8 @@ class AdaptiveDesign:
         steer: for a function of several outputs, the number of the one that the design follows, or a list of them. The
             others are only kept. Each plan serves the steering output with the largest error; where their units
             differ, pass {number: scale}, and each error is divided by its scale.
+        symmetries: orders of the inputs for which `f(x[:, order])` equals `f(x)`, in the steering outputs. A point of
+            the grid then also gives the values at its images, which are not asked for.
     """
 
     def __init__(
@@ -58,6 +61,7 @@ class AdaptiveDesign:
         seed: int = 0,
         gradients: bool = False,
         steer: Any = None,
+        symmetries: Iterable[Sequence[int]] = (),
     ) -> None:
         self._measure = entries_of(measure)
         if not isinstance(seed, numbers.Integral) or seed < 0:
@@ -65,9 +69,11 @@ class AdaptiveDesign:
         self._seed: int = int(seed)
         self._keeps_reference: bool = reference is not None
         self._outputs: Outputs = Outputs(steer, gradients, len(self._measure))
-        self._calls = 0
+        self._calls: int = 0
         self._journal: Journal = Journal(len(self._measure))
-        self._begin(axes_of_measure(self._measure, reference))
+        axes = axes_of_measure(self._measure, reference)
+        self._group: np.ndarray = checked_group(symmetries, axes)
+        self._begin(axes)
 
     def ask(self, count: int = 1) -> Tensor:
         """The next `count` points, one per row, which are then pending.
@@ -237,8 +243,13 @@ class AdaptiveDesign:
         return {"polynomial": dict(self._schedule.history), "model": dict(self._gauge.history)}
 
     @property
+    def calls(self) -> int:
+        """The points that `run` has given to the function, which the budget counts."""
+        return self._calls
+
+    @property
     def pending(self) -> Tensor:
-        """The points that have been asked for and not told, one per row."""
+        """The points that have been asked for and not told, and any images of them, one per row."""
         return torch.from_numpy(self._ledger.pending())
 
     def __len__(self) -> int:
@@ -252,7 +263,7 @@ class AdaptiveDesign:
         )
 
     def _begin(self, axes: Sequence[Axis]) -> None:
-        self._ledger = Ledger(axes, self._seed, self._outputs)
+        self._ledger = Ledger(axes, self._seed, self._outputs, self._group)
         self._schedule = Schedule(self._ledger)
         self._gauge = Gauge(self._ledger, self._schedule.planner.probes)
 

@@ -43,8 +43,10 @@ class Ledger:
     stays loose until the lattice comes near.
     """
 
-    def __init__(self, axes: Sequence[Axis], seed: int, outputs: Outputs) -> None:
+    def __init__(self, axes: Sequence[Axis], seed: int, outputs: Outputs, group: np.ndarray) -> None:
         self.axes = list(axes)
+        #: The orders of the modes that leave the steering outputs unchanged. The first is the modes' own.
+        self.group = group
         self.outputs = outputs
         #: The steering output that the next plan serves.
         self.lead = next(iter(outputs.scales))
@@ -138,6 +140,14 @@ class Ledger:
         self.gridded.grow_to(len(self.lattice))
         return rows
 
+    def images(self, rows: np.ndarray) -> np.ndarray:
+        """For each order of `group`, the row that each of these becomes. One whose image is off the nodes stays."""
+        images = np.tile(rows, (len(self.group), 1))
+        for own, order in zip(images[1:], self.group[1:], strict=True):
+            places, indices = self.on_nodes(self.points(rows)[:, order])
+            own[places] = self.add_gridded(indices)
+        return images
+
     def add_loose(self, x: np.ndarray) -> np.ndarray:
         self.loose_x = np.concatenate([self.loose_x, x])
         self.loose.grow_to(len(self.loose_x))
@@ -223,14 +233,15 @@ class Ledger:
             loose_rows[strangers] = self._take_in(x[strangers])
         self.gridded.widen_to(y.shape[1])
         self.loose.widen_to(y.shape[1])
-        self.gridded.tell(rows[rows >= 0], y[rows >= 0])
+        self._tell_gridded(rows[rows >= 0], y[rows >= 0])
         self.loose.tell(loose_rows[rows < 0], y[rows < 0])
         self.tellings += len(x)
         self.absorb_twins()
 
     def release(self, x: np.ndarray) -> None:
         """Free those of the points that are pending."""
-        for entries, rows in zip((self.gridded, self.loose), self.locate(x), strict=True):
+        gridded, loose = self.locate(x)
+        for entries, rows in (self.gridded, self.images(gridded[gridded >= 0])), (self.loose, loose):
             entries.status[rows[(rows >= 0) & (entries.status[rows] == PENDING)]] = FREE
 
     def settle(self) -> None:
@@ -240,7 +251,7 @@ class Ledger:
         rows = self._admit(self.loose_x[told])
         moved, rows = told[rows >= 0], rows[rows >= 0]
         is_news = ~self.gridded.observed[rows]
-        self.gridded.tell(rows[is_news], self.loose.results[moved[is_news]])
+        self._tell_gridded(rows[is_news], self.loose.results[moved[is_news]])
         self._drop_loose(moved)
         self.absorb_twins()
 
@@ -302,6 +313,14 @@ class Ledger:
         values, gradients = self.outputs.split(results)
         data = IncompleteGridData.from_rows(grid, positions, values, self.loose_x[extra], gradients=gradients)
         return data.with_measure(self.measure)
+
+    def _tell_gridded(self, rows: np.ndarray, y: np.ndarray) -> None:
+        """And their images. Those keep any outputs that are only carried, which need not be symmetric."""
+        for images, order in zip(self.images(rows)[1:], self.group[1:], strict=True):
+            results = self.outputs.reordered(y[images != rows], order)
+            images = images[images != rows]
+            self.gridded.tell(images, np.where(np.isnan(results), self.gridded.results[images], results))
+        self.gridded.tell(rows, y)
 
     def _are_among(self, nodes: np.ndarray, line: np.ndarray, mode: int) -> np.ndarray:
         """Whether each node of the mode is the coordinate of one of the points."""
@@ -380,6 +399,8 @@ class Ledger:
             orders = np.count_nonzero(indices[level], axis=1)
             level = level[(2 * self.lattice.count_predecessors(indices[level]) >= orders) | (degree <= 2)]
             rows[places[level]] = self.add_gridded(indices[level])
+            # Their images join the lattice now, as predecessors for the next degree.
+            self.images(rows[places[level]])
         return rows
 
     def _take_in(self, x: np.ndarray) -> np.ndarray:

@@ -59,6 +59,19 @@ class Outputs:
             rows = self._with_gradients(rows, gradients)
         return np.where(np.isfinite(rows) & np.isfinite(self.needed(rows)).all(1, keepdims=True), rows, np.nan)
 
+    def reordered(self, rows: np.ndarray, order: np.ndarray) -> np.ndarray:
+        """The rows at the images of their points under a symmetry. What does not steer is unknown there."""
+        has_worked, rows = np.isfinite(rows).any(1), rows.copy()
+        if has_worked.any():
+            values, gradients = self.split(rows[has_worked])
+            factors = np.where(np.isin(np.arange(values.shape[1]), list(self.scales)), 1.0, np.nan)
+            if gradients is None:
+                rows[has_worked] = values * factors
+            else:
+                gradients = gradients[..., order] * factors[: gradients.shape[1], None]
+                rows[has_worked] = packed(values * factors, gradients, self._num_modes)
+        return rows
+
     def _with_gradients(self, values: np.ndarray, gradients: Any) -> np.ndarray:
         if not self.has_gradients:
             raise ValueError(

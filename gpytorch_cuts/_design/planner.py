@@ -41,6 +41,7 @@ class Planner:
     def unasked_start(self) -> int:
         """How many points are still needed before there is an error estimate."""
         start = self._start()
+        start = np.unique(self._ledger.images(start).min(0))
         statuses = self._ledger.gridded.status[start], self._ledger.loose.status[:LEAST_PROBES]
         return sum(int(np.count_nonzero(status < PENDING)) for status in statuses)
 
@@ -73,7 +74,7 @@ class Planner:
             urgent = urgent[ledger.gridded.status[urgent] == FREE]
             rows = np.append(urgent, best[~np.isin(best, urgent)])
         ledger.absorb_twins()
-        probes = probes_for(len(asked) + len(rows)) if len(rows) else MOST_PROBES
+        probes = probes_for((len(asked) + len(rows)) // len(ledger.group)) if len(rows) else MOST_PROBES
         self.probes.queue(max(probes, least_probes), assessment.interpolant)
         return rows
 

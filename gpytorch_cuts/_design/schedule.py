@@ -51,7 +51,9 @@ class Schedule:
         loose = self._loose_rows()[: count - (0 in self._rows[:1])]
         rows, self._rows = np.split(self._rows, [count - len(loose)])
         rows = rows[ledger.gridded.status[rows] == FREE]
-        ledger.gridded.status[rows] = PENDING
+        images = ledger.images(rows)
+        ledger.gridded.status[images[ledger.gridded.status[images] == FREE]] = PENDING
+        rows = rows[np.sort(np.unique(images.min(0), return_index=True)[1])]
         ledger.loose.status[loose] = PENDING
         return np.concatenate([ledger.points(rows), ledger.loose_x[loose]])
 
