@@ -2,6 +2,7 @@
 
 from ._mop import MopReport, write_mop
 from ._pennylane import from_pennylane
-from ._sindo import read_sindo, write_sindo
+from ._sindo_reader import read_sindo
+from ._sindo_writer import write_sindo
 
 __all__ = ["MopReport", "from_pennylane", "read_sindo", "write_mop", "write_sindo"]

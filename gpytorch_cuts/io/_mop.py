@@ -3,23 +3,27 @@
 import numbers
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from .._files import replacing
-from .._grid.grid import IncompleteGrid
 from .._models.model import CutsGP
-from ._increments import Cut, check_model, predict
-from ._polynomial import Terms, fit_polynomial, ranges
+from ._holes import describe_holes
+from ._increments import Cut, Nodes
+from ._plausibility import doubts_of_units
+from ._polynomial import QUARTIC, Terms, fit_polynomial, taylor_polynomial
+from ._sources import HERMITE_NODES, Source, source_of
 from ._text import one_line
-from ._units import WAVENUMBERS, checked_frequencies
+from ._units import WAVENUMBERS
 
 _NUM_CHECKS = 2000
 # Warn if the polynomial misses the model by this share of the model's range.
 _POOR_SHARE = 1e-2
+# About the most points of one cut that are searched for holes.
+_SEARCHED = 2500
 
 #: A coefficient, and the (mode, power) pairs that it multiplies.
 _Term = tuple[float, list[tuple[int, int]]]
@@ -55,7 +59,7 @@ class MopReport:
 
 def write_mop(
     path: str | os.PathLike[str],
-    model: CutsGP,
+    model: CutsGP | Callable[[np.ndarray], Any],
     frequencies: Any,
     dialect: str = "midas",
     *,
@@ -64,49 +68,77 @@ def write_mop(
     max_order: int | None = None,
     output: int | None = None,
     title: str = "gpytorch_cuts",
+    progress: bool = True,
 ) -> MopReport:
     """Write a model as a polynomial in q = sqrt(frequency) x displacement, and report how far that is from the model.
 
-    Each cut is fitted over the range of its nodes; beyond it, the polynomial may do anything. A fit that misses by
-    more than a hundredth of the model's range is written too, with a warning.
+    For MidasCpp each cut is fitted over the range of its nodes; beyond it, the polynomial may do anything. For SINDO it
+    is a quartic force field: Taylor's series at the reference. Before the file is written, there is a warning for
+    holes, for units that cannot be right, and for a fit that misses by more than a hundredth of the model's range.
 
     Args:
         path: the file.
-        model: in hartree and mass-weighted atomic units.
+        model: in hartree and mass-weighted atomic units. It may be a function of m x D displacements, whose cuts are
+            then fitted most closely where the lowest vibrational states lie.
         frequencies: one per mode, in hartree.
         dialect: "midas" or "sindo".
-        tolerance: each cut gets the lowest total degree whose RMS error is below this, as far as its nodes allow.
+        tolerance: for MidasCpp, each cut gets the lowest total degree whose RMS error is below this, as far as its
+            nodes allow.
         max_degree: the highest total degree of a term.
-        max_order: leave out the cuts of more modes than this.
+        max_order: leave out the cuts of more modes than this. For a function it is 3 by default.
         output: which output to write, if the model has several.
         title: for SINDO's dialect, which has a place for one.
+        progress: whether to show a progress bar while a function is evaluated.
     """
-    check_model(model)
+    if frequencies is None:
+        raise ValueError("frequencies must hold one for each mode, in hartree; got None.")
+    source = source_of(model, frequencies, progress)
+    frequencies = source.frequencies
     if dialect not in ("midas", "sindo"):
         raise ValueError(f"dialect must be 'midas' or 'sindo'; got {dialect!r}.")
     if not tolerance >= 0:
         raise ValueError(f"tolerance must be 0 or more, in hartree; got {tolerance!r}.")
     if max_degree is not None and not (isinstance(max_degree, numbers.Integral) and max_degree >= 1):
         raise ValueError(f"max_degree must be a whole number, 1 or more; got {max_degree!r}.")
-    frequencies = checked_frequencies(frequencies, model.data.grid.num_modes)
-    output = _checked_output(output, model.data.num_outputs)
+    output = _checked_output(output, source.num_outputs)
     title = one_line(title)
 
-    limits = ranges(model)
-    polynomial = fit_polynomial(model, limits, output, tolerance, max_degree, max_order)
-    report, value_range = _compare(polynomial, model, output, *_check_points(model.data.grid, limits, frequencies))
+    remarks = list(doubts_of_units(source))
+    if dialect == "midas":
+        polynomial = fit_polynomial(source, output, tolerance, max_degree, max_order)
+    else:
+        polynomial = taylor_polynomial(source, output, min(max_degree or QUARTIC, QUARTIC), max_order)
+        if (max_degree or 0) > QUARTIC:
+            remarks.append(f"Got max_degree={max_degree}, but SINDO reads no term beyond the fourth degree.")
+    report, value_range = _compare(polynomial, source, output, *source.check_points(_NUM_CHECKS))
+    if (
+        dialect == "midas"
+        and source.is_fitted_evenly
+        and report.max_error > max(_POOR_SHARE * value_range, 10 * tolerance)
+    ):
+        remarks.append(
+            f"The polynomial in {path} is a poor copy of the model, whose range is {value_range:.2g}. {report} Allow a "
+            "higher degree or order if you limited them, or use write_sindo, whose tables are exact."
+        )
+    if source.num_outputs == 1:
+        searched = _searched_nodes(polynomial, frequencies)
+        remarks += describe_holes("The polynomial's cuts", searched, lambda cut, at: polynomial[cut].on(at), source)
+    for remark in remarks:
+        warnings.warn(remark, RuntimeWarning, stacklevel=2)
     terms = _dimensionless(polynomial, frequencies)
     lines = _midas_lines(terms, frequencies) if dialect == "midas" else _sindo_lines(terms, frequencies, title)
     with replacing(path) as file:
         file.writelines(f"{line}\n".encode() for line in lines)
-    if report.max_error > max(_POOR_SHARE * value_range, 10 * tolerance):
-        warnings.warn(
-            f"The polynomial in {path} is a poor copy of the model, whose range is {value_range:.2g}. {report} Allow a "
-            "higher degree or order if you limited them, or use write_sindo, whose tables are exact.",
-            RuntimeWarning,
-            stacklevel=2,
-        )
     return report
+
+
+def _searched_nodes(cuts: Iterable[Cut], frequencies: np.ndarray) -> Nodes:
+    """As far as SINDO's usual tables reach, which is about as far as a vibrational basis does."""
+    reaches, nodes = HERMITE_NODES[-1] / np.sqrt(frequencies), {}
+    for cut in cuts:
+        count = max(int(_SEARCHED ** (1 / max(len(cut), 2))), 2)
+        nodes[cut] = [np.linspace(-reaches[mode], reaches[mode], count) for mode in cut]
+    return nodes
 
 
 def _checked_output(output: int | None, count: int) -> int:
@@ -118,11 +150,11 @@ def _checked_output(output: int | None, count: int) -> int:
 
 
 def _compare(
-    polynomial: dict[Cut, Terms], model: CutsGP, output: int, on_cuts: np.ndarray, ground_state: np.ndarray
+    polynomial: dict[Cut, Terms], source: Source, output: int, on_cuts: np.ndarray, ground_state: np.ndarray
 ) -> tuple[MopReport, float]:
     """The report, and the range of the model's values on the cuts."""
     points = np.concatenate([np.zeros_like(on_cuts[:1]), on_cuts, ground_state])
-    values = predict(model, points)[:, output]
+    values = source.values(points)[:, output]
     errors = values - values[0]
     for cut, terms in polynomial.items():
         own = points[:, cut]
@@ -137,22 +169,6 @@ def _compare(
         reference_value=float(values[0]),
     )
     return report, float(np.ptp(values[: len(on_cuts) + 1]))
-
-
-def _check_points(
-    grid: IncompleteGrid, limits: dict[Cut, np.ndarray], frequencies: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Displacements on the cuts, at nodes and between them, and from the harmonic ground state."""
-    random = np.random.default_rng(0)
-    positions = random.choice(len(grid), min(len(grid), _NUM_CHECKS), replace=False)
-    at_nodes = (grid.points_at(positions) - grid.reference).numpy()
-    between = np.resize(at_nodes, (_NUM_CHECKS, grid.num_modes))
-    for point in between:
-        if cut := tuple(np.flatnonzero(point).tolist()):
-            point[list(cut)] = random.uniform(*limits[cut].T)
-    shifts = (grid.slots - grid.reference[:, None]).numpy()
-    ground_state = random.normal(0, (2 * frequencies) ** -0.5, between.shape).clip(shifts.min(1), shifts.max(1))
-    return np.concatenate([at_nodes, between]), ground_state
 
 
 def _dimensionless(polynomial: dict[Cut, Terms], frequencies: np.ndarray) -> Iterator[_Term]:

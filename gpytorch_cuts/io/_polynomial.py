@@ -1,22 +1,26 @@
 """A model's increments as polynomials in the displacements, each of the lowest degree that is close enough."""
 
 from dataclasses import dataclass
-from functools import cache
+from functools import lru_cache, reduce
 
 import numpy as np
-from numpy.polynomial import Chebyshev, Polynomial, chebyshev
+from numpy.polynomial import Chebyshev, Polynomial
 
-from .._grid.grid import NODE_TOLERANCE
-from .._models.model import CutsGP
-from ._increments import Cut, increments, training_nodes
+from ._holes import DEEP, total
+from ._increments import Cut, along_each_axis, on_reference
+from ._sources import Rule, Source
+from ._units import WAVENUMBERS
 
-# A model is no polynomial through its nodes, so a mode's degree may exceed their number: by this much on a line, a pair
-# and so on. Higher cuts are small, and their terms multiply.
-_SPARE_DEGREES = {1: 12, 2: 4, 3: 2, 4: 2, 5: 1}
-# Beyond this, the powers cancel each other to more digits than a float64 can spare.
-_HIGHEST_POWER = 20
+QUARTIC = 4
+# Taylor's series comes from a polynomial through this many nodes a side, on a line, a pair and so on. They are this
+# share of each mode's reach apart, which balances the higher terms against the rounding.
+_TAYLOR_NODES = {1: 4, 2: 3, 3: 2, 4: 1}
+_TAYLOR_SHARE = 0.12
 # A term that stays below this share of the tolerance is a zero by symmetry.
 _NEGLIGIBLE = 1e-4
+# Holes are closed on this many points for each gap between two nodes, in at most this many steps a cut.
+_FINER = 4
+_MOST_LIFTS = 20_000
 
 
 @dataclass(frozen=True)
@@ -33,79 +37,133 @@ class Terms:
             products *= np.vander(column, powers.max(initial=0) + 1, increasing=True)[:, powers]
         return products @ self.coefficients
 
-
-def ranges(model: CutsGP) -> dict[Cut, np.ndarray]:
-    """Per cut, the least and greatest displacement of each mode over which it is fitted.
-
-    A cut of an adaptive design may have nodes on one side only. Its range is mirrored, as far as the mode's line goes.
-    """
-    nodes = training_nodes(model, None)
-    del nodes[()]
-    lines = {cut[0]: axes[0][[0, -1]] for cut, axes in nodes.items() if len(cut) == 1}
-    limits = {}
-    for cut, axes in nodes.items():
-        reaches = np.array([np.abs(axis).max() for axis in axes])
-        limits[cut] = np.clip([lines[mode] for mode in cut], -reaches[:, None], reaches[:, None])
-    return limits
+    def on(self, nodes: list[np.ndarray]) -> np.ndarray:
+        """The table on one sequence of nodes per mode of the cut."""
+        table = np.zeros(self.powers.max(0, initial=0) + 1)
+        table[tuple(self.powers.T)] = self.coefficients
+        return along_each_axis(
+            [np.vander(*pair, increasing=True) for pair in zip(nodes, table.shape, strict=True)], table
+        )
 
 
 def fit_polynomial(
-    model: CutsGP,
-    limits: dict[Cut, np.ndarray],
-    output: int,
-    tolerance: float,
-    max_degree: int | None,
-    max_order: int | None,
+    source: Source, output: int, tolerance: float, max_degree: int | None, max_order: int | None
 ) -> dict[Cut, Terms]:
-    """Each cut's least-squares polynomial at Chebyshev points of its range."""
-    axes: dict[Cut, list[_Axis]] = {}
-    for cut, nodes in training_nodes(model, max_order).items():
-        if cut and len(cut) <= (max_degree or len(cut)):
-            degrees = [min(len(axis) - 1 + _SPARE_DEGREES.get(len(cut), 0), _HIGHEST_POWER) for axis in nodes]
-            axes[cut] = [_Axis.of(*limit, degree) for limit, degree in zip(limits[cut].tolist(), degrees, strict=True)]
-    tables = increments(model, {cut: [axis.nodes for axis in own] for cut, own in axes.items()})
-    return {cut: _fit(table[..., output], axes[cut], tolerance, max_degree) for cut, table in tables.items()}
+    """Each cut's least-squares polynomial under the source's rules."""
+    rules = {cut: own for cut, own in source.rules(max_order).items() if len(cut) <= (max_degree or len(cut))}
+    tables, polynomial = _tables(source, output, rules), {}
+    closes_holes = not source.is_fitted_evenly and source.num_outputs == 1 and max_degree is None
+    for cut, own in rules.items():
+        axes = list(map(_Axis.of, own))
+        coefficients = along_each_axis([axis.projection for axis in axes], tables[cut])
+        coefficients, is_kept = _truncated(coefficients, tolerance, max_degree)
+        polynomial[cut] = _significant(coefficients, is_kept, axes, tolerance)
+        if closes_holes:
+            fine = [np.linspace(axis.nodes[0], axis.nodes[-1], _FINER * (len(axis.nodes) - 1) + 1) for axis in axes]
+            written = total(cut, fine, polynomial, lambda face, nodes: polynomial[face].on(nodes))
+            true = total(cut, [axis.nodes for axis in axes], tables, lambda face, _: tables[face])
+            if (lift := _lift(_floor(true, axes, fine) - written, axes, fine)).any():
+                polynomial[cut] = _significant(coefficients + lift, is_kept | True, axes, tolerance)
+    return polynomial
+
+
+def taylor_polynomial(source: Source, output: int, degree: int, max_order: int | None) -> dict[Cut, Terms]:
+    """Each cut's terms up to a total degree of at most `QUARTIC`."""
+    rules = {}
+    for cut in source.own_nodes(max_order):
+        if 0 < len(cut) <= degree:
+            steps = (
+                np.linspace(-_TAYLOR_SHARE, _TAYLOR_SHARE, 2 * _TAYLOR_NODES[len(cut)] + 1) * _TAYLOR_NODES[len(cut)]
+            )
+            rules[cut] = [Rule.even(steps.round(12) * source.reaches[mode]) for mode in cut]
+    polynomial = {}
+    for cut, table in _tables(source, output, rules).items():
+        monomials = along_each_axis([axis.to_powers @ axis.projection for axis in map(_Axis.of, rules[cut])], table)
+        polynomial[cut] = _terms(monomials, _powers(monomials).sum(-1) <= degree)
+    return polynomial
+
+
+def _tables(source: Source, output: int, rules: dict[Cut, list[Rule]]) -> dict[Cut, np.ndarray]:
+    tables = source.increments({cut: [np.array(rule.nodes) for rule in own] for cut, own in rules.items()})
+    return {cut: tables[cut][..., output] for cut in rules}
 
 
 @dataclass(frozen=True)
 class _Axis:
-    """Polynomials of degree 1, 2, ... that vanish at 0 and are orthonormal in the mean over `nodes`."""
+    """Polynomials of degree 1, 2, ... that vanish at 0 and are orthonormal under a rule's weights."""
 
     nodes: np.ndarray
     projection: np.ndarray  # from values at the nodes to the polynomials' coefficients
     to_powers: np.ndarray  # from those to the coefficients of x, x², ...
 
     @staticmethod
-    @cache
-    def of(low: float, high: float, degree: int) -> "_Axis":
-        # One more than there are polynomials, since a node at 0 tells nothing.
-        nodes = (low + high) / 2 + (high - low) / 2 * chebyshev.chebpts2(degree + 1)
-        nodes[np.abs(nodes) <= NODE_TOLERANCE * (high - low)] = 0.0  # as a grid would take it
-        basis = [Chebyshev.basis(index, (low, high)) for index in range(degree)]
-        values, triangle = np.linalg.qr(np.stack([nodes * function(nodes) for function in basis], 1))
+    @lru_cache(1024)
+    def of(rule: Rule) -> "_Axis":
+        nodes, roots = np.array(rule.nodes), np.sqrt(rule.weights)
+        # One fewer than there are nodes, since a node at 0 tells nothing.
+        degree = len(nodes) - 1
+        basis = [Chebyshev.basis(index, (nodes.min(), nodes.max())) for index in range(degree)]
+        values, triangle = np.linalg.qr(np.stack([roots * nodes * function(nodes) for function in basis], 1))
         powers = np.zeros((degree, degree))
         for index, function in enumerate(basis):
             powers[: index + 1, index] = function.convert(kind=Polynomial).coef
-        norm = np.sqrt(len(nodes))
-        return _Axis(nodes, values.T / norm, powers @ np.linalg.inv(triangle) * norm)
+        return _Axis(nodes, values.T * roots, powers @ np.linalg.inv(triangle))
+
+    def at(self, points: np.ndarray) -> np.ndarray:
+        """One row for each point."""
+        return np.vander(points, len(self.nodes), increasing=True)[:, 1:] @ self.to_powers
 
 
-def _fit(table: np.ndarray, axes: list[_Axis], tolerance: float, max_degree: int | None) -> Terms:
+def _truncated(coefficients: np.ndarray, tolerance: float, max_degree: int | None) -> tuple[np.ndarray, np.ndarray]:
+    """Those up to the lowest total degree that is close enough, and which they are."""
     # In an orthonormal basis, a fit of lower degree drops coefficients, and their squares are its mean squared error.
-    coefficients = _along_each_axis([axis.projection for axis in axes], table)
-    powers = np.moveaxis(np.indices(coefficients.shape) + 1, 0, -1)
-    degrees = powers.sum(-1)
+    degrees = _powers(coefficients).sum(-1)
     from_degree_on = np.cumsum(np.bincount(degrees.ravel(), coefficients.ravel() ** 2)[::-1])[::-1]
     degree = np.count_nonzero(from_degree_on > tolerance**2) - 1
     is_kept = degrees <= min(degree, max_degree or degree)
-    monomials = _along_each_axis([axis.to_powers for axis in axes], coefficients * is_kept)
+    return coefficients * is_kept, is_kept
+
+
+def _significant(coefficients: np.ndarray, is_kept: np.ndarray, axes: list[_Axis], tolerance: float) -> Terms:
+    monomials = along_each_axis([axis.to_powers for axis in axes], coefficients)
     reaches = np.array([np.abs(axis.nodes).max() for axis in axes])
-    is_kept &= np.abs(monomials) * (reaches**powers).prod(-1) > _NEGLIGIBLE * tolerance
-    order = np.argsort(degrees[is_kept], kind="stable")
-    return Terms(powers[is_kept][order], monomials[is_kept][order])
+    sizes = np.abs(monomials) * (reaches ** _powers(monomials)).prod(-1)
+    return _terms(monomials, is_kept & (sizes > _NEGLIGIBLE * tolerance))
 
 
-def _along_each_axis(matrices: list[np.ndarray], table: np.ndarray) -> np.ndarray:
-    for matrix in matrices:
-        table = np.tensordot(table, matrix, (0, 1))
-    return table
+def _floor(energies: np.ndarray, axes: list[_Axis], fine: list[np.ndarray]) -> np.ndarray:
+    """Between the nodes, a polynomial may fall to half of the least energy at those around it."""
+    for place, (axis, points) in enumerate(zip(axes, fine, strict=True)):
+        above = np.searchsorted(axis.nodes, points).clip(1, len(axis.nodes) - 1)
+        energies = np.minimum(energies.take(above - 1, place), energies.take(above, place))
+    return energies - np.abs(energies) / 2
+
+
+def _lift(shortfalls: np.ndarray, axes: list[_Axis], fine: list[np.ndarray]) -> np.ndarray:
+    """Coefficients that make up the shortfalls. The deepest is removed in turn, by the change of least weighted size.
+
+    Far from the reference the weights are tiny, so such a change is nearly nothing where the low states lie.
+    """
+    bases = [axis.at(points) for axis, points in zip(axes, fine, strict=True)]
+    # An increment vanishes where one of its modes is at rest. Those points belong to the cut's faces.
+    shortfalls[on_reference(fine)] = -np.inf
+    lift = np.zeros([basis.shape[1] for basis in bases])
+    for _ in range(_MOST_LIFTS):
+        slots = np.unravel_index(shortfalls.argmax(), shortfalls.shape)
+        if (depth := shortfalls[slots]) < DEEP / WAVENUMBERS / 2:
+            break
+        factors = [basis[slot] / (basis[slot] @ basis[slot]) for basis, slot in zip(bases, slots, strict=True)]
+        lift += depth * reduce(np.multiply.outer, factors)
+        shortfalls -= depth * reduce(np.multiply.outer, map(np.matmul, bases, factors))
+    return lift
+
+
+def _powers(table: np.ndarray) -> np.ndarray:
+    """Of each entry in a table of coefficients, along a new last axis."""
+    return np.moveaxis(np.indices(table.shape) + 1, 0, -1)
+
+
+def _terms(monomials: np.ndarray, is_kept: np.ndarray) -> Terms:
+    powers = _powers(monomials)[is_kept]
+    order = np.argsort(powers.sum(1), kind="stable")
+    return Terms(powers[order], monomials[is_kept][order])

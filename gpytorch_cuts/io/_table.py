@@ -81,8 +81,10 @@ def _read_header(path: Path, lines: list[Line], order: int, num_columns: int) ->
     """The axes' sizes, and the place in `lines` where the rows start."""
     for place in (place for place in _PLACES_OF_SIZES if place < len(lines)):
         line = lines[place]
-        if len(line.words) == order + 1 and all(re.fullmatch(r"0*[1-9]\d{0,8}", word) for word in line.words):
-            *shape, columns = map(int, line.words)
+        # Older tables do not count their value columns. No axis has a single node, so a 1 is always that count.
+        words = line.words + [str(num_columns)] * (len(line.words) == order and line.words[-1] != "1")
+        if len(words) == order + 1 and all(re.fullmatch(r"0*[1-9]\d{0,8}", word) for word in words):
+            *shape, columns = map(int, words)
             if columns != num_columns:
                 raise line.error(f"expected {num_columns} as the number of value columns; got {columns}.")
             # The labels' line need not be marked as a comment.

@@ -3,6 +3,7 @@
 import codecs
 import math
 import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -46,6 +47,11 @@ def read_lines(path: Path) -> list[Line]:
     lines = re.split(r"\r*\n|\r", text)
     numbered = enumerate(map(str.split, lines), 1)
     return [Line(path, number, words, number < len(lines)) for number, words in numbered if words]
+
+
+def some(names: Iterable[str], most: int = 5) -> str:
+    names = list(names)
+    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
 def one_line(title: str) -> str:

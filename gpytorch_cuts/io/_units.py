@@ -8,6 +8,10 @@ from .._arrays import as_float64
 
 #: 1/cm in a hartree.
 WAVENUMBERS = 219474.6313632
+#: Å times the root of amu, in mass-weighted atomic units.
+ANGSTROM_ROOT_AMU = 1822.888486**0.5 / 0.529177210903
+#: Even hydrogen's stretch has a ground state 5 wide, so in these units some node lies further out than this.
+LEAST_REACH = 4.0
 # Hydrogen's stretch, the fastest, is 0.02 hartree. Every molecule has a mode above this many 1/cm.
 _LOOKS_LIKE_WAVENUMBERS = 30.0
 

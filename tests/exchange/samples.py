@@ -70,6 +70,12 @@ def read_rows(path):
 
 def read_mop(path):
     """The file's polynomial as a function of mass-weighted coordinates, and its terms' powers."""
+    scales, powers, coefficients = mop_terms(path)
+    return lambda x: ((np.asarray(x) * scales)[:, None] ** powers).prod(-1) @ coefficients, powers
+
+
+def mop_terms(path):
+    """The modes' scale factors, and each term's powers and coefficient."""
     lines = [line for line in path.read_text(encoding="utf-8").splitlines() if line]
     if lines[0] == "#0 MidasOperator":
         assert [lines[1], lines[3], lines[5]] == ["#1 ModeNames", "#1 ScaleFactors", "#1 OperatorTerms"]
@@ -83,8 +89,7 @@ def read_mop(path):
         scales, terms = np.sqrt(np.array(lines[1 : count + 1], float)), lines[count + 2 :]
         modes = [[int(word) - 1 for word in term.split()[1:]] for term in terms]
     powers = np.array([np.bincount(own, minlength=len(scales)) for own in modes])
-    coefficients = np.array([float(term.split()[0]) for term in terms])
-    return lambda x: ((np.asarray(x) * scales)[:, None] ** powers).prod(-1) @ coefficients, powers
+    return scales, powers, np.array([float(term.split()[0]) for term in terms])
 
 
 def fitted(data):

@@ -63,10 +63,9 @@ def test_an_old_table_never_joins_the_new_surface(tmp_path):
     assert set(write_sindo(tmp_path, model_of())) == set(before)
 
 
-@pytest.mark.parametrize("dialect", ["midas", "sindo"])
-def test_the_polynomial_is_as_close_to_the_model_as_reported(dialect, tmp_path):
+def test_the_polynomial_is_as_close_to_the_model_as_reported(tmp_path):
     model, path = model_of(), tmp_path / "surface.mop"
-    report = write_mop(path, model, FREQUENCIES, dialect, title=TITLE)
+    report = write_mop(path, model, FREQUENCIES, title=TITLE)
     polynomial, powers = read_mop(path)
     x = inside(model)
     errors = polynomial(x) + report.reference_value - model.predict(x).numpy()

@@ -1,33 +1,28 @@
-"""Folders of SINDO's tables, one file for each cut."""
+"""Reading a folder of SINDO's tables, which has one file for each cut."""
 
 import itertools
 import os
 import re
 import warnings
-from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-import torch
 
 from .._data.data import IncompleteGridData
-from .._files import replacing
-from .._grid.grid import IncompleteGrid, checked_nodes, with_reference
-from .._models.model import CutsGP
-from ._increments import ROUNDING, Cut, check_model, increments, on_reference, training_nodes
-from ._table import Table, format_table, read_table
-from ._text import one_line
+from ._increments import ROUNDING, Cut, on_reference, stem
+from ._table import Table, read_table
+from ._text import some
+from ._units import ANGSTROM_ROOT_AMU, LEAST_REACH
 
 #: The value columns of each kind of table.
-_LABELS = {"pot": ["Energy"], "dipole": ["X", "Y", "Z"]}
+LABELS = {"pot": ["Energy"], "dipole": ["X", "Y", "Z"]}
 _FORCE_FIELD = "prop_no_1.mop"
 # What an increment may be at the reference, as a share of the largest: under 1/cm for a typical surface.
 _ZERO_SHARE = 1e-5
 
 
 def read_sindo(
-    folder: str | os.PathLike[str], kind: str = "pot", *, num_modes: int | None = None
+    folder: str | os.PathLike[str], kind: str = "pot", *, num_modes: int | None = None, angstrom: bool = False
 ) -> IncompleteGridData:
     """The absolute values of a surface, from a folder of SINDO's tables of increments.
 
@@ -38,95 +33,55 @@ def read_sindo(
         folder: holds `q1.pot`, `q2q1.pot` and so on, and the reference's value in `eq.pot` or `q0.pot`.
         kind: "pot" for energies, or "dipole" for three outputs.
         num_modes: the molecule's number of modes. By default the highest that has a table.
+        angstrom: whether the tables' coordinates are in Å times the root of amu, as some older ones are. They are then
+            converted to atomic units.
 
     Raises:
         ValueError: with the file and line, if a table is cut off or inconsistent.
     """
-    if kind not in _LABELS:
+    if kind not in LABELS:
         raise ValueError(f"kind must be 'pot' or 'dipole'; got {kind!r}.")
-    num_columns = len(_LABELS[kind])
+    num_columns = len(LABELS[kind])
     folder = Path(folder).expanduser()
     if not folder.is_dir():
         error = NotADirectoryError if folder.exists() else FileNotFoundError
         raise error(f"{folder} is not a folder. Pass the folder that holds q1.{kind} and the other tables.")
-    paths, strays = _list_tables(folder, kind)
+    paths, strays = list_tables(folder, kind)
     if not any(paths):
         raise FileNotFoundError(f"{folder} holds no tables such as q1.{kind}. Check the folder, and kind={kind!r}.")
     highest = max(max(cut) for cut in paths if cut) + 1
     if num_modes is not None and num_modes < highest:
         raise ValueError(f"Got num_modes={num_modes}, but {folder} has tables of q{highest}. Leave it out.")
     tables = {cut: _read_one(files, cut, num_columns) for cut, files in paths.items()}
-    nodes = {cut: table.nodes for cut, table in tables.items() if cut}
+    unit = ANGSTROM_ROOT_AMU if angstrom else 1.0
+    nodes = {cut: [unit * axis for axis in table.nodes] for cut, table in tables.items() if cut}
     values = _vanishing_at_the_reference(tables)
     absent = _absent_faces(folder, kind, nodes)
     values |= {cut: np.zeros((*map(len, axes), num_columns)) for cut, axes in absent.items()}
     data = IncompleteGridData.from_increments(nodes | absent, values, num_modes=num_modes)
-    for remark in _remarks(folder, kind, () in tables, list(absent), strays):
+    remarks = _remarks(folder, kind, () in tables, list(absent), strays)
+    if (reach := float(data.grid.slots.abs().max())) < LEAST_REACH:
+        remarks.append(
+            f"No coordinate in {folder} is beyond {reach:.2g}, which is too little for mass-weighted atomic units. If "
+            "the tables are in Å times the root of amu, as some older ones are, pass angstrom=True."
+        )
+    for remark in remarks:
         warnings.warn(remark, RuntimeWarning, stacklevel=2)
     return data
 
 
-def write_sindo(
-    folder: str | os.PathLike[str],
-    model: CutsGP,
-    nodes: Any = None,
-    *,
-    max_order: int | None = None,
-    title: str = "gpytorch_cuts",
-) -> list[Path]:
-    """Write a model's increments as SINDO's tables: `.pot` for one output, `.dipole` for three. Returns the files.
-
-    Coordinates are written as displacements from the model's reference.
-
-    Args:
-        folder: made if need be. Tables of the same cuts are replaced; others of that kind are an error.
-        model: in hartree and mass-weighted atomic units.
-        nodes: one sequence of coordinates per mode, to which the reference is added. By default each cut has the nodes
-            of its training points.
-        max_order: leave out the cuts of more modes than this.
-        title: the first line of each table.
-    """
-    check_model(model)
-    kind = next((kind for kind, labels in _LABELS.items() if len(labels) == model.data.num_outputs), None)
-    if kind is None:
-        raise ValueError(f"SINDO's tables hold an energy or a dipole's three components; got {model.data}.")
-    title = one_line(title)
-    axes = training_nodes(model, max_order)
-    if nodes is not None:
-        displacements = _displacements(nodes, model.data.grid)
-        axes = {cut: [displacements[mode] for mode in cut] for cut in axes}
-    folder = Path(folder).expanduser()
-    paths = _targets(folder, kind, axes)
-    # All are computed first, so that a failure does not leave a mixture of two surfaces.
-    tables = increments(model, axes)
-    folder.mkdir(parents=True, exist_ok=True)
-    for cut, path in paths:
-        with replacing(path) as file:
-            file.write(format_table(title, cut, axes[cut], tables[cut], _LABELS[kind]).encode())
-    return [path for _, path in paths]
-
-
-def _name(cut: Cut, kind: str) -> str:
-    return ("".join(f"q{mode + 1}" for mode in reversed(cut)) or "eq") + f".{kind}"
-
-
-def _some(names: Iterable[str], most: int = 5) -> str:
-    names = list(names)
-    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
-
-
-def _list_tables(folder: Path, kind: str) -> tuple[dict[Cut, list[Path]], list[Path]]:
+def list_tables(folder: Path, kind: str) -> tuple[dict[Cut, list[Path]], list[Path]]:
     """The files of each cut, and those of this kind that are named for none."""
     paths: dict[Cut, list[Path]] = {}
     strays = []
     for path in sorted(folder.iterdir()):
         if path.suffix.lower() != f".{kind}" or path.name.startswith("."):
             continue
-        stem = path.stem.lower()
-        modes = [int(number) - 1 for number in re.findall(r"\d+", stem)]
-        if stem in ("eq", "q0"):
+        name = path.stem.lower()
+        modes = [int(number) - 1 for number in re.findall(r"\d+", name)]
+        if name in ("eq", "q0"):
             paths.setdefault((), []).append(path)
-        elif re.fullmatch(r"(q\d+)+", stem) and min(modes) >= 0 and len(set(modes)) == len(modes):
+        elif re.fullmatch(r"(q\d+)+", name) and min(modes) >= 0 and len(set(modes)) == len(modes):
             paths.setdefault(tuple(sorted(modes)), []).append(path)
         else:
             strays.append(path)
@@ -170,7 +125,7 @@ def _absent_faces(folder: Path, kind: str, nodes: dict[Cut, list[np.ndarray]]) -
                     continue
                 if order == 1:
                     raise ValueError(
-                        f"{folder} has {_name(cut, kind)} but not {_name(face, kind)}, the term of that mode alone. "
+                        f"{folder} has {stem(cut)}.{kind} but not {stem(face)}.{kind}, the term of that mode alone. "
                         "Add that table, or remove those that contain the mode."
                     )
                 absent.setdefault(face, [axes[cut.index(mode)] for mode in face])
@@ -187,40 +142,11 @@ def _remarks(folder: Path, kind: str, has_reference: bool, absent: list[Cut], st
         )
     if absent:
         remarks.append(
-            f"{folder} lacks {_some(_name(cut, kind) for cut in absent)}, though it has tables of cuts that contain "
-            "them. Those increments are taken as zero."
+            f"{folder} lacks {some(f'{stem(cut)}.{kind}' for cut in absent)}, though it has tables of cuts that "
+            "contain them. Those increments are taken as zero."
         )
     if not has_reference:
         remarks.append(f"{folder} has neither eq.{kind} nor q0.{kind}, so values are relative to the reference.")
     if strays:
-        remarks.append(f"Ignored {_some(path.name for path in strays)} in {folder}: not named like q2q1.{kind}.")
+        remarks.append(f"Ignored {some(path.name for path in strays)} in {folder}: not named like q2q1.{kind}.")
     return remarks
-
-
-def _displacements(nodes: Any, grid: IncompleteGrid) -> list[np.ndarray]:
-    """The user's nodes as ascending displacements that include 0."""
-    if isinstance(nodes, IncompleteGrid):
-        nodes = nodes.nodes
-    named = list(nodes) if np.iterable(nodes) else [nodes]
-    if len(named) != grid.num_modes:
-        raise ValueError(f"nodes must hold one sequence for each of {grid.num_modes} modes; got {len(named)}.")
-    displacements = []
-    for mode, (values, centre) in enumerate(zip(named, grid.reference.tolist(), strict=True)):
-        shifts = torch.sort(with_reference(checked_nodes(values, f"nodes[{mode}]"), centre) - centre).values.numpy()
-        if len(shifts) < 2 <= len(grid.nodes[mode]):
-            raise ValueError(f"nodes[{mode}] must have a node besides the reference, {centre:g}.")
-        shifts[np.abs(shifts).argmin()] = 0.0
-        displacements.append(shifts)
-    return displacements
-
-
-def _targets(folder: Path, kind: str, cuts: Iterable[Cut]) -> list[tuple[Cut, Path]]:
-    """The files to write. A cut that has one already keeps its spelling."""
-    existing = _list_tables(folder, kind)[0] if folder.is_dir() else {}
-    targets = [(cut, path) for cut in cuts for path in existing.pop(cut, [folder / _name(cut, kind)])]
-    if existing:
-        raise FileExistsError(
-            f"{folder} holds {_some(paths[0].name for paths in existing.values())}, of cuts that the model lacks, "
-            "which would become part of the written surface. Nothing was written; choose an empty folder."
-        )
-    return targets
