@@ -8,7 +8,17 @@ from .report import hardware, threads
 
 #: Each is imported only to be run, since importing botorch changes GPyTorch's settings. So that one comes last.
 BENCHMARKS = ["product", "solvers", "noise", "butadiene", "large", "sparse", "full_grids", "recognition", "accuracy"]
-BENCHMARKS += ["off_cuts", "outliers", "pictures", "gradients", "adaptive", "gate", "fit_speed", "surrogate"]
+BENCHMARKS += [
+    "off_cuts",
+    "outliers",
+    "pictures",
+    "gradients",
+    "molecules",
+    "adaptive",
+    "gate",
+    "fit_speed",
+    "surrogate",
+]
 
 
 def main() -> None:

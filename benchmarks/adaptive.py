@@ -11,12 +11,12 @@ from matplotlib.figure import Figure
 from torch import Tensor
 from torch.distributions import Distribution, Normal
 
-from examples.molecule_to_model import GROUND_STATE, energy_function, normal_modes, optimised
 from gpytorch_cuts import AdaptiveDesign, CutsGP
 
 from . import adaptive_rivals as rivals
 from .adaptive_functions import FUNCTIONS, Function, draw, with_noise
 from .adaptive_rivals import Score
+from .normal_coordinates import GROUND_STATE, energy_function, normal_modes, optimised
 from .report import isolated, peak_gigabytes, section, timed
 
 #: Each molecule's name in ASE, and its budgets. The last two had no part in the development of the design.

@@ -9,12 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from examples.molecule_to_model import energy_function, normal_modes, optimised
 from gpytorch_cuts import AdaptiveDesign, CutsAdditiveKernel, CutsGP, IncompleteGrid, IncompleteGridData
 from gpytorch_cuts._posterior.choice import posterior_of
 from gpytorch_cuts._solvers.solver import SolverInfo
 
 from . import surfaces
+from .normal_coordinates import energy_function, normal_modes, optimised
 from .report import section, timed
 
 WAVENUMBERS_PER_EV = 8065.544

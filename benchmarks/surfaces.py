@@ -9,8 +9,9 @@ import torch
 from ase import units
 from torch import Tensor
 
-from examples.molecule_to_model import NODES, energy_function, normal_modes, optimised
 from gpytorch_cuts import IncompleteGrid, IncompleteGridData
+
+from .normal_coordinates import NODES, energy_function, normal_modes, optimised
 
 DATA = Path(__file__).parents[1] / "examples" / "data"
 FINE = np.linspace(-1, 1, 11)

@@ -1,6 +1,6 @@
 """Exact Gaussian processes on incomplete grids.
 
-The subpackages `botorch`, `io` and `plots` are not imported here.
+The subpackages `botorch`, `chemistry`, `io` and `plots` are not imported here.
 """
 
 from ._data.data import IncompleteGridData

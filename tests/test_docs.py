@@ -10,11 +10,10 @@ from pathlib import Path
 
 import nbclient
 import nbformat
-import numpy as np
 import pytest
 
 import gpytorch_cuts
-from gpytorch_cuts import botorch, io, plots
+from gpytorch_cuts import botorch, chemistry, io, plots
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -54,7 +53,11 @@ def test_links_lead_somewhere(page):
 
 def test_the_reference_has_every_name_with_its_true_signature():
     text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    public = {name: getattr(module, name) for module in (gpytorch_cuts, botorch, io, plots) for name in module.__all__}
+    public = {
+        name: getattr(module, name)
+        for module in (gpytorch_cuts, botorch, chemistry, io, plots)
+        for name in module.__all__
+    }
     assert all(f"| `{name}" in text for name in public)
     reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
     assert all(f"gpytorch_cuts.{name}\n" in reference for name in gpytorch_cuts.__all__)
@@ -93,9 +96,9 @@ def test_botorch_loop(botorch_loop, iteration):
 
 
 def test_molecule_to_model(tmp_path):
-    printed = run(tmp_path, ROOT / "examples" / "molecule_to_model.py", "H2O", "--cut-level=2")
+    printed = run(tmp_path, ROOT / "examples" / "molecule_to_model.py", "H2O", "--cut-level=2", "--budget=20")
     assert float(re.search(r"(\S+) 1/cm\n", printed)[1]) < 500
-    assert np.load(tmp_path / "output" / "H2O_increments.npz")["v_0_2"].shape == (10, 10)
+    assert io.read_sindo(tmp_path / "output" / "H2O_tables").grid.cut_level == 2
 
 
 def test_notebook(monkeypatch):

@@ -6,11 +6,14 @@ import sys
 from pathlib import Path
 
 import matplotlib.figure
+import numpy as np
 import pytest
 import torch
+from ase.build import molecule
 
 from benchmarks.adaptive_functions import FUNCTIONS, draw, wave, with_noise
 from gpytorch_cuts import AdaptiveDesign, CutsGP, IncompleteGridData, plots
+from gpytorch_cuts.chemistry import Surface
 
 from .common import NORMAL, grow, polynomial_error, rmse
 
@@ -118,4 +121,5 @@ def test_from_a_molecules_name_to_a_requested_accuracy(tmp_path):
     command = [sys.executable, script, "H2O", "--accuracy=5", "--out", tmp_path]
     printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     estimated, true = (float(line.split()[-2]) for line in printed.splitlines() if "RMSE" in line)
-    assert estimated <= 5 and true < 10 and CutsGP.load(tmp_path / "H2O_model.npz").predict([0, 0, 0.1]).isfinite()
+    assert estimated <= 5 and true < 10
+    assert np.isfinite(Surface.load(tmp_path / "H2O_surface.npz").predict(molecule("H2O")))

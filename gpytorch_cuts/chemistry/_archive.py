@@ -1,0 +1,118 @@
+"""A surface's files: NumPy archives of plain arrays, in which each model is the bytes of its own file."""
+
+import dataclasses
+import os
+import tempfile
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import CutsGP
+from ._coordinates import Coordinates
+from ._internals import Internals
+from ._potential import Outcome, Potential
+from ._well import Well
+
+VERSION = 1
+Arrays = dict[str, np.ndarray]
+
+
+def write(path: Path, kind: str, arrays: dict[str, Any]) -> None:
+    """In one step, so that an interruption leaves any earlier file whole."""
+    path = path.expanduser().resolve()
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"Cannot save to {path}: its folder does not exist. Create it first.")
+    temporary = path.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with open(temporary, "xb") as file:
+            np.savez(
+                file, allow_pickle=False, format=f"gpytorch_cuts {kind}", version=VERSION, count=len(arrays), **arrays
+            )
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(temporary, path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+@contextmanager
+def reading(path: Path, kind: str) -> Iterator[Arrays]:
+    """The file's arrays. Whatever goes wrong in unpacking them is blamed on the file."""
+    with open(path.expanduser(), "rb") as file:
+        try:
+            with np.load(file, allow_pickle=False) as archive:
+                arrays = dict(archive)
+            if arrays["format"] != f"gpytorch_cuts {kind}":
+                raise ValueError(f"its format is {arrays['format']}")
+            if arrays["version"] <= VERSION:
+                # No checksum covers the archive's directory, and an optional array would not be missed.
+                if len(arrays.keys() - {"format", "version", "count"}) != arrays["count"]:
+                    raise ValueError("it has lost arrays")
+                yield arrays
+                return
+        except MemoryError:
+            raise
+        except Exception as error:  # the readers of zip and npy have many kinds
+            raise ValueError(
+                f"{path} is truncated, damaged or no {kind} of gpytorch_cuts ({type(error).__name__}: {error}). Copy "
+                "it again. The file of a plain model opens with CutsGP.load."
+            ) from error
+    raise ValueError(f"{path} has format version {arrays['version']}; expected up to {VERSION}. Upgrade gpytorch_cuts.")
+
+
+def packed(prefix: str, record: Any) -> Arrays:
+    """A dataclass whose fields are arrays, models, lists of models, or further dataclasses."""
+    arrays: Arrays = {}
+    for field in dataclasses.fields(record):
+        name, value = f"{prefix}/{field.name}", getattr(record, field.name)
+        if dataclasses.is_dataclass(value):
+            arrays |= packed(name, value)
+        elif isinstance(value, list):
+            arrays[name] = np.array(len(value))
+            arrays |= {f"{name}/{number}": _as_bytes(model) for number, model in enumerate(value)}
+        elif value is not None:
+            arrays[name] = _as_bytes(value) if isinstance(value, CutsGP) else value
+    return arrays
+
+
+def unpack_outcome(prefix: str, arrays: Arrays) -> Outcome:
+    counts = {name: arrays[f"{prefix}/{name}"].item() for name in ("error", "calls", "setup_calls")}
+    return Outcome(
+        _unpack_potential(f"{prefix}/potential", arrays), _unpacked(Well, f"{prefix}/well", arrays), **counts
+    )
+
+
+def unpack_coordinates(prefix: str, arrays: Arrays) -> Coordinates:
+    well, internals = _unpacked(Well, f"{prefix}/well", arrays), _unpacked(Internals, f"{prefix}/internals", arrays)
+    return _unpacked(Coordinates, prefix, arrays, well=well, internals=internals)
+
+
+def _unpack_potential(prefix: str, arrays: Arrays) -> Potential:
+    parts: dict[str, Any] = {"coordinates": unpack_coordinates(f"{prefix}/coordinates", arrays), "baseline": None}
+    energies, dipole = f"{prefix}/energy_models", f"{prefix}/dipole_model"
+    parts["energy_models"] = [_as_model(arrays[f"{energies}/{number}"]) for number in range(arrays[energies])]
+    parts["dipole_model"] = _as_model(arrays[dipole]) if dipole in arrays else None
+    if any(name.startswith(f"{prefix}/baseline/") for name in arrays):
+        parts["baseline"] = _unpack_potential(f"{prefix}/baseline", arrays)
+    return _unpacked(Potential, prefix, arrays, **parts)
+
+
+def _unpacked(kind: Any, prefix: str, arrays: Arrays, **parts: Any) -> Any:
+    names = [field.name for field in dataclasses.fields(kind) if field.name not in parts]
+    return kind(**{name: arrays[f"{prefix}/{name}"] for name in names}, **parts)
+
+
+def _as_bytes(model: CutsGP) -> np.ndarray:
+    with tempfile.TemporaryDirectory() as folder:
+        model.save(path := Path(folder, "model"))
+        return np.fromfile(path, np.uint8)
+
+
+def _as_model(content: np.ndarray) -> CutsGP:
+    with tempfile.TemporaryDirectory() as folder:
+        content.tofile(path := Path(folder, "model"))
+        return CutsGP.load(path)

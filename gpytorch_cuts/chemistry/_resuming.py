@@ -1,0 +1,82 @@
+"""The folder beside a design's checkpoint that holds the set-up. The design's points mean nothing without it."""
+
+import json
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+
+from . import _archive as archive
+from ._coordinates import Coordinates
+
+_KIND = "set-up"
+#: In Å. Starting geometries whose distances agree this well relax into one well.
+_SAME_GEOMETRY = 0.1
+_LEFT_ALONE = "It was left as it is; pass another path as checkpoint."
+
+
+class SetUpFolder:
+    """Opening it checks that it is of the same job, and changes nothing that it holds.
+
+    Args:
+        essentials: what else must be the same on resuming.
+        calculators: by their roles. Their settings may change, with a warning.
+    """
+
+    def __init__(self, checkpoint: Path, atoms: Atoms, essentials: dict[str, Any], calculators: dict[str, Any]) -> None:
+        self.path = checkpoint.with_name(f"{checkpoint.name}.setup")
+        self._job, self._result = self.path / "job.npz", self.path / "coordinates.npz"
+        if checkpoint.is_file() and checkpoint.stat().st_size and not self._result.exists():
+            raise ValueError(
+                f"{checkpoint} exists, but {self._result} does not. A surface's checkpoint resumes only with that "
+                f"folder beside it. {_LEFT_ALONE}"
+            )
+        essentials = {"elements": atoms.numbers.tolist(), "masses": atoms.get_masses().tolist(), **essentials}
+        essentials["charges"] = atoms.get_initial_charges().tolist()
+        essentials["magnetic moments"] = atoms.get_initial_magnetic_moments().tolist()
+        settings = {role: _described(calculator) for role, calculator in calculators.items()}
+        if self._job.exists():
+            self._check(atoms, essentials, settings)
+            return
+        self.path.mkdir(parents=True, exist_ok=True)
+        job = {"essentials": json.dumps(essentials), "settings": json.dumps(settings)}
+        archive.write(self._job, _KIND, {**job, "distances": atoms.get_all_distances()})
+
+    def read(self) -> tuple[Coordinates, int] | None:
+        """The coordinates and their cost in calculations, if the set-up was finished."""
+        if not self._result.exists():
+            return None
+        with archive.reading(self._result, _KIND) as arrays:
+            return archive.unpack_coordinates("coordinates", arrays), int(arrays["calls"])
+
+    def write(self, coordinates: Coordinates, calls: int) -> None:
+        archive.write(self._result, _KIND, {**archive.packed("coordinates", coordinates), "calls": calls})
+        for batch in self.path.glob("*.batch"):
+            batch.unlink()
+
+    def _check(self, atoms: Atoms, essentials: dict[str, Any], settings: dict[str, str]) -> None:
+        with archive.reading(self._job, _KIND) as arrays:
+            earlier, earlier_settings = (json.loads(str(arrays[name])) for name in ("essentials", "settings"))
+            distances = arrays["distances"]
+        differing = [name for name in essentials if essentials[name] != earlier.get(name)]
+        if not differing and np.abs(distances - atoms.get_all_distances()).max() > _SAME_GEOMETRY:
+            differing = ["starting geometry"]
+        if differing:
+            raise ValueError(f"{self.path} is of another job, which differs in its {differing[0]}. {_LEFT_ALONE}")
+        for role, described in settings.items():
+            if described != earlier_settings.get(role):
+                warnings.warn(
+                    f"The checkpoint was begun with {earlier_settings.get(role)} as the {role}, and goes on with "
+                    f"{described}. If their energies differ, the surface will be wrong: use another checkpoint.",
+                    RuntimeWarning,
+                    stacklevel=4,
+                )
+
+
+def _described(calculator: Any) -> str:
+    """Its class, and those of its parameters that print the same in every run."""
+    parameters = dict(getattr(calculator, "parameters", None) or {})
+    plain = sorted(f"{name}={value!r}" for name, value in parameters.items() if isinstance(value, str | int | float))
+    return f"{type(calculator).__name__}({', '.join(plain)})"

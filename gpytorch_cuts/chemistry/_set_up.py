@@ -1,0 +1,151 @@
+"""The calculations before a design: relaxing the geometry, and finding the Hessian there."""
+
+import hashlib
+import warnings
+from collections.abc import Callable
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.calculators.calculator import Calculator
+from ase.optimize import BFGS
+
+from .. import ConvergenceWarning, IncompleteGrid, IncompleteGridData
+from ._calculation import Calculation
+from ._differences import hessian_at_origin, slopes_at_origin
+from ._symmetry import point_group, symmetrised_geometry, symmetrised_hessian
+from ._well import Well, straightened, vibrations
+
+#: In eV/Å: the largest force at a minimum, and the largest that is accepted where noise stops the relaxation.
+_RELAXED, _NEARLY_RELAXED = 1e-3, 2e-2
+#: The relaxation's most steps, and the most without a smaller force.
+_MOST_STEPS, _PATIENCE = 1000, 50
+#: In Å, for differences. A longer one shifts the frequencies by 1/cm, and a shorter one magnifies an SCF's errors.
+_STEP = 0.005
+#: The set-up can spare no point. A failed calculation is tried again, this far away in Å, to give an SCF another path.
+_TRIES, _NUDGE = 3, 1e-8
+
+#: Takes m x atoms x 3 geometries to their m energies and their gradients, which are None without forces.
+Calculate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray | None]]
+
+
+class Batches:
+    """A `Calculate` that runs on an executor, and keeps a checkpoint of each batch in `folder`.
+
+    Attributes:
+        calls: the calculations so far, including those that an earlier run left in the checkpoints.
+    """
+
+    def __init__(self, calculation: Calculation, executor: Executor | None, folder: Path | None) -> None:
+        self._calculation = calculation
+        self._executor = executor
+        self._folder = folder
+        self.calls = 0
+
+    def __call__(self, geometries: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        name = hashlib.sha256(geometries.tobytes()).hexdigest()[:24]
+        checkpoint = None if self._folder is None else self._folder / f"{name}.batch"
+        grid, f = IncompleteGrid([np.arange(len(geometries))]), _Numbered(self._calculation, geometries)
+        try:
+            rows = IncompleteGridData.from_function(
+                grid, f, chunk_size=1, executor=self._executor, checkpoint=checkpoint, progress=False
+            ).y.numpy()
+            if np.isnan(rows).any():
+                raise RuntimeError("The warning before this has the calculator's message.")
+        except RuntimeError as error:
+            cause = str(error).partition(" f receives")[0]
+            raise RuntimeError(f"A calculation of the set-up failed, and it can spare none. {cause}") from error
+        self.calls += int(rows[:, 0].sum())
+        return rows[:, 1], rows[:, 2:].reshape(geometries.shape) if self._calculation.with_forces else None
+
+
+@dataclass(frozen=True)
+class _Numbered:
+    """From a geometry's number to its count of tries, its energy and its gradient."""
+
+    calculation: Calculation
+    geometries: np.ndarray
+
+    def __call__(self, x: Any) -> np.ndarray:
+        geometry, cause = self.geometries[int(x[0, 0])], "it returned NaN or infinity"
+        for number in range(_TRIES):
+            nudge = number * _NUDGE * np.random.default_rng(0).normal(size=geometry.shape)
+            try:
+                energy, gradient, _ = self.calculation(geometry + nudge)
+            except Exception as error:
+                cause = f"{type(error).__name__}: {error}"
+                continue
+            if np.isfinite(row := np.r_[number + 1, energy, gradient.ravel()]).all():
+                return row[None]
+        raise RuntimeError(f"{_TRIES} tries at one geometry failed ({cause})")
+
+
+def find_well(atoms: Atoms, calculate: Calculate, has_forces: bool, is_symmetric: bool) -> Well:
+    """The well that the atoms relax into. With `is_symmetric`, a symmetry that it nearly has is made exact."""
+    masses, positions = atoms.get_masses(), straightened(_relaxed(atoms, calculate))
+    if is_symmetric:
+        positions = symmetrised_geometry(atoms, positions)
+    if not atoms.cell.any():
+        positions = positions - np.average(positions, 0, masses)
+    directions = vibrations(masses, positions)
+
+    def displaced(steps: np.ndarray) -> Any:
+        return calculate(positions + np.tensordot(steps, directions, 1))
+
+    if has_forces:
+        changes = slopes_at_origin(lambda steps: displaced(steps)[1], len(directions), _STEP)
+        hessian = np.tensordot(changes, directions, ([1, 2], [1, 2]))
+    else:
+        hessian = hessian_at_origin(lambda steps: displaced(steps)[0], len(directions), _STEP)
+    if is_symmetric:
+        hessian = symmetrised_hessian(hessian, directions, point_group(atoms, positions))
+    return Well.of(masses, positions, directions, hessian)
+
+
+def _relaxed(atoms: Atoms, calculate: Calculate) -> np.ndarray:
+    atoms = atoms.copy()
+    atoms.calc = _InternalForces(calculate)
+    least, best, best_step = np.inf, atoms.get_positions(), 0
+    with BFGS(atoms, logfile=None) as optimiser:
+        for step, _ in enumerate(optimiser.irun(_RELAXED, _MOST_STEPS)):
+            if (force := np.linalg.norm(atoms.get_forces(), axis=1).max()) < least:
+                least, best, best_step = force, atoms.get_positions(), step
+            if least < _NEARLY_RELAXED and step > best_step + _PATIENCE:
+                break
+    if least > _NEARLY_RELAXED:
+        raise RuntimeError(
+            f"After {_MOST_STEPS:,} steps the geometry still has a force of {least:.2g} eV/Å; expected a minimum. "
+            "Start nearer to one, or tighten the calculator's convergence."
+        )
+    if least > _RELAXED:
+        message = f"The relaxation stalled at a force of {least:.2g} eV/Å. Tighten the calculator's convergence."
+        warnings.warn(message, ConvergenceWarning, stacklevel=5)
+    return best
+
+
+class _InternalForces(Calculator):
+    """The forces without a net force or torque, which an integration grid's errors would keep from vanishing."""
+
+    implemented_properties = ["energy", "forces"]
+
+    def __init__(self, calculate: Calculate) -> None:
+        super().__init__()
+        self._calculate = calculate
+
+    def calculate(self, atoms: Any = None, properties: Any = None, system_changes: Any = ()) -> None:
+        super().calculate(atoms)
+        positions = atoms.get_positions()
+        directions = vibrations(np.ones(len(atoms)), positions)
+        energies, gradients = self._calculate(positions[None])
+
+        def energies_at(steps: np.ndarray) -> np.ndarray:
+            return self._calculate(positions + np.tensordot(steps, directions, 1))[0]
+
+        if gradients is None:
+            slopes = slopes_at_origin(energies_at, len(directions), _STEP / 2)
+        else:
+            slopes = np.tensordot(directions, gradients[0], 2)
+        self.results = {"energy": energies[0], "forces": -np.tensordot(slopes, directions, 1)}
