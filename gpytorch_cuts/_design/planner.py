@@ -64,7 +64,9 @@ class Planner:
             best = ranked(lattice, ledger.gridded, assessment.sizes, max(int(GROWTH * len(asked)), _SMALLEST_PLAN))
             found = self._search(assessment)
             if not (len(found) or QUEUED in ledger.loose.status[POOL:]):
-                ledger.queue(filling_points(ledger, len(best), assessment.relative_error))
+                # While the first lines are still running, any function looks as if the grid did not pay.
+                is_judged = PENDING not in ledger.gridded.status[start]
+                ledger.queue(filling_points(ledger, len(best), assessment.relative_error * is_judged))
             elif self._short_plans < _MOST_SHORT_PLANS:
                 # While a search is on, the forecast is known to be blind, so little is spent on its advice.
                 best = best[:_SMALLEST_PLAN]

@@ -193,3 +193,11 @@ def test_a_bad_tell_records_nothing():
         design.ask(2.5)
     design.tell(x[0], 1.0)
     assert repr(design) == "AdaptiveDesign(3 modes, 1 values, 0 failed, 14 pending)"
+
+
+def test_results_that_come_early_do_not_turn_the_design_to_filling_space():
+    design = AdaptiveDesign([torch.distributions.Normal(0.0, 1.0)] * 3)
+    x = design.ask(15)
+    early = x[(x != 0).sum(1) != 1]
+    design.tell(early, early.square().sum(1))
+    assert all(len(column.unique()) < 8 for column in design.ask(12).T)
