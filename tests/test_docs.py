@@ -1,10 +1,7 @@
 """The README, the docs and the examples, run as a user would run them."""
 
 import inspect
-import os
 import re
-import subprocess
-import sys
 from functools import reduce
 from pathlib import Path
 
@@ -14,6 +11,8 @@ import pytest
 
 import gpytorch_cuts
 from gpytorch_cuts import botorch, chemistry, io, plots
+
+from .scripts import run
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -27,18 +26,12 @@ def snippets(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
 
 
-def run(folder, *arguments):
-    environment = {**os.environ, "MPLBACKEND": "Agg"}
-    done = subprocess.run([sys.executable, *arguments], cwd=folder, env=environment, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr[-3000:]
-    return done.stdout
-
-
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if snippets(page)], ids=lambda page: str(page.relative_to(ROOT))
 )
 def test_snippets_run_without_our_warnings(page, tmp_path):
-    run(tmp_path, "-c", STRICT + "".join(snippets(page)))
+    (tmp_path / "page.py").write_text(STRICT + "".join(snippets(page)), encoding="utf-8")
+    run(tmp_path, tmp_path / "page.py")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))

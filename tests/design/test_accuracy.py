@@ -1,8 +1,6 @@
 """What a design finds, and whether its error and the model's error bars are true."""
 
 import functools
-import subprocess
-import sys
 from pathlib import Path
 
 import matplotlib.figure
@@ -15,6 +13,7 @@ from benchmarks.adaptive_functions import FUNCTIONS, draw, wave, with_noise
 from gpytorch_cuts import AdaptiveDesign, CutsGP, IncompleteGridData, plots
 from gpytorch_cuts.chemistry import Surface
 
+from ..scripts import run
 from .common import NORMAL, grow, polynomial_error, rmse
 
 
@@ -118,8 +117,7 @@ def test_plots_of_a_design_and_of_several_outputs_on_its_grid():
 
 def test_from_a_molecules_name_to_a_requested_accuracy(tmp_path):
     script = Path(__file__).parents[2] / "examples" / "molecule_to_model.py"
-    command = [sys.executable, script, "H2O", "--accuracy=5", "--out", tmp_path]
-    printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    printed = run(tmp_path, script, "H2O", "--accuracy=5", "--out", tmp_path)
     estimated, true = (float(line.split()[-2]) for line in printed.splitlines() if "RMSE" in line)
     assert estimated <= 5 and true < 10
     assert np.isfinite(Surface.load(tmp_path / "H2O_surface.npz").predict(molecule("H2O")))

@@ -104,11 +104,11 @@ def test_frozen_parameters_stay_and_a_prior_is_followed(family, numbers):
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_the_fit_s_likelihood_has_the_dense_gradient(family):
-    model = model_on(GRID, family).requires_grad_()
+    model = model_on(IncompleteGrid([FIVE] * 3, cut_level=2), family).requires_grad_()
     model.covar_module.calibration.fill_(1.0)
     likelihood = GradientLikelihood(model._regression(), None)
     kernel, twin = model.covar_module, Twin(model)
-    lengthscale, step = kernel.base_kernel.raw_lengthscale, 1e-4 * torch.randn(4, 1, 1).double()
+    lengthscale, step = kernel.base_kernel.raw_lengthscale, 1e-4 * torch.randn(3, 1, 1).double()
     value = likelihood()[0] * len(twin.numbers) + kernel.base_penalty()
     slope = (torch.autograd.grad(value, lengthscale)[0] * step).sum()
     ends = []
