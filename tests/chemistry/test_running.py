@@ -1,12 +1,15 @@
 """Making a surface: calculators of all kinds, failures, executors, checkpoints and baselines."""
 
 import multiprocessing
+import threading
+import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pytest
 from ase import Atoms, units
 from ase.build import molecule
+from ase.calculators.mixing import SumCalculator
 from ase.constraints import FixAtoms
 
 from gpytorch_cuts.chemistry import Surface
@@ -63,15 +66,24 @@ class Counting(ThreadPoolExecutor):
         return super().submit(*arguments)
 
 
-def test_threads_take_every_calculation_even_of_a_used_calculator():
-    calculator = xtb()
+def test_an_executor_takes_every_calculation_even_of_a_used_calculator():
+    calculator = SumCalculator([xtb()])
     calculator.get_potential_energy(molecule("H2O"))
-    with Counting(3) as pool:
+    with Counting(3) as pool, warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*cannot be copied")
         surface = water(calculator, forces=False).run(40, executor=pool, progress=False)
     assert pool.count == surface.calls + surface.setup_calls and error_of(surface) < 10 * units.invcm
 
 
-def test_a_process_pool_with_another_surface_as_the_baseline(tmp_path):
+def test_workers_take_turns_at_a_calculator_that_cannot_be_copied():
+    calculator = xtb()
+    calculator.connection = threading.Lock()
+    with ThreadPoolExecutor(3) as pool, pytest.warns(RuntimeWarning, match="one thread at a time"):
+        surface = water(calculator, forces=False).run(40, executor=pool, progress=False)
+    assert error_of(surface) < 10 * units.invcm
+
+
+def test_another_process_with_another_surface_as_the_baseline(tmp_path):
     lower = water(xtb("GFN1-xTB"), forces=False).run(150, progress=False)
     calculator = Watched(tmp_path / "log", ["energy"])
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
