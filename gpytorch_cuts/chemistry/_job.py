@@ -25,7 +25,8 @@ from ._symmetry import point_group
 #: these multiples of the costly calculations in turn, until its error is this share of the difference's.
 _CHEAP_BUDGETS = 2, 4, 8, 16, 32
 _CHEAP_SHARE = 0.5
-#: Where the surface's error is still above a tolerance that the design has met, the design aims this much lower.
+#: Where the surface's error is still above a tolerance that the design has met, the design aims at this share of
+#: what seems to be needed.
 _AIM = 0.9
 #: The model's own variance in the ground state counts as much as this many random calculations.
 _VARIANCE_WEIGHT = 10

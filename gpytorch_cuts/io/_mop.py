@@ -111,11 +111,8 @@ def write_mop(
         if (max_degree or 0) > QUARTIC:
             remarks.append(f"Got max_degree={max_degree}, but SINDO reads no term beyond the fourth degree.")
     report, value_range = _compare(polynomial, source, output, *source.check_points(_NUM_CHECKS))
-    if (
-        dialect == "midas"
-        and source.is_fitted_evenly
-        and report.max_error > max(_POOR_SHARE * value_range, 10 * tolerance)
-    ):
+    is_meant_as_a_copy = dialect == "midas" and source.is_fitted_evenly
+    if is_meant_as_a_copy and report.max_error > max(_POOR_SHARE * value_range, 10 * tolerance):
         remarks.append(
             f"The polynomial in {path} is a poor copy of the model, whose range is {value_range:.2g}. {report} Allow a "
             "higher degree or order if you limited them, or use write_sindo, whose tables are exact."

@@ -41,9 +41,8 @@ class Terms:
         """The table on one sequence of nodes per mode of the cut."""
         table = np.zeros(self.powers.max(0, initial=0) + 1)
         table[tuple(self.powers.T)] = self.coefficients
-        return along_each_axis(
-            [np.vander(*pair, increasing=True) for pair in zip(nodes, table.shape, strict=True)], table
-        )
+        powers = [np.vander(axis, count, increasing=True) for axis, count in zip(nodes, table.shape, strict=True)]
+        return along_each_axis(powers, table)
 
 
 def fit_polynomial(
@@ -63,7 +62,7 @@ def fit_polynomial(
             written = total(cut, fine, polynomial, lambda face, nodes: polynomial[face].on(nodes))
             true = total(cut, [axis.nodes for axis in axes], tables, lambda face, _: tables[face])
             if (lift := _lift(_floor(true, axes, fine) - written, axes, fine)).any():
-                polynomial[cut] = _significant(coefficients + lift, is_kept | True, axes, tolerance)
+                polynomial[cut] = _significant(coefficients + lift, np.ones_like(is_kept), axes, tolerance)
     return polynomial
 
 
@@ -72,10 +71,8 @@ def taylor_polynomial(source: Source, output: int, degree: int, max_order: int |
     rules = {}
     for cut in source.own_nodes(max_order):
         if 0 < len(cut) <= degree:
-            steps = (
-                np.linspace(-_TAYLOR_SHARE, _TAYLOR_SHARE, 2 * _TAYLOR_NODES[len(cut)] + 1) * _TAYLOR_NODES[len(cut)]
-            )
-            rules[cut] = [Rule.even(steps.round(12) * source.reaches[mode]) for mode in cut]
+            steps = _TAYLOR_SHARE * np.arange(-_TAYLOR_NODES[len(cut)], _TAYLOR_NODES[len(cut)] + 1)
+            rules[cut] = [Rule.even(steps * source.reaches[mode]) for mode in cut]
     polynomial = {}
     for cut, table in _tables(source, output, rules).items():
         monomials = along_each_axis([axis.to_powers @ axis.projection for axis in map(_Axis.of, rules[cut])], table)

@@ -89,8 +89,10 @@ def test_positions_of_another_molecule():
     assert surface.predict(np.zeros((0, 4, 3))).shape == (0,)
 
 
-def test_the_files_have_the_fundamentals_of_direct_tables_and_no_holes(tmp_path):
-    surface = surface_of("H2O", 30)
+# The second has so many nodes in its one mode that its model explodes just beyond them.
+@pytest.mark.parametrize(("name", "budget"), [("H2O", 30), ("HF", 20)])
+def test_the_files_have_the_fundamentals_of_direct_tables_and_no_holes(name, budget, tmp_path):
+    surface = surface_of(name, budget)
     atoms, frequencies = surface.atoms, surface.frequencies / vci.WAVENUMBERS
     masses = atoms.get_masses()[:, None] * units._amu / units._me
     modes = surface.modes / np.sqrt((masses * surface.modes**2).sum((1, 2), keepdims=True))
@@ -110,6 +112,6 @@ def test_the_files_have_the_fundamentals_of_direct_tables_and_no_holes(tmp_path)
         calculated(atoms, [atoms.positions])[0] / units.Hartree, abs=1e-7
     )
     dipoles = io.read_sindo(tmp_path / "fitted", "dipole")
-    nearest = dipoles.train_x.norm(dim=1).argsort()[:20]
+    nearest = np.flatnonzero(np.linalg.norm(dipoles.train_x.numpy() * np.sqrt(frequencies), axis=1) < 2.1)
     expected = calculated(atoms, geometries(dipoles.train_x[nearest].numpy()), "dipole") / units.Bohr
     np.testing.assert_allclose(dipoles.train_y[nearest], expected, atol=1e-3)

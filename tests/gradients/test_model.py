@@ -64,7 +64,7 @@ def test_a_little_noise_does_little_harm(noise, numbers):
 def test_real_noise_is_learned(numbers):
     y, gradients = numbers
     model = fitted(y + 0.01 * torch.randn_like(y), gradients + 0.05 * torch.randn_like(gradients))
-    assert float(model.likelihood.noise.sqrt()) == pytest.approx(0.01, rel=0.5)
+    assert model.likelihood.noise.sqrt().item() == pytest.approx(0.01, rel=0.5)
     assert model.gradient_noise.sqrt().tolist() == pytest.approx([0.05] * 4, rel=0.3)
     assert error_of(model) < 0.01
 
