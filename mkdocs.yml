@@ -48,6 +48,7 @@ nav:
       - Evaluating a function: evaluation.md
       - Adaptive designs: adaptive.md
       - Gradients: gradients.md
+      - Molecules: molecules.md
       - Files of other programs: files.md
   - Models:
       - CutsGP: model.md
