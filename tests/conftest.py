@@ -1,3 +1,5 @@
+import gc
+
 import gpytorch
 import pytest
 import torch
@@ -24,3 +26,8 @@ def library_defaults():
         gpytorch.settings.cholesky_max_tries(3),
     ):
         yield
+
+
+def pytest_collection_finish():
+    """The libraries' objects live to the end, so the garbage collector need not visit them again and again."""
+    gc.freeze()

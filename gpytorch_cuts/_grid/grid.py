@@ -138,6 +138,10 @@ class IncompleteGrid:
         require_memory(100.0 * count, f"A list of {count:,} cuts", "Lower the cut level.")
         return list(self.layout.family)
 
+    def __getstate__(self) -> dict[str, Any]:
+        # Not the live dictionary, in which another thread may cache a property while the grid is being copied.
+        return self.__dict__.copy()
+
     def __len__(self) -> int:
         return self.layout.num_points
 

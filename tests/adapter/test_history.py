@@ -211,3 +211,13 @@ def test_threads_fit_and_predict_without_touching_a_setting(name, monkeypatch):
         sys.setswitchinterval(interval)
     for number, result in zip([1, 1, 1, *range(9)], results, strict=True):
         dense.assert_close(result, expected[number % 2])
+
+
+def test_a_grid_s_copy_survives_a_property_that_is_cached_meanwhile():
+    class Intruder:
+        def __deepcopy__(self, memo):
+            grid.late = True
+
+    grid = copy.copy(GRID)
+    grid.intruder = Intruder()
+    assert torch.equal(copy.deepcopy(grid).points(), GRID.points()) and grid.late
