@@ -7,6 +7,7 @@ from pathlib import Path
 
 import nbclient
 import nbformat
+import numpy as np
 import pytest
 
 import gpytorch_cuts
@@ -92,6 +93,7 @@ def test_molecule_to_model(tmp_path):
     printed = run(tmp_path, ROOT / "examples" / "molecule_to_model.py", "H2O", "--cut-level=2", "--budget=20")
     assert float(re.search(r"(\S+) 1/cm\n", printed)[1]) < 500
     assert io.read_sindo(tmp_path / "output" / "H2O_tables").grid.cut_level == 2
+    assert np.loadtxt(tmp_path / "output" / "H2O_tables" / "q3q1.pot", skiprows=4).shape == (11 * 11, 3)
 
 
 def test_notebook(monkeypatch):

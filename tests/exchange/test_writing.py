@@ -63,9 +63,15 @@ def test_an_old_table_never_joins_the_new_surface(tmp_path):
     assert set(write_sindo(tmp_path, model_of())) == set(before)
 
 
-def test_the_polynomial_is_as_close_to_the_model_as_reported(tmp_path):
+QUARTIC = pytest.mark.xfail(
+    strict=True, raises=AssertionError, reason="SINDO reads no term above the fourth degree, and this surface has one."
+)
+
+
+@pytest.mark.parametrize("dialect", ["midas", pytest.param("sindo", marks=QUARTIC)])
+def test_the_polynomial_is_as_close_to_the_model_as_reported(dialect, tmp_path):
     model, path = model_of(), tmp_path / "surface.mop"
-    report = write_mop(path, model, FREQUENCIES, title=TITLE)
+    report = write_mop(path, model, FREQUENCIES, dialect, title=TITLE)
     polynomial, powers = read_mop(path)
     x = inside(model)
     errors = polynomial(x) + report.reference_value - model.predict(x).numpy()
