@@ -167,7 +167,7 @@ def _resampled(term: _Term, slots: np.ndarray, shape: np.ndarray) -> tuple[np.nd
         own = _matches(wanted, known)
         new = wanted[own < 0]
         # The reference's own weight is left out, since the term is zero there.
-        weights = _lagrange_weights(known, new)[:, :-1]
+        weights = lagrange_weights(known, new)[:, :-1]
         along = np.moveaxis(values, axis, 0)
         # Entries are copied, not multiplied by weights of 1 and 0, so that they stay exact and NaN does not spread.
         result = along[own]
@@ -178,7 +178,7 @@ def _resampled(term: _Term, slots: np.ndarray, shape: np.ndarray) -> tuple[np.nd
     return values, is_doubtful and bool(term.values.any())
 
 
-def _lagrange_weights(nodes: np.ndarray, targets: np.ndarray) -> np.ndarray:
+def lagrange_weights(nodes: np.ndarray, targets: np.ndarray) -> np.ndarray:
     """len(targets) x len(nodes): each node's Lagrange polynomial at each target."""
     is_self = np.eye(len(nodes), dtype=bool)
     ratios = (targets[:, None, None] - nodes) / np.where(is_self, 1.0, nodes[:, None] - nodes)

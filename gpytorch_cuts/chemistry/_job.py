@@ -142,10 +142,8 @@ class Job:
             self._cheap_design = _design_in(sampler.coordinates, sampler.calculation.with_forces)
         design, checkpoint = self._cheap_design, None if folder is None else folder.path / "baseline.checkpoint"
         for multiple in _CHEAP_BUDGETS:
-            if (
-                design.run(sampler, multiple * self.calls, None, executor, checkpoint, progress=progress).error
-                <= target
-            ):
+            design.run(sampler, multiple * self.calls, None, executor, checkpoint, progress=progress)
+            if design.error <= target:
                 break
         return design
 

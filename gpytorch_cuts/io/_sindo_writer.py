@@ -3,14 +3,14 @@
 import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from functools import lru_cache, partial
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from scipy.interpolate import BarycentricInterpolator
 
+from .._data.resolutions import lagrange_weights
 from .._files import replacing
 from .._grid.grid import IncompleteGrid, checked_nodes, with_reference
 from .._models.model import CutsGP
@@ -96,16 +96,7 @@ def _unfit_for_sindo(source: Source, axes: Nodes, max_order: int | None) -> Iter
 
 def _interpolated(axes: Nodes, tables: dict[Cut, np.ndarray], cut: Cut, nodes: list[np.ndarray]) -> np.ndarray:
     """A cut's energy table at other nodes, by Lagrange's formula as in SINDO."""
-    matrices = [_lagrange(tuple(own), tuple(wanted)) for own, wanted in zip(axes[cut], nodes, strict=True)]
-    return along_each_axis(matrices, tables[cut][..., 0])
-
-
-@lru_cache(1024)
-def _lagrange(nodes: tuple[float, ...], points: tuple[float, ...]) -> np.ndarray:
-    gaps = np.subtract.outer(nodes, nodes)
-    # With its weights given, SciPy draws no random numbers.
-    weights = 1 / (gaps / np.ptp(nodes) + np.eye(len(nodes))).prod(1)
-    return BarycentricInterpolator(nodes, np.eye(len(nodes)), wi=weights)(points)
+    return along_each_axis(list(map(lagrange_weights, axes[cut], nodes)), tables[cut][..., 0])
 
 
 def _displacements(nodes: Any, source: Source) -> list[np.ndarray]:
