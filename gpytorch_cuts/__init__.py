@@ -22,6 +22,8 @@ from ._models.optimiser.result import FitResult
 from ._recognition.recognition import NotAGridError
 from ._solvers.solver import SolverInfo
 
+__version__ = "0.2.0"
+
 __all__ = [
     "AdaptiveDesign",
     "ConvergenceWarning",
