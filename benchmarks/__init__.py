@@ -1,0 +1,23 @@
+#: Each is imported only to be run. Importing botorch changes GPyTorch's settings, so the two that do it come last.
+BENCHMARKS = [
+    "plugin",
+    "butadiene",
+    "large",
+    "fit_speed",
+    "noise",
+    "solvers",
+    "full_grids",
+    "product",
+    "recognition",
+    "choosing",
+    "accuracy",
+    "off_cuts",
+    "sparse",
+    "outliers",
+    "gate",
+    "gate_rivals",
+    "gradients",
+    "molecules",
+    "convergence",
+    "surrogate",
+]

@@ -1,7 +1,6 @@
 """Other ways to spend the same evaluations: Tasmanian's adaptive sparse grids, and a stock GP on random points."""
 
 import itertools
-import sys
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -18,39 +17,28 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
 from .adaptive_functions import Function
+from .optional import optional
+from .scores import rmse
 
-try:
-    import Tasmanian
-except (ImportError, OSError) as error:  # an install may lack the links to its shared libraries
-    Tasmanian = None
-    print(f"Tasmanian, of the benchmarks extra, is left out: {error}", file=sys.stderr)
+Tasmanian = optional("Tasmanian")
 
 #: Half-widths of Tasmanian's box, in standard deviations, and its ways to refine.
 BOXES = (1.5, 2.0, 2.5, 3.0)
 REFINEMENTS = ("surplus", "anisotropic")
 GROWTH = 0.15
-#: The stock GP's Cholesky factor then takes 0.8 GB. Its hyperparameters are fitted to the first of the points.
-MOST_GP_POINTS = 10_000
+#: The stock GP's hyperparameters are fitted to at most this many of its points.
 FITTED_GP_POINTS = 1_500
-DESCRIPTION = (
-    f"Tasmanian refines a Leja sequence grid, {GROWTH:.0%} at a time. Of {len(BOXES)} boxes and {len(REFINEMENTS)} "
-    "ways to refine, the best on the test points at the smallest budget is shown, and continued. The "
-    f"stock GP is BoTorch's `SingleTaskGP` with an RBF kernel, on at most {MOST_GP_POINTS:,} random points of the "
-    f"measure, with hyperparameters fitted to {FITTED_GP_POINTS:,} of them."
-)
 
 
 class Score(NamedTuple):
     evaluations: int
     rmse: float
-    note: str = ""
 
 
 class SparseGrid:
     def __init__(self, f: Function, num_modes: int, deviation: float, box: float, refinement: str) -> None:
         self.f = f
         self.refinement = refinement
-        self.label = f"{refinement}, ±{box:g}σ"
         self.grid = Tasmanian.makeSequenceGrid(num_modes, 1, 2, "level", "leja")
         self.grid.setDomainTransform(np.array([[-box * deviation, box * deviation]] * num_modes))
         self.load()
@@ -78,27 +66,27 @@ class SparseGrid:
         self.grid.setSurplusRefinement(10**low, 0)
 
     def rmse(self, x: Tensor, y: Tensor) -> float:
-        return float(np.sqrt(np.mean((self.grid.evaluateBatch(x.numpy())[:, 0] - y.numpy()) ** 2)))
+        return rmse(self.grid.evaluateBatch(x.numpy())[:, 0], y)
 
 
 def tasmanian(f: Function, deviation: float, budgets: tuple[int, ...], x: Tensor, y: Tensor) -> Iterator[Score]:
+    """The least error among the boxes and ways to refine. Only the better half goes on to the next budget."""
     if Tasmanian is None:
-        yield from (Score(budget, np.nan, "Tasmanian could not be imported") for budget in budgets)
+        yield from (Score(budget, np.nan) for budget in budgets)
         return
     grids = [SparseGrid(f, x.shape[1], deviation, *setting) for setting in itertools.product(BOXES, REFINEMENTS)]
     for budget in budgets:
         for grid in grids:
             grid.grow_to(budget)
-        best = min(grids, key=lambda grid: grid.rmse(x, y))
-        grids = [best]
-        yield Score(best.grid.getNumLoaded(), best.rmse(x, y), best.label)
+        grids = sorted(grids, key=lambda grid: grid.rmse(x, y))[: (len(grids) + 1) // 2]
+        yield Score(grids[0].grid.getNumLoaded(), grids[0].rmse(x, y))
 
 
 def stock_gp(f: Function, points: Tensor, budgets: tuple[int, ...], x: Tensor, y: Tensor) -> Iterator[Score]:
     values = f(points)
     centre, spread = values.mean(), values.std()
     standard = (values - centre) / spread
-    fitted = min(FITTED_GP_POINTS, budgets[0])
+    fitted = min(FITTED_GP_POINTS, len(points))
     # BoTorch's own floor on the noise, 1% of the spread, would be a handicap on computed energies.
     likelihood = GaussianLikelihood(noise_constraint=GreaterThan(1e-8))
     kernel = ScaleKernel(RBFKernel(ard_num_dims=x.shape[1]))
@@ -107,12 +95,8 @@ def stock_gp(f: Function, points: Tensor, budgets: tuple[int, ...], x: Tensor, y
         model = SingleTaskGP(points[:fitted], standard[:fitted, None], None, likelihood, kernel, outcome_transform=None)
     # fit_gpytorch_mll would discard a fit whose last line search ends in rounding errors.
     fit_gpytorch_mll_scipy(ExactMarginalLogLikelihood(likelihood, model), options={"ftol": 1e-6})
-    errors: dict[int, float] = {}
-    for count in (min(budget, len(points)) for budget in budgets):
-        if count not in errors:
-            mean = centre + spread * posterior_mean(model, points[:count], standard[:count], x)
-            errors[count] = float((mean - y).square().mean().sqrt())
-        yield Score(count, errors[count])
+    for count in budgets:
+        yield Score(count, rmse(centre + spread * posterior_mean(model, points[:count], standard[:count], x), y))
 
 
 @torch.no_grad()

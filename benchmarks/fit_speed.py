@@ -1,10 +1,6 @@
-"""Whole fits beside the last release's, on one thread and on all"""
+"""Whole fits on one thread and on all"""
 
-import tempfile
 import time
-import warnings
-from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 import psutil
@@ -14,8 +10,8 @@ from gpytorch_cuts import AdaptiveDesign, CutsGP, IncompleteGridData
 
 from . import surfaces
 from .engineering import PROBLEMS
-from .gate import RELEASE
-from .report import isolated, section, threads, unpack_commit
+from .records import Row, Rows
+from .timing import fastest, threads
 
 #: The standard deviation of the noise, as a share of the energies'.
 NOISE = 1e-3
@@ -32,40 +28,27 @@ def _design(name: str) -> IncompleteGridData:
     return AdaptiveDesign(measure).run(f, 300, progress=False).data
 
 
-def seconds(name: str, noise: float) -> list[float]:
-    """The wall time of the best of a few fits, once compiled: on one thread, and on all."""
-    warnings.simplefilter("ignore")
-    data = _design(name) if name in PROBLEMS else _molecule(name, noise)
-    CutsGP(data if name in PROBLEMS else _molecule("formaldehyde", noise)).fit(progress=False)
-    results = []
-    for count in 1, psutil.cpu_count():
-        times: list[float] = []
+def _wells(modes: int, level: int) -> IncompleteGridData:
+    return surfaces.sampled(surfaces.oscillators(modes), modes, level).data
+
+
+CASES = {
+    "an adaptive design for the piston": lambda: _design("piston"),
+    "butadiene": lambda: _molecule("butadiene", 0.0),
+    "butadiene with noise": lambda: _molecule("butadiene", NOISE),
+    "Morse wells at cut level 4": lambda: _wells(16, 4),
+}
+
+
+def wall_seconds(data: IncompleteGridData) -> Row:
+    """The best of three fits, so compiling and the grid's tables are not timed."""
+    times = {}
+    for name, count in ("one", 1), ("all", psutil.cpu_count()):
         with threads(count):
-            while len(times) < 3 and sum(times) < 20:
-                began = time.perf_counter()
-                CutsGP(data).fit(progress=False)
-                times.append(time.perf_counter() - began)
-        results.append(min(times))
-    return results
+            times[name] = fastest(lambda: CutsGP(data).fit(progress=False), time.perf_counter, runs=3)
+    return {"points": len(data), "cores": psutil.cpu_count(), **times}
 
 
-def sections(out: Path, quick: bool) -> Iterator[str]:
-    cases = [("circuit", 0.0), ("piston", 0.0), ("butadiene", 0.0), ("butadiene", NOISE)][: 1 if quick else None]
-    cores, rows = psutil.cpu_count(), []
-    with tempfile.TemporaryDirectory() as folder:
-        has_release = not quick and unpack_commit(RELEASE, Path(folder))
-        for name, noise in cases:
-            one, many = isolated(seconds, name, noise)
-            before = isolated(seconds, name, noise, package=Path(folder)) if has_release else [np.nan] * 2
-            serial = min((cores * many / one - 1) / max(cores - 1, 1), 1.0)
-            label = f"{name}, 300 runs" if name in PROBLEMS else f"{name}, noise {noise:g}"
-            rows.append([label, f"{one:.2f}", f"{many:.2f}", f"{serial:.0%}", *(f"{value:.2f}" for value in before)])
-    heads = [
-        "",
-        "one thread",
-        f"{cores} threads",
-        "serial share",
-        f"{RELEASE}, one thread",
-        f"{RELEASE}, {cores} threads",
-    ]
-    yield section("Seconds", "The serial share is that of Amdahl's law, from the two times.", heads, rows)
+def rows(quick: bool) -> Rows:
+    for name, make in list(CASES.items())[: 1 if quick else None]:
+        yield "threads", {"data": name, **wall_seconds(make())}

@@ -103,4 +103,4 @@ def noises() -> Cases:
     return {f"{name}, noise {share:.0e}": partial(make, share) for name, make in makers.items() for share in NOISES}
 
 
-GROUPS = {"Molecules": molecules, "Functions on cut grids": functions, "Designs": designs, "Noise": noises}
+GROUPS = {"molecules": molecules, "functions": functions, "designs": designs, "noise": noises}

@@ -1,18 +1,14 @@
 """Other models of values and gradients: GPyTorch's `RBFKernelGrad`, and SMT's gradient-enhanced kriging."""
 
-import sys
-
 import numpy as np
 import torch
 from gpytorch.constraints import Interval
 from gpytorch.kernels import RBFKernelGrad
 from torch import Tensor
 
-try:
-    from smt.surrogate_models import GEKPLS
-except ImportError as error:
-    GEKPLS = None
-    print(f"SMT, of the benchmarks extra, is left out: {error}", file=sys.stderr)
+from .optional import optional
+
+smt = optional("smt.surrogate_models")
 
 #: A number is a value or a derivative. Forming the stock kernel's matrix of this many takes about 5 GB.
 MOST_NUMBERS = 10_500
@@ -22,18 +18,11 @@ _FIT_STEPS = 25
 _NUGGETS = 1e-10, 1e-8, 1e-6, 1e-4
 #: On a grid of twice as many points, SMT's fit meets singular matrices and takes minutes.
 MOST_KRIGING_POINTS = 300
-DESCRIPTION = (
-    f"`RBFKernelGrad` has a length scale per input and is solved by Cholesky's method, for at most {MOST_NUMBERS:,} "
-    f"numbers; its likelihood is maximised on {_FITTED_NUMBERS:,} of them. SMT's `GEKPLS` has two components and two "
-    f"extra points, for at most {MOST_KRIGING_POINTS} points."
-)
 
 
-def stock(x: Tensor, y: Tensor, gradients: Tensor, test_x: Tensor) -> Tensor | None:
-    """The posterior mean, or None beyond `MOST_NUMBERS`."""
+def stock(x: Tensor, y: Tensor, gradients: Tensor, test_x: Tensor) -> Tensor:
+    """The posterior mean."""
     run = x.shape[1] + 1
-    if len(x) * run > MOST_NUMBERS:
-        return None
     centre, spread = x.mean(0), x.std(0)
     x, test_x = (x - centre) / spread, (test_x - centre) / spread
     numbers = torch.column_stack([y - y.mean(), gradients * spread])
@@ -72,12 +61,12 @@ def _fitted_kernel(x: Tensor, numbers: Tensor) -> RBFKernelGrad:
     return kernel
 
 
-def kriging(x: Tensor, y: Tensor, gradients: Tensor, test_x: Tensor) -> Tensor | None:
-    """The mean, or None without SMT or beyond `MOST_KRIGING_POINTS`."""
-    if GEKPLS is None or len(x) > MOST_KRIGING_POINTS:
-        return None
+def kriging(x: Tensor, y: Tensor, gradients: Tensor, test_x: Tensor) -> Tensor:
+    """The mean, or NaN without SMT."""
+    if smt is None:
+        return torch.full((len(test_x),), torch.nan)
     limits = torch.stack([x.amin(0), x.amax(0)], 1).numpy()
-    model = GEKPLS(design_space=limits, extra_points=2, delta_x=1e-2, theta0=[1e-2] * 2, print_global=False, seed=0)
+    model = smt.GEKPLS(design_space=limits, extra_points=2, delta_x=1e-2, theta0=[1e-2] * 2, print_global=False, seed=0)
     model.set_training_values(x.numpy(), y.numpy())
     for mode, column in enumerate(gradients.T):
         model.set_training_derivatives(x.numpy(), column.numpy(), mode)

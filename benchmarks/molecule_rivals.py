@@ -1,7 +1,6 @@
 """Other ways to learn a molecule's energy, from random geometries of its ground state."""
 
 import logging
-import sys
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -9,30 +8,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
-try:
-    from sgdml.predict import GDMLPredict
-    from sgdml.train import GDMLTrain
-except ImportError as error:
-    GDMLTrain = None
-    print(f"sGDML, of the benchmarks extra, is left out: {error}", file=sys.stderr)
-# That import makes every later logger print all its messages.
+from .optional import optional
+
+sgdml_train = optional("sgdml.train")
+sgdml_predict = optional("sgdml.predict")
+# Importing sGDML makes every later logger print all its messages.
 logging.setLoggerClass(logging.Logger)
 
 #: In 1/Å, and in sGDML's own units.
 LENGTHSCALES = 0.25, 0.35, 0.5, 0.7, 1.0, 1.4, 2.0, 2.8
 SIGMAS = 2, 5, 10, 20, 40
 _NUGGET = 1e-13
-DESCRIPTION = (
-    "The rivals get as many calculations, at random geometries of the ground state, and each is shown at the length "
-    "scale that is best on the test points. The dense GP has an RBF kernel on inverse distances. sGDML needs forces, "
-    "and uses the molecule's symmetries."
-)
 
 
 class Calculated(NamedTuple):
     positions: np.ndarray
     energies: np.ndarray
-    forces: np.ndarray
+    forces: np.ndarray | None
 
 
 def dense_gp(train: Calculated, modes: np.ndarray | None, test: np.ndarray) -> Iterator[np.ndarray]:
@@ -83,13 +75,14 @@ def _among_numbers(features: Tensor, jacobians: Tensor) -> Tensor:
 
 
 def sgdml(numbers: np.ndarray, train: Calculated, test: np.ndarray) -> Iterator[np.ndarray]:
-    """The mean at each length scale, or nothing without sGDML."""
-    if GDMLTrain is None:
+    """The mean at each length scale, or NaN without sGDML."""
+    if sgdml_train is None:
+        yield np.full(len(test), np.nan)
         return
-    trainer = GDMLTrain(max_processes=1)
+    trainer = sgdml_train.GDMLTrain(max_processes=1)
     data = {"name": np.array("molecule"), "theory": np.array("xTB"), "z": numbers}
     data |= {"R": train.positions, "E": train.energies, "F": train.forces}
     task = trainer.create_task(data, len(train.energies), data, 0, SIGMAS[0], lam=1e-14)
     for sigma in SIGMAS:
         model = trainer.train({**task, "sig": sigma})
-        yield GDMLPredict(model, max_processes=1).predict(test.reshape(len(test), -1))[0]
+        yield sgdml_predict.GDMLPredict(model, max_processes=1).predict(test.reshape(len(test), -1))[0]

@@ -19,10 +19,14 @@ GROUND_STATE = torch.distributions.Normal(0.0, 0.5**0.5)
 Energy = Callable[[torch.Tensor], list[float]]
 
 
+def xtb() -> TBLite:
+    # A loose SCF would leave noise in the small differences that make up the higher-order terms.
+    return TBLite(method="GFN2-xTB", accuracy=0.01, verbosity=0)
+
+
 def optimised(name: str) -> Atoms:
     atoms = molecule(name)
-    # A loose SCF would leave noise in the small differences that make up the higher-order terms.
-    atoms.calc = TBLite(method="GFN2-xTB", accuracy=0.01, verbosity=0)
+    atoms.calc = xtb()
     if not BFGS(atoms, logfile=None).run(fmax=1e-4, steps=500):
         raise RuntimeError(f"The geometry of {name} did not converge in 500 steps.")
     return atoms
@@ -43,6 +47,8 @@ def normal_modes(atoms: Atoms) -> tuple[np.ndarray, np.ndarray]:
 
 def energy_function(atoms: Atoms, displacements: np.ndarray) -> Energy:
     """The energy above the minimum, for a batch of normal coordinates."""
+    atoms = atoms.copy()
+    atoms.calc = xtb()
     minimum, lowest = atoms.get_positions(), atoms.get_potential_energy()
 
     def energy(coordinates: np.ndarray) -> float:

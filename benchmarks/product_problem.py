@@ -1,13 +1,13 @@
 """A kernel product to time, and the check of its entries against the kernel's definition."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from gpytorch_cuts._contractions.product import kernel_gradient, kernel_product
+from gpytorch_cuts._contractions.product import kernel_product
 from gpytorch_cuts._grid.family import CutFamily
 from gpytorch_cuts._grid.layout import Layout
 
@@ -20,10 +20,6 @@ class Size(NamedTuple):
     @property
     def points(self) -> int:
         return sum(math.comb(self.modes, order) * (self.n - 1) ** order for order in range(self.alpha + 1))
-
-    @property
-    def cells(self) -> list[str]:
-        return [*map(str, self), f"{self.points:,}"]
 
 
 class Problem:
@@ -38,11 +34,8 @@ class Problem:
         self.variances = torch.from_numpy(np.repeat(self.by_order, self.layout.family.counts))
         self.vectors = torch.from_numpy(rng.random((size.points, columns)))
 
-    def product(self, backend: Any = "compiled") -> Tensor:
-        return kernel_product(self.layout, self.base, self.variances, self.vectors, backend=backend)
-
-    def gradient(self) -> object:
-        return kernel_gradient(self.layout, self.base, self.variances, self.vectors, self.vectors, backend="compiled")
+    def product(self) -> Tensor:
+        return kernel_product(self.layout, self.base, self.variances, self.vectors, backend="compiled")
 
 
 def fill_with_products(problem: Problem, factors: np.ndarray) -> None:

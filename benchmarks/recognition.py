@@ -1,17 +1,17 @@
-"""Recognising a grid in shuffled rows, and refusing what is no grid or too large"""
+"""Recognising a grid in shuffled rows, and refusing what is no grid"""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from itertools import chain
-from pathlib import Path
 
 import numpy as np
 import torch
 
-from gpytorch_cuts import IncompleteGrid, IncompleteGridData, NotAGridError
-from gpytorch_cuts._recognition.recognition import MAX_EXTRA_POINTS, locate, recognise
+from gpytorch_cuts import IncompleteGrid, NotAGridError
+from gpytorch_cuts._recognition.recognition import MAX_EXTRA_POINTS, recognise
 
-from .report import fastest, section
+from .records import Rows
+from .timing import fastest
 
 NUM_MODES = 24
 
@@ -48,28 +48,18 @@ def recognise_as(grid: IncompleteGrid, x: torch.Tensor) -> None:
         raise AssertionError(f"Expected {grid}; got {found}.")
 
 
-def expect_refusal(call: Callable[[], object]) -> None:
+def expect_refusal(x: np.ndarray) -> None:
     try:
-        call()
-    except (NotAGridError, MemoryError):
+        recognise(x)
+    except NotAGridError:
         return
     raise AssertionError("Expected a refusal.")
 
 
-def sections(out: Path, quick: bool) -> Iterator[str]:
-    rows = []
+def rows(quick: bool) -> Rows:
     for name, grid, x in chain(cases(level=2 if quick else 3), sparse_cases(level=3 if quick else 4)):
-        spent, located = fastest(partial(recognise_as, grid, x)), fastest(partial(locate, grid, x))
-        rows.append([name, f"{len(x):,}", f"{spent:.2f}", f"{1e6 * spent / len(x):.1f}", f"{located:.2f}"])
-    heads = ["rows", "N", "recognise", "per million rows", "locate in the known grid"]
-    yield section("Recognised", f"CPU-seconds on one thread, D = {NUM_MODES}.", heads, rows)
+        yield "recognised", {"case": name, "rows": len(x), "seconds": fastest(partial(recognise_as, grid, x))}
 
-    rng, calls = np.random.default_rng(0), {}
-    for count in (1000, 100_000 if quick else 1_000_000):
-        uniform = rng.random((count, NUM_MODES))
-        for name, x in ("uniform", uniform), ("random binary", uniform.round()):
-            calls[f"{count:,} x {NUM_MODES} {name} rows"] = partial(recognise, x)
-    huge = partial(IncompleteGrid, [np.arange(-3, 4)] * 1000, cut_level=5)
-    calls["D = 1,000 at cut level 5"] = lambda: IncompleteGridData.from_function(huge(), torch.sum)
-    rows = [[name, f"{1e3 * fastest(partial(expect_refusal, call)):,.1f}"] for name, call in calls.items()]
-    yield section("Refused", "Building the grid is included.", ["input", "CPU-milliseconds"], rows)
+    uniform = np.random.default_rng(0).random((100_000 if quick else 1_000_000, NUM_MODES))
+    for name, x in ("uniform", uniform), ("random binary", uniform.round()):
+        yield "refused", {"case": name, "rows": len(x), "seconds": fastest(partial(expect_refusal, x))}

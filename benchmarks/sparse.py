@@ -1,15 +1,18 @@
 """Sparse grids, beside Tasmanian's Smolyak polynomial"""
 
-from collections.abc import Callable, Iterator
-from pathlib import Path
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from gpytorch_cuts import CutsGP, IncompleteGrid, IncompleteGridData
 
-from .report import section, timed
-from .tasmanian import Tasmanian
+from .optional import optional
+from .records import Rows
+from .scores import rmse
+from .timing import timed
 
+Tasmanian = optional("Tasmanian")
 Function = Callable[[np.ndarray], np.ndarray]
 TEST_POINTS = 4000
 
@@ -26,46 +29,28 @@ FUNCTIONS: dict[str, Function] = {
 }
 
 
-def cells(build: Callable[[], Function], function: Function, x: np.ndarray) -> list[str]:
-    predict, seconds = timed(build)
-    values, predicting = timed(lambda: predict(x))
-    return [f"{seconds:.2f}", f"{len(x) / predicting:,.0f}", f"{np.sqrt(np.mean((values - function(x)) ** 2)):.1e}"]
-
-
 def ours(rows: np.ndarray, function: Function) -> Function:
     model = CutsGP(IncompleteGridData.from_points(rows, function(rows)))
     model.fit(progress=False)
-    model.predict(rows[:8])
     return lambda x: model.predict(x).numpy()
 
 
 def smolyak(modes: int, level: int, function: Function) -> Function:
+    if Tasmanian is None:
+        return lambda x: np.full(len(x), np.nan)
     grid = Tasmanian.makeGlobalGrid(modes, 1, level, "level", "clenshaw-curtis")
     grid.loadNeededValues(function(grid.getNeededPoints())[:, None])
     return lambda x: grid.evaluateBatch(x)[:, 0]
 
 
-def rows(modes: int, level: int, names: list[str]) -> Iterator[list[str]]:
-    generator = np.random.default_rng(0)
+def rows(quick: bool) -> Rows:
+    """Our time is that of recognising the shuffled rows and fitting, and Tasmanian's that of making its interpolant."""
+    ours(IncompleteGrid.sparse([[-1] * 6, [1] * 6], 4).points().numpy(), FUNCTIONS["cosine"])  # takes the compiling
+    (modes, level), generator = (3, 3) if quick else (8, 5), np.random.default_rng(0)
     points = generator.permutation(IncompleteGrid.sparse([[-1] * modes, [1] * modes], level).points().numpy())
     x = generator.uniform(-1, 1, (TEST_POINTS, modes))
-    for name in names:
-        function = FUNCTIONS[name]
-        own = cells(lambda function=function: ours(points, function), function, x)
-        rival = ["not installed", "", ""]
-        if Tasmanian is not None:
-            rival = cells(lambda function=function: smolyak(modes, level, function), function, x)
-        yield [str(modes), str(level), f"{len(points):,}", name, *own, *rival]
-
-
-def sections(out: Path, quick: bool) -> Iterator[str]:
-    # The first case is small, and takes the compiling.
-    cases = [(3, 3, ["cosine"])] + ([] if quick else [(8, 5, list(FUNCTIONS)), (8, 6, ["cosine"]), (20, 4, ["cosine"])])
-    measures = ["CPU-seconds", "means a second", "RMSE"]
-    yield section(
-        "Clenshaw-Curtis grids",
-        "Our time is that of recognising the shuffled rows and fitting; Tasmanian's is that of making its grid and "
-        "loading the values. RMSE is at uniform points of the box.",
-        ["D", "level", "N", "function", *measures, *(f"Tasmanian: {name}" for name in measures)],
-        [row for case in cases for row in rows(*case)],
-    )
+    for name, function in FUNCTIONS.items():
+        own, seconds = timed(partial(ours, points, function))
+        rival, rival_seconds = timed(partial(smolyak, modes, level, function))
+        row = {"function": name, "modes": modes, "points": len(points), "rmse": rmse(own(x), function(x))}
+        yield "fit", {**row, "seconds": seconds, "rival": rmse(rival(x), function(x)), "rival_seconds": rival_seconds}

@@ -14,6 +14,11 @@ from gpytorch_cuts import IncompleteGrid, IncompleteGridData
 from .normal_coordinates import NODES, energy_function, normal_modes, optimised
 
 DATA = Path(__file__).parents[1] / "examples" / "data"
+#: Where the surfaces that have to be computed are kept.
+COMPUTED = Path(__file__).parents[1] / "output" / "surfaces"
+#: As many as the sample molecules have. The last of them are kept for testing.
+OFF_CUT_POINTS = 2_000
+OFF_CUT_TESTS = 1_500
 FINE = np.linspace(-1, 1, 11)
 COARSE = [0, 2, 4, 5, 6, 8, 10]
 COARSEST = [0, 2, 5, 8, 10]
@@ -82,10 +87,11 @@ def sampled(
     return Surface(IncompleteGridData(grid, y), test_x, function(test_x))
 
 
-def computed(formula: str, folder: Path) -> Surface:
-    """A molecule of ASE's collection. It is sampled with GFN2-xTB, which takes minutes, and kept in the folder."""
-    path = folder / f"{formula}.npz"
+def computed(formula: str) -> Surface:
+    """A molecule of ASE's collection. It is sampled with GFN2-xTB, which takes minutes the first time."""
+    path = COMPUTED / f"{formula}.npz"
     if not path.exists():
+        COMPUTED.mkdir(parents=True, exist_ok=True)
         np.savez(path, **_sample_molecule(formula))
     file = {key: torch.from_numpy(value) for key, value in np.load(path).items()}
     data = IncompleteGridData(IncompleteGrid([FINE[COARSE]] * file["test_x"].shape[1]), file["y"])
@@ -97,7 +103,7 @@ def _sample_molecule(formula: str) -> dict[str, Any]:
     quanta, displacements = normal_modes(atoms)
     energy = energy_function(atoms, displacements)
     surface = sampled(lambda x: x.new_tensor(energy(x * NODES.max())), len(quanta))
-    ground_state = torch.from_numpy(np.random.default_rng(0).normal(0, 0.5**0.5, (1000, len(quanta))))
+    ground_state = torch.from_numpy(np.random.default_rng(0).normal(0, 0.5**0.5, (OFF_CUT_POINTS, len(quanta))))
     on_cuts = {"y": surface.data.y, "test_x": surface.test_x, "test_y": surface.test_y}
     return {**on_cuts, "off_x": ground_state / NODES.max(), "off_y": energy(ground_state)}
 

@@ -1,10 +1,7 @@
 """CutsSingleTaskGP beside BoTorch's SingleTaskGP, on the same data"""
 
-import statistics
 import time
-from collections.abc import Iterator
-from pathlib import Path
-from typing import NamedTuple
+from itertools import product
 
 import torch
 from botorch.acquisition import LogExpectedImprovement
@@ -17,24 +14,13 @@ from torch import Tensor
 from gpytorch_cuts.botorch import CutsSingleTaskGP
 
 from .objectives import ACKLEY, CONFIRMATION, DEVELOPMENT, HARTMANN, STYBLINSKI_TANG, Objective, uniform
-from .report import section, timed
+from .records import Row, Rows
+from .scores import coverage, relative_rmse
+from .timing import timed
 
 MODELS = CutsSingleTaskGP, SingleTaskGP
 NUM_TEST = 1000
 NUM_EXTRA = 30
-
-
-class Accuracy(NamedTuple):
-    error: float  # RMSE in the box, over the function's standard deviation there
-    coverage: float  # of 95% intervals
-    family: str | None
-    seconds: float
-
-
-class Loop(NamedTuple):
-    best: float
-    fit_seconds: float
-    search_seconds: float
 
 
 def fitted(model_class: type, x: Tensor, y: Tensor, start: dict[str, Tensor] | None = None) -> SingleTaskGP:
@@ -43,20 +29,19 @@ def fitted(model_class: type, x: Tensor, y: Tensor, start: dict[str, Tensor] | N
     return fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model)).model
 
 
-def accuracy(model_class: type, objective: Objective, num_extra: int) -> Accuracy:
+def accuracy(model_class: type, objective: Objective, num_extra: int) -> Row:
     torch.manual_seed(0)
     x = torch.cat([objective.grid().points(), uniform(num_extra, objective.num_modes, 1)])
     model, seconds = timed(lambda: fitted(model_class, x, objective(x)))
     test = uniform(NUM_TEST, objective.num_modes, 2)
     with torch.no_grad():
         posterior = model.posterior(test[:, None])
-        errors = posterior.mean[:, 0] - objective(test)
-        covered = errors.abs() < 1.96 * posterior.variance[:, 0].sqrt()
-    error = errors.square().mean().sqrt() / objective(test).std()
-    return Accuracy(float(error), float(covered.double().mean()), getattr(model, "family", None), seconds)
+        mean, variance, truth = posterior.mean[:, 0], posterior.variance[:, 0], objective(test)
+    scores = {"error": relative_rmse(mean, truth), "coverage": coverage(mean, variance, truth)}
+    return {"points": len(x), "family": getattr(model, "family", "product"), **scores, "seconds": seconds}
 
 
-def loop(model_class: type, objective: Objective, seed: int, steps: int) -> Loop:
+def loop(model_class: type, objective: Objective, seed: int, steps: int) -> Row:
     """LogEI, one point a step. Each fit starts from the last."""
     torch.manual_seed(seed)
     x = objective.grid(seed).points()
@@ -74,42 +59,18 @@ def loop(model_class: type, objective: Objective, seed: int, steps: int) -> Loop
         x = torch.cat([x, new_x])
         fit_seconds += between - began
         search_seconds += time.process_time() - between
-    return Loop(float(objective(x).max()), fit_seconds / steps, search_seconds / steps)
+    return {"best": float(objective(x).max()), "fit": fit_seconds / steps, "search": search_seconds / steps}
 
 
-def accuracy_row(objective: Objective, results: list[tuple[Accuracy, Accuracy]]) -> list[str]:
-    """From our and the stock model's results, without and with extra points."""
-    row = [objective.name + " (additive)" * objective.is_additive, f"{objective.num_modes}", f"{len(objective.grid())}"]
-    for ours, stock in results:
-        row += [f"{ours.family}", f"{ours.error:.2g}", f"{stock.error:.2g}", f"{ours.error / stock.error:.2f}"]
-    return [*row, " / ".join(f"{result.coverage:.0%}" for result in results[0])]
+def rows(quick: bool) -> Rows:
+    for group, objectives in ("development", DEVELOPMENT), ("confirmation", CONFIRMATION):
+        for objective, extra, model in product(objectives[: 1 if quick else None], (0, NUM_EXTRA), MODELS):
+            case = {"group": group, "function": objective.name, "modes": objective.num_modes, "extra": extra}
+            case |= {"additive": objective.is_additive, "model": model.__name__}
+            yield "accuracy", case | accuracy(model, objective, extra)
 
-
-def loop_row(objective: Objective, name: str, loops: list[Loop]) -> list[str]:
-    best, fit_seconds, search_seconds = (statistics.mean(column) for column in zip(*loops, strict=True))
-    by_seed = ", ".join(f"{one.best:.4g}" for one in loops)
-    return [objective.name, name, f"{best:.4g}", by_seed, f"{fit_seconds:.2f}", f"{search_seconds:.2f}"]
-
-
-def sections(out: Path, quick: bool) -> Iterator[str]:
-    comparison = ["family", "ours", "stock", "ratio"]
-    heads = ["function", "D", "N", *comparison, *(f"+{NUM_EXTRA}: {head}" for head in comparison), "coverage"]
-    text = (
-        f"RMSE at {NUM_TEST:,} uniform points over the function's standard deviation, from the grid alone and with "
-        f"{NUM_EXTRA} uniform points more. Coverage is that of our and the stock model's 95% intervals, from the grid."
-    )
-    for title, objectives in ("Development", DEVELOPMENT), ("Confirmation", CONFIRMATION):
-        rows = []
-        for objective in objectives[:1] if quick else objectives:
-            results = [tuple(accuracy(model, objective, extra) for model in MODELS) for extra in (0, NUM_EXTRA)]
-            rows.append(accuracy_row(objective, results))
-        yield section(title, text, heads, rows)
-
-    steps, seeds = (1, 1) if quick else (50, 5)
-    rows = [
-        loop_row(objective, model.__name__, [loop(model, objective, seed, steps) for seed in range(seeds)])
-        for objective in ([STYBLINSKI_TANG] if quick else [ACKLEY, HARTMANN, STYBLINSKI_TANG])
-        for model in MODELS
-    ]
-    heads = ["function", "model", "mean best value", "by seed", "fit, CPU-seconds a step", "search"]
-    yield section("Loops", f"The best value after {steps} steps of LogEI from the grid; higher is better.", heads, rows)
+    steps, seeds = (1, 1) if quick else (30, 3)
+    objectives = [STYBLINSKI_TANG] if quick else [ACKLEY, HARTMANN, STYBLINSKI_TANG]
+    for objective, model, seed in product(objectives, MODELS, range(seeds)):
+        case = {"function": objective.name, "model": model.__name__, "seed": seed, "steps": steps}
+        yield "loops", case | loop(model, objective, seed, steps)

@@ -1,19 +1,15 @@
-"""What every benchmark needs: clocks, a fresh process to measure in, and Markdown tables."""
+"""What every benchmark needs: clocks, and a fresh process to measure in."""
 
 import multiprocessing
-import platform
 import resource
-import shutil
-import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import psutil
 import torch
 
 
@@ -57,34 +53,10 @@ def isolated(function: Callable[..., Any], *arguments: Any, package: Path | None
     `package` is a folder that holds another version of gpytorch_cuts to use.
     """
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _prepare_process, (package,)) as pool:
-        result = pool.submit(function, *arguments).result()
-    print(result, file=sys.stderr, flush=True)
-    return result
+        return pool.submit(function, *arguments).result()
 
 
 def _prepare_process(package: Path | None) -> None:
     torch.set_num_threads(1)
     if package is not None:
         sys.path.insert(0, str(package))
-
-
-def unpack_commit(commit: str, folder: Path) -> bool:
-    """Put the package as it was at a commit into a folder. False outside a clone that has the commit."""
-    archive = folder / "package.zip"
-    command = ["git", "archive", f"--output={archive}", commit, "gpytorch_cuts"]
-    if not shutil.which("git") or subprocess.run(command, cwd=Path(__file__).parents[1]).returncode:
-        return False
-    shutil.unpack_archive(archive, folder)
-    return True
-
-
-def hardware() -> str:
-    info = Path("/proc/cpuinfo")
-    names = [line for line in info.read_text().splitlines() if "model name" in line] if info.exists() else []
-    processor = names[0].partition(": ")[2] if names else platform.processor()
-    return f"{processor}, {psutil.cpu_count()} cores, torch {torch.__version__}"
-
-
-def section(title: str, text: str, heads: list[str], rows: Iterable[list[str]]) -> str:
-    table = "\n".join("| " + " | ".join(row) + " |" for row in [heads, ["---:"] * len(heads), *rows])
-    return f"## {title}\n\n{text}\n\n{table}"
