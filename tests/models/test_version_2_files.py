@@ -17,8 +17,8 @@ EXPECTED = json.loads((FOLDER / "models.json").read_text())
 LOOSE = {"from_version_1": (2e-5, 1e-2)}
 
 
-def assert_answers_as_it_did(model, name):
-    expected, spread = EXPECTED[name], np.nanstd(model.data.train_y.numpy(), 0)
+def assert_answers_as_it_did(model, name, answers=EXPECTED):
+    expected, spread = answers[name], np.nanstd(model.data.train_y.numpy(), 0)
     of_mean, of_variance = LOOSE.get(name, (1e-7, 1e-5))
     mean, variance = (result.numpy() for result in model.predict(expected["x"], return_variance=True))
     term = model.predict_term((0, 1), expected["x"]).numpy()
