@@ -25,9 +25,11 @@ def fitted(surface: Surface, count: int) -> CutsGP:
 def rows(quick: bool) -> Rows:
     for name, surface in accuracy.molecules(quick):
         x, y = (part[-OFF_CUT_TESTS:] for part in surface.off_cut)
+        on_x, on_y = surface.test_x[:ON_CUT_POINTS], surface.test_y[:ON_CUT_POINTS]
         for count in COUNTS[: 2 if quick else None]:
             model, unit = fitted(surface, count), surface.wavenumbers
             mean, variance = model.predict(x, return_variance=True)
-            on_cuts = unit * rmse(model.predict(surface.test_x[:ON_CUT_POINTS]), surface.test_y[:ON_CUT_POINTS])
-            scores = {"rmse": unit * rmse(mean, y), "coverage": coverage(mean, variance, y), "on_cuts": on_cuts}
+            scores = {"rmse": unit * rmse(mean, y), "coverage": coverage(mean, variance, y)}
+            mean, variance = model.predict(on_x, return_variance=True)
+            scores |= {"on_cuts": unit * rmse(mean, on_y), "coverage_on_cuts": coverage(mean, variance, on_y)}
             yield "molecules", {"molecule": name, "added": count, "family": model.fit_result.family, **scores}

@@ -7,7 +7,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 
-from benchmarks import surfaces
+from benchmarks import off_cuts, scores, surfaces
 from benchmarks.interpolation import INTERPOLATORS, interpolate
 from gpytorch_cuts import CutsGP, IncompleteGrid, IncompleteGridData
 from gpytorch_cuts._contractions.lines import line_tables
@@ -261,3 +261,13 @@ def test_any_grid_is_interpolated(grid):
     model.fit(tolerance=0.03, progress=False)
     assert (model.predict(grid) - y).abs().max() < 1e-5
     assert model.predict(mixed_points(grid, 3), True)[1].isfinite().all()
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("count", [50, 100])
+def test_rows_in_the_middle_of_the_grid_do_not_spoil_the_rest_of_it(count):
+    surface = surfaces.molecule("formaldehyde")
+    alone = off_cuts.fitted(surface, 0).predict(surface.test_x)
+    mean, variance = off_cuts.fitted(surface, count).predict(surface.test_x, return_variance=True)
+    assert scores.rmse(mean, surface.test_y) < 2 * scores.rmse(alone, surface.test_y)
+    assert scores.coverage(mean, variance, surface.test_y) > 0.88

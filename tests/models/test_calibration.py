@@ -5,7 +5,7 @@ import math
 import pytest
 import torch
 
-from gpytorch_cuts import CutsGP, IncompleteGrid, IncompleteGridData
+from gpytorch_cuts import AdaptiveDesign, CutsGP, CutsProductKernel, IncompleteGrid, IncompleteGridData
 from gpytorch_cuts._models.fitting.held_out import HeldOut, Score
 from gpytorch_cuts._models.fitting.product_fit import optimism
 from gpytorch_cuts._models.model import extra_residuals
@@ -73,6 +73,26 @@ def test_a_loss_heeds_neither_a_closer_fit_along_lines_nor_an_error_that_another
     assert first._replace(lines=0.01, outer=1e-12).loss(first) == pytest.approx(first.loss(first), abs=1e-4)
     assert first._replace(extra=0.1).loss(first) == pytest.approx(first.loss(first) - 0.8 * math.log(2))
     assert first.loss(first, assumptions=2) == pytest.approx(first.loss(first) + 0.2)
+
+
+def test_a_loss_counts_what_the_lines_lose_only_beyond_the_reach_of_the_extra_rows():
+    first = Score(lines=1.0, outer=1.0, extra=0.1, weights=(5, 5, 500))
+    other = first._replace(lines=5.0, extra=0.08)
+    assert other.loss(first) < first.loss(first)
+    assert other._replace(unseen=0.4).loss(first) > first._replace(unseen=0.4).loss(first) == first.loss(first)
+
+
+@pytest.mark.parametrize("reach, has_measure, unseen", [(1.0, False, 0.0), (0.5, False, 0.4), (0.5, True, 0.0)])
+def test_the_share_of_the_lines_that_the_extra_rows_do_not_reach(reach, has_measure, unseen):
+    grid = IncompleteGrid([torch.linspace(-1, 1, 7)] * 3, cut_level=2)
+    x = torch.cat([grid.points(), reach * (2 * torch.rand(60, 3, dtype=torch.float64) - 1)])
+    data = IncompleteGridData.from_points(x, x.sum(1).sin())
+    if has_measure:
+        design = AdaptiveDesign([torch.distributions.Uniform(-1.0, 1.0)] * 3)
+        design.run(lambda x: x.sum(1), 15, progress=False)
+        data = data.with_measure(design.data.measure)
+    function = CutsProductKernel(grid).double().function()
+    assert HeldOut(data, 0.0, data.y).score(function, torch.tensor([1e-4]).double(), None).unseen == unseen
 
 
 def test_a_mode_whose_longest_line_is_level_leaves_the_scale_finite():

@@ -73,6 +73,8 @@ class Score(NamedTuple):
     outer: float
     extra: float
     weights: tuple[float, float, float]
+    #: The share of the lines' test that lies where the function is wanted but the extra rows do not reach.
+    unseen: float = 0.0
 
     def loss(self, additive: "Score", assumptions: float = 0) -> float:
         """The weighted mean of the errors' logarithms, plus a margin for each assumption. Lower is better.
@@ -82,11 +84,19 @@ class Score(NamedTuple):
                 nodes, so to do better there than it does shows only a closer fit.
         """
         lines = max(self.lines, additive.lines)
-        errors = lines + _MASKED * self.outer, self.outer + _MASKED * lines, self.extra
+        errors = lines + _MASKED * self.outer, self.outer + _MASKED * lines, self._pooled(lines - additive.lines)
         total = sum(weight * math.log(error) for error, weight in zip(errors, self.weights, strict=True))
         # It is 0.5 without extra rows, and 0.1 with 40.
         margin = _GRID_WEIGHT / (2 * _GRID_WEIGHT + self.weights[2])
         return total / (sum(self.weights) or 1.0) + assumptions * margin
+
+    def _pooled(self, lost_on_lines: float) -> float:
+        """The extra rows' RMSE, with the accuracy that the lines lose beyond their reach as further rows.
+
+        In logarithms alone, a slight gain at many rows in one part of the grid would pay for any loss in the rest.
+        """
+        for_lines, _, count = self.weights
+        return math.hypot(self.extra, lost_on_lines * math.sqrt(self.unseen * for_lines / (count or math.inf)))
 
 
 class HeldOut:
@@ -112,6 +122,8 @@ class HeldOut:
         self.lines = AlongLines(data.grid, completed)
         self._extra = _some(generator, np.arange(data.num_extra))
         self._extra_y = data.train_y[len(data) - data.num_extra + self._extra] - offset
+        # A design's extra rows sample its measure, which is all that is wanted.
+        self._unseen = _share_beyond(data.grid, data.extra_x) if data.num_extra and data.measure is None else 0.0
 
     @torch.no_grad()
     @plain_tensors()
@@ -120,7 +132,7 @@ class HeldOut:
         outer = self._outer_test(function, noise)
         off_grid = lines[:0] if extra is None else extra.errors
         weights = _GRID_WEIGHT * bool(len(lines)), min(_GRID_WEIGHT, len(outer) / _GRID_WEIGHT), len(off_grid)
-        return Score(self._size(lines), self._size(outer), self._size(off_grid), weights)
+        return Score(self._size(lines), self._size(outer), self._size(off_grid), weights, self._unseen)
 
     @torch.no_grad()
     @plain_tensors()
@@ -165,6 +177,13 @@ class HeldOut:
 
 def _some(generator: np.random.Generator, rows: np.ndarray) -> np.ndarray:
     return np.sort(generator.choice(rows, min(len(rows), _MOST_ROWS), replace=False))
+
+
+def _share_beyond(grid: IncompleteGrid, x: Tensor) -> float:
+    """The share of the modes' inner nodes that lie outside the range of these rows."""
+    inner = [nodes.sort().values[1:-1] for nodes in grid.nodes]
+    is_beyond = torch.cat([(nodes < row.min()) | (nodes > row.max()) for nodes, row in zip(inner, x.T, strict=True)])
+    return float(is_beyond.sum()) / (len(is_beyond) or 1)
 
 
 def _inner_grid(grid: IncompleteGrid) -> IncompleteGrid:
