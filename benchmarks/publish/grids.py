@@ -1,7 +1,4 @@
-"""The picture of the three kinds of grid"""
-
-from collections.abc import Iterator
-from pathlib import Path
+"""The picture of the three kinds of grid."""
 
 import numpy as np
 import torch
@@ -42,7 +39,7 @@ def draw(axes: pyplot.Axes, grid: IncompleteGrid, title: str) -> None:
     axes.computed_zorder = False
 
 
-def sections(out: Path, quick: bool) -> Iterator[str]:
+def draw_grids() -> pyplot.Figure:
     design = AdaptiveDesign([torch.distributions.Uniform(-1.0, 1.0)] * 3)
     design.run(uneven, budget=150, progress=False)
     grids = {
@@ -55,5 +52,4 @@ def sections(out: Path, quick: bool) -> Iterator[str]:
         draw(axes, grid, title)
     handles, labels = axes.get_legend_handles_labels()
     figure.legend(handles[::-1], labels[::-1], loc="outside lower center", ncols=4, frameon=False)
-    figure.savefig(out / "grids.png", dpi=110, bbox_inches="tight")
-    yield "![Three kinds of grid](grids.png)"
+    return figure
