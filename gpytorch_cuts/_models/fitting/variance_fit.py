@@ -1,8 +1,9 @@
 """The cuts' variances and the noise, from coefficients that are taken as independent.
 
-A coefficient has its cut's variance plus the noise times a known gain. The variances' main job is to tell the error,
-which is what is open along one mode times the cut's size in the others. So each coefficient counts by its share of
-that. The likelihood would give as much say to those that are high in all modes, which can be far too large.
+A coefficient has its cut's variance plus the noise times a known gain. The variances' main job is to tell the error
+between the nodes. Along one line, that error is the variance that the line's nodes leave unexplained, times the size of
+the line's basis function in the other modes. So each coefficient counts by its share of that error. The likelihood
+would give as much say to the coefficients that are high in all modes, which can be far too large.
 """
 
 from typing import NamedTuple
@@ -139,7 +140,7 @@ def _noise_axes(layout: AnyLayout, from_values: Tensor) -> Tensor:
 
 
 def _error_shares(layout: AnyLayout, sizes: Tensor, openness: Tensor) -> Tensor:
-    """N: over the lines through each point, what is open along the line times the line's size in the other modes."""
+    """N: each point's share of the error between the nodes, summed over the lines through it."""
     point_sizes = _products(layout, sizes)
     shares = torch.zeros_like(point_sizes)
     for mode in range(layout.num_modes):
