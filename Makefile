@@ -2,11 +2,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint docs
+.PHONY: demo test lint docs figures
 
 demo: .venv/.demo
 	$(BIN)/python examples/butadiene.py
-	$(BIN)/python examples/molecule_to_model.py CH3OH --accuracy 100
+	$(BIN)/python examples/molecule_to_model.py C2H4 --accuracy 10 --budget 300
 
 # Tests with one of these words in their name or file name need torch to have threads of its own, as a user's has.
 CONCURRENT := thread or fork or process_pool or concurren
@@ -24,6 +24,10 @@ lint: .venv/.test
 
 docs: .venv/.docs
 	$(BIN)/mkdocs build --strict
+
+# Rewrites the manual's tables and pictures from benchmarks/results.
+figures: .venv/.demo
+	$(BIN)/python -m benchmarks.publish
 
 .venv/.torch:
 	$(PYTHON) -m venv .venv

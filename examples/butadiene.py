@@ -1,4 +1,4 @@
-"""Fit butadiene's 24-dimensional potential energy surface exactly, and compare with the paper."""
+"""Fit butadiene's 24-dimensional potential energy surface exactly, and test it between the grid's nodes."""
 
 import argparse
 import time
@@ -12,8 +12,8 @@ from gpytorch_cuts.plots import plot_cut
 
 #: Of each mode's 11 fine nodes, these are the training nodes.
 COARSE = [0, 2, 4, 5, 6, 8, 10]
-#: CPU-seconds, MAX, MAE and RMSE for butadiene in Højlund et al., arXiv:2605.08036.
-PAPER = (3815 * 60, 0.123, 9.9e-4, 2.9e-3)
+#: The CPU-seconds and the RMSE over the range that Højlund et al., arXiv:2605.08036, give for butadiene.
+PUBLISHED_SECONDS, PUBLISHED_RMSE = 3815 * 60, 2.9e-3
 WAVENUMBERS_PER_HARTREE = 219474.63
 
 
@@ -28,30 +28,34 @@ def best_tested_line(test_index: np.ndarray) -> tuple[int, list[int]]:
     return mode, rows
 
 
-def main(molecule: str, out: Path) -> None:
+def fit_and_test(data: IncompleteGridData, recipe: str, test_x: np.ndarray, test_y: np.ndarray) -> CutsGP:
+    start = time.perf_counter()
+    model = CutsGP(data, recipe)
+    model.fit(progress=recipe == "paper")
+    seconds = time.perf_counter() - start
+    mean, variance = (part.numpy() for part in model.predict(test_x, return_variance=True))
+    rmse = np.sqrt(np.mean((mean - test_y) ** 2))
+    covered = np.mean(np.abs(mean - test_y) <= 1.96 * np.sqrt(variance))
+    print(f"  The {recipe} recipe's exact fit took {seconds:.1f} s.")
+    print(f"  RMSE at {len(test_y):,} points between the nodes: {rmse * WAVENUMBERS_PER_HARTREE:,.0f} 1/cm")
+    print(f"  Inside their 95% intervals: {covered:.0%}")
+    print(f"  RMSE over the range of the energies: {rmse / np.ptp(data.y.numpy()):.1e}")
+    return model
+
+
+def main(molecule: str, paper: bool, out: Path) -> None:
     file = dict(np.load(Path(__file__).with_name("data") / f"{molecule}.npz"))
     grid = IncompleteGrid(file["points"][:, COARSE], reference=0.0, cut_level=3)
     data = IncompleteGridData(grid, file["train_energy"])
     test_x = file["points"][np.arange(grid.num_modes), file["test_index"]]
-    print(f"{molecule}: {len(data):,} training points in {grid.num_modes} dimensions, {len(test_x):,} test points")
-
-    rows = {"the paper (its own data and hardware)": PAPER} if molecule == "butadiene" else {}
-    for recipe in ("paper", "default"):
-        start = time.process_time()
-        model = CutsGP(data, recipe)
-        model.fit()
-        seconds = time.process_time() - start
-        error = np.abs(model.predict(test_x).numpy() - file["test_energy"]) / np.ptp(file["train_energy"])
-        rows[f"gpytorch_cuts, {recipe} recipe"] = (seconds, error.max(), error.mean(), np.sqrt(np.mean(error**2)))
-
-    span = np.ptp(file["train_energy"]) * WAVENUMBERS_PER_HARTREE
-    print(f"\n{'':40}{'CPU-seconds':>12}{'RMSE, 1/cm':>12}{'MAX':>10}{'MAE':>10}{'RMSE':>10}")
-    for name, (seconds, *errors) in rows.items():
-        absolute = f"{errors[-1] * span:,.0f}" if name.startswith("gpytorch_cuts") else ""
-        print(f"{name:40}{seconds:12,.0f}{absolute:>12}" + "".join(f"{error:10.1e}" for error in errors))
-    print(
-        f"The last three are over the range of the training energies, {span:,.0f} 1/cm. A first run includes compiling."
-    )
+    print(f"{molecule.capitalize()}'s full grid: {len(data):,} energies in {grid.num_modes} dimensions")
+    print("  A first run also compiles the inner loops, which takes most of its time.", flush=True)
+    model = fit_and_test(data, "default", test_x, file["test_energy"])
+    if paper:
+        fit_and_test(data, "paper", test_x, file["test_energy"])
+    if molecule == "butadiene":
+        hours = PUBLISHED_SECONDS / 3600
+        print(f"  The paper reports {PUBLISHED_RMSE:.1e} after {hours:.0f} CPU-hours, on its own data and hardware.")
 
     mode, rows = best_tested_line(file["test_index"])
     through = test_x[rows[0]]
@@ -60,11 +64,12 @@ def main(molecule: str, out: Path) -> None:
     ax.set(title=f"{molecule} {held}", xlabel=f"$Q_{{{mode}}}$ (atomic units)", ylabel="energy (hartree)")
     out.mkdir(parents=True, exist_ok=True)
     ax.figure.savefig(out / f"{molecule}_cut.png", dpi=150)
-    print(f"Saved {out / f'{molecule}_cut.png'}")
+    print(f"  Saved a plot of one cut as {out / f'{molecule}_cut.png'}")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--molecule", choices=["butadiene", "ethylamine", "formaldehyde"], default="butadiene")
+    parser.add_argument("--paper", action="store_true", help="also fit the paper's recipe, which is far slower")
     parser.add_argument("--out", type=Path, default=Path("output"), help="the folder to write to")
     main(**vars(parser.parse_args()))

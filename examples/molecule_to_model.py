@@ -24,6 +24,7 @@ stem = options.out / options.name
 
 xtb = TBLite(method="GFN2-xTB", accuracy=0.01, verbosity=0)
 surface = Surface(molecule(options.name), xtb)
+print(f"{options.name}, calculated live with GFN2-xTB", flush=True)
 budget = options.budget or (50_000 if options.accuracy else 200)
 surface.run(budget, options.accuracy and options.accuracy * invcm, checkpoint=f"{stem}_surface.checkpoint")
 surface.save(f"{stem}_surface.npz")
@@ -34,6 +35,8 @@ geometries = [surface.atoms for _ in range(200)]
 for atoms, scores in zip(geometries, np.random.default_rng(0).normal(size=(200, len(surface.modes))), strict=True):
     atoms.translate(np.tensordot(scores, surface.modes, 1))
 errors = surface.predict(geometries) - [xtb.get_potential_energy(atoms) for atoms in geometries]
-print("Harmonic frequencies (1/cm):", surface.frequencies.round())
-print(f"Estimated RMSE after {surface.setup_calls} + {surface.calls} calculations: {surface.error / invcm:.2f} 1/cm")
-print(f"RMSE against 200 fresh calculations in the ground state: {np.sqrt(np.mean(errors**2)) / invcm:.2f} 1/cm")
+print(f"  {surface.setup_calls} calculations found the minimum and its {len(surface.modes)} normal modes.")
+print("  Harmonic frequencies (1/cm):", *surface.frequencies.round().astype(int))
+print(f"  Estimated RMSE in the ground state after {surface.calls} more calculations: {surface.error / invcm:.2f} 1/cm")
+print(f"  RMSE against 200 fresh calculations: {np.sqrt(np.mean(errors**2)) / invcm:.2f} 1/cm")
+print(f"  Saved the surface as {stem}_surface.npz")
