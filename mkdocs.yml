@@ -40,34 +40,33 @@ plugins:
 nav:
   - Home: index.md
   - Tutorials:
+      - For a GPyTorch or BoTorch user: tutorials/gpytorch.md
+      - For an engineer: tutorials/engineer.md
       - For a chemist: tutorials/chemist.md
-      - For a BoTorch user: tutorials/botorch.md
-      - For a GP researcher: tutorials/researcher.md
   - Getting data:
-      - Grids and data: data.md
-      - Evaluating a function: evaluation.md
-      - Adaptive designs: adaptive.md
-      - Gradients: gradients.md
-      - Molecules: molecules.md
-      - Files of other programs: files.md
+      - data.md
+      - adaptive.md
+      - evaluation.md
+      - gradients.md
+      - molecules.md
   - Models:
-      - CutsGP: model.md
-      - Wrong values: outliers.md
-      - Explaining: explanation.md
-      - Saving: saving.md
-      - GPyTorch: gpytorch.md
-      - BoTorch: botorch.md
-      - Troubleshooting: troubleshooting.md
-  - Figures:
-      - Accuracy on the cuts: accuracy.md
-      - Off the cuts: off_cuts.md
-      - Performance: performance.md
-      - Limits: limits.md
+      - model.md
+      - trust.md
+      - gpytorch.md
+      - botorch.md
+      - troubleshooting.md
+  - Measurements:
+      - accuracy.md
+      - performance.md
   - How it works:
-      - Method: method.md
-      - The default fit: fit.md
-      - Solvers: solvers.md
-      - Noise on general grids: noise.md
-  - API:
-      - Overview: api.md
-      - Reference: reference.md
+      - method.md
+      - fit.md
+      - solvers.md
+  - Reference:
+      - api.md
+      - reference.md
+      - limits.md
+      - rules.md
+      - compatibility.md
+      - files.md
+      - formats.md

@@ -63,9 +63,11 @@ def test_the_reference_has_every_name_with_its_true_signature():
             assert str(inspect.Signature(shown)) == f"({listed})"
 
 
-def test_demo(tmp_path):
-    printed = run(tmp_path, ROOT / "examples" / "butadiene.py", "--molecule", "formaldehyde")
-    assert float(re.search(r"default recipe.* (\S+)\n", printed)[1]) < 1e-3
+@pytest.mark.parametrize("flags", [[], ["--paper"]])
+def test_demo(tmp_path, flags):
+    printed = run(tmp_path, ROOT / "examples" / "butadiene.py", "--molecule", "formaldehyde", *flags)
+    assert float(re.search(r"default recipe.*?over the range of the energies: (\S+)\n", printed, re.S)[1]) < 1e-3
+    assert ("paper recipe" in printed) == bool(flags)
     assert (tmp_path / "output" / "formaldehyde_cut.png").exists()
 
 
