@@ -82,6 +82,13 @@ def test_a_loss_counts_what_the_lines_lose_only_beyond_the_reach_of_the_extra_ro
     assert other._replace(unseen=0.4).loss(first) > first._replace(unseen=0.4).loss(first) == first.loss(first)
 
 
+@pytest.mark.parametrize("unseen", [0.0, 0.4])
+def test_a_kernel_that_fails_along_the_lines_has_an_infinite_loss(unseen):
+    first = Score(lines=1.0, outer=1.0, extra=0.1, weights=(5, 5, 40), unseen=unseen)
+    failed = first._replace(lines=math.inf)
+    assert failed.loss(first) == failed.loss(failed) == math.inf
+
+
 @pytest.mark.parametrize("reach, has_measure, unseen", [(1.0, False, 0.0), (0.5, False, 0.4), (0.5, True, 0.0)])
 def test_the_share_of_the_lines_that_the_extra_rows_do_not_reach(reach, has_measure, unseen):
     grid = IncompleteGrid([torch.linspace(-1, 1, 7)] * 3, cut_level=2)

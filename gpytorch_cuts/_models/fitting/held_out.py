@@ -96,7 +96,9 @@ class Score(NamedTuple):
         In logarithms alone, a slight gain at many rows in one part of the grid would pay for any loss in the rest.
         """
         for_lines, _, count = self.weights
-        return math.hypot(self.extra, lost_on_lines * math.sqrt(self.unseen * for_lines / (count or math.inf)))
+        if not (self.unseen and count and math.isfinite(lost_on_lines)):
+            return self.extra
+        return math.hypot(self.extra, lost_on_lines * math.sqrt(self.unseen * for_lines / count))
 
 
 class HeldOut:
