@@ -11,6 +11,7 @@ from torch.distributions import Normal
 from benchmarks.adaptive_functions import draw, wave
 from gpytorch_cuts import AdaptiveDesign, ConvergenceWarning, CutsGP
 
+from ..sampling.cluster import two_ready_workers
 from ..sampling.sources import Logged
 from .common import NORMAL, Counted, are_distinct, rmse, rows
 
@@ -107,14 +108,9 @@ def test_a_bad_run_leaves_the_design_as_it_was(f, options, message):
 
 
 def test_a_dask_worker_is_killed_in_mid_run(tmp_path):
-    distributed = pytest.importorskip("distributed")
     node = float(AdaptiveDesign(MEASURE)._ledger.nodes[0, 3])
     f, design = Logged(tmp_path / "log", dies_once_at=node), AdaptiveDesign(MEASURE)
-    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
-    with (
-        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster,
-        distributed.Client(cluster) as client,
-    ):
+    with two_ready_workers() as client:
         design.run(f, 70, executor=client.get_executor(), checkpoint=tmp_path / "checkpoint", progress=False)
     data = design.data
     assert f.rows().count(node) >= 2 and 64 <= len(design) < len(f.rows()) <= 70

@@ -3,6 +3,7 @@
 import heapq
 import os
 import signal
+import time
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -48,6 +49,9 @@ class Logged:
             log.write("".join(f"{number}\n" for number in numbers))
         if dies:
             os.kill(os.getpid(), signal.SIGKILL)
+        if self.rows().count(self.dies_once_at) == 1:
+            # The lost call may wait for a new worker to import torch. Instant calls would spend the budget meanwhile.
+            time.sleep(len(numbers))
         return np.where(numbers == self.fails_at, np.nan, numbers**2)
 
     def rows(self):

@@ -12,26 +12,18 @@ import torch
 from gpytorch_cuts import IncompleteGrid, IncompleteGridData
 from gpytorch_cuts._sampling.engine import Evaluation
 
+from .cluster import LOOPBACK, two_ready_workers
 from .sources import Logged, Tree
 
 distributed = pytest.importorskip("distributed")
 dask = pytest.importorskip("dask")
 
 GRID = IncompleteGrid([[-1.0, 0.0, 2.0]] * 3)
-LOOPBACK = {
-    "host": "127.0.0.1",
-    "protocol": "tcp",
-    "dashboard_address": "127.0.0.1:0",
-    "scheduler_kwargs": {"dashboard": False},
-}
 
 
 def test_a_worker_is_killed_in_mid_run(tmp_path):
     logged, tree = Logged(tmp_path / "log", dies_once_at=20), Tree(roots=100)
-    with (
-        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK) as cluster,
-        distributed.Client(cluster) as client,
-    ):
+    with two_ready_workers() as client:
         evaluation = Evaluation(logged, client.get_executor(), chunk_size=1, budget=60)
         assert evaluation.num_workers == 2
         tree.grow(evaluation)

@@ -1,0 +1,25 @@
+"""Dask clusters on loopback."""
+
+import importlib
+from contextlib import contextmanager
+
+import pytest
+
+LOOPBACK = {
+    "host": "127.0.0.1",
+    "protocol": "tcp",
+    "dashboard_address": "127.0.0.1:0",
+    "scheduler_kwargs": {"dashboard": False},
+}
+
+
+@contextmanager
+def two_ready_workers():
+    """A client whose workers have imported the package, so that neither holds a call while the other runs ahead."""
+    distributed = pytest.importorskip("distributed")
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        client.run(lambda: importlib.import_module("gpytorch_cuts").__name__)
+        yield client
