@@ -8,6 +8,7 @@ import torch
 
 from gpytorch_cuts import CutsGP
 
+from .portable import answers_of
 from .test_storage import FILES
 
 FOLDER = FILES / "version_2"
@@ -17,11 +18,10 @@ EXPECTED = json.loads((FOLDER / "models.json").read_text())
 LOOSE = {"from_version_1": (2e-5, 1e-2)}
 
 
-def assert_answers_as_it_did(model, name, answers=EXPECTED):
-    expected, spread = answers[name], np.nanstd(model.data.train_y.numpy(), 0)
+def assert_answers_as_it_did(portable, path, name, answers=EXPECTED):
+    expected, spread = answers[name], np.nanstd(CutsGP.load(path).data.train_y.numpy(), 0)
     of_mean, of_variance = LOOSE.get(name, (1e-7, 1e-5))
-    mean, variance = (result.numpy() for result in model.predict(expected["x"], return_variance=True))
-    term = model.predict_term((0, 1), expected["x"]).numpy()
+    mean, variance, term = portable.submit(answers_of, path, expected["x"]).result()
     np.testing.assert_allclose(mean / spread, expected["mean"] / spread, rtol=0, atol=of_mean)
     np.testing.assert_allclose(term / spread, expected["term"] / spread, rtol=0, atol=of_mean)
     # At a grid point without noise, the variance is rounding error.
@@ -33,14 +33,15 @@ def test_every_sample_is_checked():
 
 
 @pytest.mark.parametrize("name", EXPECTED)
-def test_a_file_opens_whole_and_survives_being_saved_again(name, tmp_path):
-    first = CutsGP.load(FOLDER / f"{name}.npz")
-    first.save(tmp_path / "again")
-    with np.load(FOLDER / f"{name}.npz") as stored:
+def test_a_file_opens_whole_and_survives_being_saved_again(name, tmp_path, portable):
+    first, again = FOLDER / f"{name}.npz", tmp_path / "again"
+    CutsGP.load(first).save(again)
+    with np.load(first) as stored:
         header, values = json.loads(stored["header"].tobytes()), stored["y"]
     assert header["version"] == 2
-    for model in first, CutsGP.load(tmp_path / "again"):
-        assert_answers_as_it_did(model, name)
+    for path in first, again:
+        assert_answers_as_it_did(portable, path, name)
+        model = CutsGP.load(path)
         data, result = model.data, model.fit_result
         assert [len(data), data.num_missing, data.num_extra] == EXPECTED[name]["data"]
         np.testing.assert_array_equal(data.train_y, values)

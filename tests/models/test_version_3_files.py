@@ -19,9 +19,10 @@ def test_every_sample_is_checked():
 
 
 @pytest.mark.parametrize("name", EXPECTED)
-def test_a_file_opens_whole(name):
-    model, expected = CutsGP.load(FOLDER / f"{name}.npz"), EXPECTED[name]
-    assert_answers_as_it_did(model, name, EXPECTED)
+def test_a_file_opens_whole(name, portable):
+    path = FOLDER / f"{name}.npz"
+    model, expected = CutsGP.load(path), EXPECTED[name]
+    assert_answers_as_it_did(portable, path, name, EXPECTED)
     data = model.data
     assert [len(data), data.num_missing, data.num_extra] == expected["data"]
     assert data.given_rows.tolist() == expected["given_rows"]
