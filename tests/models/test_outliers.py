@@ -93,13 +93,15 @@ def test_a_row_ten_deviations_out_of_a_learned_noise():
     assert fitted(IncompleteGridData(GRID, y))[0].fit_result.outliers == (300, 301, 900)
 
 
-@pytest.mark.xfail(strict=True, reason="The errors make the noise look unlike white noise, so none is fitted.")
-def test_many_rows_thirty_deviations_out_of_a_learned_noise():
+@pytest.mark.parametrize("size", [20, 30, 50, 100, 300])
+def test_many_rows_far_out_of_a_learned_noise(size):
     data, generator = molecule("formaldehyde").data, np.random.default_rng(0)
     deviation, wrong = 1e-3 * np.ptp(data.y.numpy()), generator.choice(len(data), 20, replace=False)
     y = data.y.numpy() + np.random.default_rng(1).normal(0, deviation, len(data))
-    y[wrong] += 30 * deviation * generator.choice([-1, 1], len(wrong))
-    assert np.isin(wrong, fitted(IncompleteGridData(data.grid, y))[0].fit_result.outliers).mean() > 0.5
+    y[wrong] += size * deviation * generator.choice([-1, 1], len(wrong))
+    result = fitted(IncompleteGridData(data.grid, y))[0].fit_result
+    assert result.model == "noisy" and set(result.outliers) <= set(wrong)
+    assert np.isin(wrong, result.outliers).mean() > 0.5
 
 
 def test_the_terms_that_a_model_lacks_are_no_outliers():

@@ -101,9 +101,9 @@ class Candidates:
             except NotPSDError:
                 continue
             if found is not None:
-                if found.is_white and self._faintest < found.variance < 2 * survey.cap:
+                if found.is_white and found.variance > self._faintest:
                     self._white = min(self._white, found.variance)
-                self._set_noise(max(found.variance if survey.repeats else min(found.variance, survey.cap), self._floor))
+                self._set_noise(max(found.variance, self._floor))
             self._judge(outcome, number + (noise > 0))
 
     def _fit_lines(self, noise: float) -> Outcome:

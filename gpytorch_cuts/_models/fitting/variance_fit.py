@@ -49,11 +49,14 @@ def fit_variances(kernel: AdaptiveKernel, survey: Survey, noise: float, learn: b
     spectrum = Spectrum(function.layout, function.base, survey.values / unit**0.5, survey.is_missing)
     has_term = function.layout.family.orders <= kernel.max_order
     variances, level = has_term.astype(float), noise / unit
+    # What exceeds the cap is wrong values or misfit. As noise, it would drown the cuts that are free of it.
+    most = np.inf if survey.repeats else survey.cap / unit
     for _ in range(_ROUNDS if noise else 1):
         variances = has_term * pool.shrink(*spectrum.cut_variances(variances, level))
         if learn:
             total, count = spectrum.noise_squares(variances, level)
-            level = max((total + survey.scatter / unit) / (count + survey.repeats), LEAST_VARIANCE)
+            level = (total + survey.scatter / unit) / (count + survey.repeats)
+            level = max(min(level, most), LEAST_VARIANCE)
     pool.store()
     return Noise(level * unit, spectrum.is_white(variances, level)) if learn else None
 
