@@ -57,7 +57,8 @@ class NoiseFreePosterior:
         self.extra_x = extra_x
         #: The mean given the grid alone.
         self.grid_mean = self.mean = NewtonMean(function, coefficients, extra_x[:0], extra_y[:0])
-        self._whole = self
+        #: Of which this is a part. Never itself: a cycle would keep several vectors of N alive after their use.
+        self._whole: NoiseFreePosterior | None = None
         self._floor = rounding + jitter
         self._negligible = JITTER * float(function.variances.max())
         if not len(extra_x):
@@ -74,6 +75,7 @@ class NoiseFreePosterior:
         """The posterior of the part of the kernel that `function` keeps, each term whole or not at all."""
         part = copy.copy(self)
         part.function = function
+        part._whole = self._whole or self
         part._floor = 0.0
         part.__dict__.pop("_known", None)
         coefficients = self.mean.coefficients * (part._prior_variances() > 0)
@@ -149,7 +151,7 @@ class NoiseFreePosterior:
 
     def _loadings(self, x: Tensor) -> Tensor:
         """B x q x extra points: the whitened open covariance with the extra points."""
-        cross = self._open(x.flatten(0, 1)[None], self.extra_x[None], self._whole)[0]
+        cross = self._open(x.flatten(0, 1)[None], self.extra_x[None], self._whole or self)[0]
         whitened = torch.linalg.solve_triangular(self.extra_factor.T, cross, upper=True, left=False)
         return whitened.unflatten(0, x.shape[:2])
 

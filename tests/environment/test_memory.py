@@ -1,9 +1,13 @@
-"""The memory limit under control groups."""
+"""The memory limit under control groups, and memory that a fit must give back."""
+
+import gc
 
 import psutil
 import pytest
+import torch
 
-from gpytorch_cuts import _memory
+from gpytorch_cuts import CutsGP, IncompleteGrid, IncompleteGridData, _memory
+from gpytorch_cuts._posterior.choice import AnyPosterior
 
 LIMIT = 200_000_000
 NO_LIMIT = 9223372036854771712  # how version 1 spells it
@@ -44,3 +48,19 @@ def test_the_tightest_limit_binds(name, monkeypatch):
 def test_without_a_limit_it_is_the_machine(tree, monkeypatch):
     mount(monkeypatch, *tree)
     assert _memory.memory_limit() == psutil.virtual_memory().total
+
+
+@pytest.mark.parametrize("num_extra", [0, 5])
+@pytest.mark.parametrize("noise", [0.0, 1e-4])
+def test_a_fit_leaves_no_posterior_to_the_garbage_collector(noise, num_extra):
+    grid = IncompleteGrid([torch.linspace(-1, 1, 5)] * 4, cut_level=2)
+    x = torch.cat([grid.points(), torch.rand(num_extra, 4, dtype=torch.float64)])
+    model = CutsGP(IncompleteGridData.from_points(x, x.sum(1).cos()), noise=noise)
+    gc.collect()
+    gc.disable()
+    try:
+        model.fit(progress=False)
+        posteriors = [one for one in gc.get_objects() if issubclass(type(one), AnyPosterior)]
+    finally:
+        gc.enable()
+    assert not [one for one in posteriors if one.function.grid is model.data.grid]
