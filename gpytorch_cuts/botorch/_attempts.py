@@ -21,11 +21,9 @@ from .._hooks import require_hooks
 from .._models.optimiser.result import FitResult
 from .._models.optimiser.search import Search, conclude
 from ._defaults import default_bounds
-from ._stages import MAX_STEPS, Closure, Stages, search_of
+from ._stages import MAX_STEPS, Bounds, Closure, Stages, search_of
 
 require_hooks(botorch_fit, "_fit_fallback")
-
-Bounds = dict[str, tuple[Tensor, Tensor]]
 
 #: Whoever gives one of these gets BoTorch's own policy: a failed line search fails the attempt.
 _RETRY_OPTIONS = {"max_attempts", "pick_best_of_all_attempts", "warning_handler"}

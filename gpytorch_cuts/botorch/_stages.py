@@ -1,5 +1,6 @@
 """One attempt with BoTorch's L-BFGS-B, in stages that share the user's steps, time and callback."""
 
+import math
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -19,6 +20,7 @@ from .._gpytorch.two_families import TwoFamilyKernel
 from .._models.optimiser.search import Search
 from .._solvers.system import SolverInfo
 
+Bounds = dict[str, tuple[Tensor, Tensor]]
 Closure = Callable[..., tuple[Tensor, Any]]
 
 #: L-BFGS-B's options unless the user gives others. The objective, and so each tolerance, is per row.
@@ -30,6 +32,8 @@ _VARIANCES_TOLERANCE = 0.1
 _TIED_TOLERANCE = 0.03
 _REMAINDER_TOLERANCE = 0.2  # of the whole log likelihood
 _SIDE_SHARE = 0.1
+#: The tied stage's trust region: how far the variances' logarithms may rise. The main stage has none.
+_TIED_RISE = math.log(1e3)
 
 
 class _Stop(Exception):
@@ -97,13 +101,24 @@ class Stages:
             tied = list(self._named("raw_lengthscale")) if self._kernel.has_starting_variances else []
         if tied:
             self._side_stage(self._named("raw_order_variances"), _VARIANCES_TOLERANCE)
-            self._side_stage(self._free, _TIED_TOLERANCE, tied)
+            self._side_stage(self._free, _TIED_TOLERANCE, tied, self._trust_region())
+
+    def _trust_region(self) -> Bounds:
+        """While the noise falls, the objective is all but linear, and L-BFGS-B leaps to the bounds of everything.
+
+        At a huge variance, long length scales form a poor optimum of their own, with far too narrow error bars.
+        """
+        bounds = dict(self._given["bounds"])
+        for name, raw in self._named("raw_order_variances").items():
+            low, high = bounds[name]
+            bounds[name] = low, high.minimum(raw.detach().flatten() + _TIED_RISE)
+        return bounds
 
     def _named(self, ending: str) -> dict[str, Tensor]:
         wanted = {raw for name, raw in self._kernel.named_parameters() if name.endswith(ending)}
         return {name: raw for name, raw in self._free.items() if raw in wanted}
 
-    def _side_stage(self, moved: dict[str, Tensor], tolerance: float, tied: Any = ()) -> None:
+    def _side_stage(self, moved: dict[str, Tensor], tolerance: float, tied: Any = (), bounds: Any = None) -> None:
         most = self._options["maxiter"]
         steps = min(int(_SIDE_SHARE * most), most - self.search.steps)
         if not moved or steps < 1 or self._is_interrupted or self._seconds_left() == 0:
@@ -114,7 +129,7 @@ class Stages:
             scipy_minimize(
                 closure,
                 moved,
-                self._given["bounds"],
+                bounds or self._given["bounds"],
                 self._after_step,
                 options=options,
                 timeout_sec=self._seconds_left(),

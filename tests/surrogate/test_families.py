@@ -6,6 +6,7 @@ from botorch.fit import fit_gpytorch_mll
 from botorch.models import ModelListGP, SingleTaskGP
 from botorch.models.transforms import Warp
 from botorch.models.utils.gpytorch_modules import get_gaussian_likelihood_with_lognormal_prior
+from botorch.test_functions import Levy
 from gpytorch.means import LinearMean
 from gpytorch.mlls import ExactMarginalLogLikelihood, SumMarginalLogLikelihood
 
@@ -52,6 +53,18 @@ def test_the_product_family_is_the_stock_model():
     dense.assert_close(ours.covar_module.lengthscale, stock.covar_module.lengthscale, 0.01)
     dense.assert_close(ours.posterior(test).mean, stock.posterior(test).mean, 0.01)
     dense.assert_close(ours.posterior(test).variance, stock.posterior(test).variance, 0.03)
+
+
+def test_the_variances_do_not_leap_to_an_overconfident_optimum():
+    def levy(x):
+        return -Levy(dim=4).evaluate_true(6 * x - 2)[:, None]
+
+    nodes = torch.linspace(0, 1, 7, dtype=torch.float64).repeat(4, 1)
+    x, test = IncompleteGrid(nodes, nodes[:, 3], cut_level=2).points(), box(500)
+    model = fitted(CutsSingleTaskGP(x, levy(x)))
+    posterior = model.posterior(test)
+    is_covered = (posterior.mean - levy(test)).abs() < 1.96 * posterior.variance.sqrt()
+    assert errors(model, levy) < 0.1 and is_covered.double().mean() > 0.8
 
 
 def test_each_output_gets_its_own_family_and_a_fresh_model_takes_them_over():
