@@ -19,6 +19,7 @@ _OFFSETS = np.logspace(-30, 30, 6001)
 _REFINEMENTS = 3
 # A discrete torch distribution has no quantiles, so it is summed over the whole numbers below one of these.
 _COUNTS = (1 << 10, 1 << 16, 1 << 22)
+_LEVEL_ROUNDING = 1e-14
 _EXAMPLE = "such as [Normal(0.0, 1.0), scipy.stats.weibull_min(2), range(5)]"
 
 
@@ -144,12 +145,20 @@ def _scipy_table(distribution: Any, name: str) -> tuple[np.ndarray, np.ndarray |
         ) from None
     _require_scalar(distribution, np.shape(median), name)
     values = np.asarray(quantile(ndtr(SCORES)), float)
-    if not (hasattr(distribution, "pmf") and distribution.pmf(median) > 0):
+    if not _is_discrete(distribution):
         return values, None
-    levels = np.unique(values)
+    # Shifted by a fraction, a level can be rounded to just below itself, where it would have no mass.
+    levels, rounding = np.unique(values), _LEVEL_ROUNDING * np.abs(values).max(initial=1.0)
     if levels[-1] - levels[0] < len(SCORES):  # the quantiles step over levels that are rare
-        levels = np.union1d(levels, np.arange(levels[0], levels[-1]))
-    return levels, np.diff(distribution.cdf(levels), prepend=0.0)
+        steps = np.arange(levels[0], levels[-1])
+        levels = np.union1d(levels, steps[np.abs(steps[:, None] - levels).min(1) > rounding])
+    return levels, np.diff(distribution.cdf(levels + rounding), prepend=0.0)
+
+
+def _is_discrete(distribution: Any) -> bool:
+    """By its class. SciPy's newer continuous distributions have a pmf too, which for some never returns."""
+    family = type(getattr(distribution, "dist", distribution))
+    return any(kind.__name__ in ("rv_discrete", "DiscreteDistribution") for kind in family.__mro__)
 
 
 @torch.no_grad()

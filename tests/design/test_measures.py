@@ -165,3 +165,19 @@ def test_the_error_bars_of_indices_hold_the_truth(budget):
     assert ((indices.first_order - ratios / whole).abs() <= indices.first_order_error).all()
     assert ((indices.total - ratios / (1 + ratios) * (1 + whole) / whole).abs() <= indices.total_error).all()
     assert abs(indices[0, 1] - ratios[0] * ratios[1] / whole) <= indices.errors[0, 1] < (0.1 if budget < 100 else 0.005)
+
+
+@pytest.mark.parametrize("transform", [lambda one: scipy.stats.truncate(one, -1, 2), scipy.stats.exp, scipy.stats.abs])
+def test_a_transformed_scipy_distribution_is_a_measure(transform):
+    distribution = transform(scipy.stats.Normal())
+    marginal = AdaptiveDesign([distribution, UNIFORM]).run(lambda x: x.sum(1), 20, progress=False).data.measure[0]
+    scores = np.array([-2.0, 0.0, 1.0])
+    np.testing.assert_allclose(marginal.at_scores(scores), distribution.icdf(scipy.stats.norm.cdf(scores)), rtol=1e-3)
+
+
+@pytest.mark.parametrize("shift", [0.0, 0.1, 0.3, -0.7, 1 / 3, 1000.1])
+def test_a_shifted_discrete_distribution_keeps_every_level(shift):
+    design = AdaptiveDesign([scipy.stats.binom(4, 0.5, loc=shift), UNIFORM])
+    marginal = design.run(lambda x: x.sum(1), 20, progress=False).data.measure[0]
+    np.testing.assert_allclose(marginal.points, np.arange(5) + shift, rtol=1e-12)
+    np.testing.assert_allclose(marginal.masses, np.array([1, 4, 6, 4, 1]) / 16, rtol=1e-12)
