@@ -30,6 +30,7 @@ figures: .venv/.demo
 	$(BIN)/python -m benchmarks.publish
 
 .venv/.torch:
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("$(PYTHON) is Python %d.%d; expected 3.11 or later. Name another, as in: make PYTHON=python3.12" % sys.version_info[:2])'
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install torch==2.13.0
 	touch $@
