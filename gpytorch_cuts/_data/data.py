@@ -21,7 +21,7 @@ from .._sampling.sampling import sample
 from .coordinates import Coordinates
 from .increments import increments_from_values, values_from_increments
 from .measure import Marginal
-from .observations import Observations, checked_values
+from .observations import Observations, checked_values, require_every_output
 
 
 class IncompleteGridData:
@@ -41,6 +41,7 @@ class IncompleteGridData:
     def __init__(self, grid: IncompleteGrid, y: Any, noise: Any = None, *, gradients: Any = None) -> None:
         _check_grid(grid)
         values = checked_values(y, len(grid), "point of the grid", "For other rows, use from_points(x, y).")
+        require_every_output(values)
         no_points = torch.empty(0, grid.num_modes, dtype=torch.float64)
         self._grid = grid
         self._rows = Observations.of(len(grid), None, values, no_points, noise, gradients)
@@ -75,6 +76,7 @@ class IncompleteGridData:
             _check_grid(grid)
         points = as_points(x, None if grid is None else grid.num_modes).detach()
         values = checked_values(y, len(points), "row of x", "Pass x as N x D and y as N.")
+        require_every_output(values)
         if grid is None:
             grid, positions = recognise(points, reference=reference)
         else:

@@ -32,7 +32,8 @@ class Observations:
     ) -> "Observations":
         """From rows in any order. Nothing that is kept shares memory with the arguments."""
         is_observed = ~values.isnan().numpy()
-        _check_observed(is_observed)
+        if not is_observed.any():
+            require_every_output(values)
         variances = None if noise is None else checked_noise(noise, is_observed)
         slopes = None if gradients is None else checked_gradients(gradients, values, extra_x.shape[1])
         given = cls(num_points, values, variances, extra_x, positions, None, len(values), slopes)
@@ -55,6 +56,8 @@ class Observations:
         slopes = None if slopes is None or slopes.isnan().all() else slopes
         column = replace(self, values=self.values[:, index, None].contiguous(), noise=noise, gradients=slopes)
         is_observed = ~column.values[:, 0].isnan().numpy()
+        if not is_observed.any():
+            raise ValueError(f"Output {index} has no observed value. Model the others singly, as in data.output(0).")
         return column if is_observed.all() else column._subset(np.flatnonzero(is_observed))
 
     def with_noise(self, noise: Any) -> "Observations":
@@ -86,7 +89,10 @@ class Observations:
         """Points x outputs: NaN where missing, and repeats averaged by precision."""
         if self.positions is None:
             return self.values.clone()
-        return torch.stack([self.output(index)._means() for index in range(self.values.shape[1])], 1)
+        means = self.values.new_full((self.num_points, self.values.shape[1]), torch.nan)
+        for index in np.flatnonzero(~self.values.isnan().all(0).numpy()):
+            means[:, index] = self.output(index)._means()
+        return means
 
     def _means(self) -> Tensor:
         positions = self.grid_positions()
@@ -175,11 +181,12 @@ def checked_noise(noise: Any, is_observed: np.ndarray) -> Tensor:
     return variances
 
 
-def _check_observed(is_observed: np.ndarray) -> None:
-    empty = np.flatnonzero(~is_observed.any(0))
+def require_every_output(values: Tensor) -> None:
+    """Of a user's table. An output that a design only carries may have failed at every point."""
+    empty = np.flatnonzero(values.isnan().all(0).numpy())
     if len(empty):
-        name = "y" if is_observed.shape[1] == 1 else f"Output {empty[0]} of y"
-        raise ValueError(f"{name} must hold at least one observed value; got {len(is_observed):,} values, all NaN.")
+        name = "y" if values.shape[1] == 1 else f"Output {empty[0]} of y"
+        raise ValueError(f"{name} must hold at least one observed value; got {len(values):,} values, all NaN.")
 
 
 def _counts_up_to(numbers: np.ndarray, count: int) -> bool:

@@ -204,9 +204,17 @@ class AdaptiveDesign:
                 RuntimeWarning,
                 stacklevel=2,
             )
+        if evaluation.num_refunded:
+            warnings.warn(
+                f"f failed at the last {evaluation.num_refunded:,} points in a row, as in an outage. They do not count "
+                f"against the budget, so the same call goes on from here. {evaluation.describe_failures()}",
+                RuntimeWarning,
+                stacklevel=2,
+            )
         evaluation.warn_of_incomplete(stacklevel=2)
         if tolerance is not None and not self.error <= tolerance:
-            remedy = "Run again with a larger budget." if self._calls >= budget else "No points are left to ask for."
+            is_spent = self._calls >= budget or evaluation.num_refunded
+            remedy = "Run again with a larger budget." if is_spent else "No points are left to ask for."
             warnings.warn(
                 f"After {self._calls:,} evaluations the estimated error is {self.error:.3g}, above the tolerance of "
                 f"{tolerance:g}. {remedy}",

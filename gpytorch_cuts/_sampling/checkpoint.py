@@ -77,7 +77,7 @@ class Checkpoint:
             raise
 
     def charge(self, rows: int) -> None:
-        """Count rows before f is given them, so that a run that is killed and resumed keeps to its budget."""
+        """Count rows before f is given them, so that a killed run keeps to its budget. A negative count refunds."""
         self._require_writable()
         self.calls += rows
         if not self._by_position:
@@ -164,7 +164,7 @@ class Checkpoint:
         self.values = np.frombuffer(bytearray().join(_widened(record, outputs) for record in sound), "<f8").reshape(
             -1, outputs
         )
-        self.calls = max((record.calls for record in sound), default=0)
+        self.calls = sound[-1].calls if sound else 0
         self._reported = max((record.reported for record in sound), default=0)
         row_bytes = self._key_type.itemsize + outputs * NUMBER_BYTES
         usual_rows = statistics.median([record.rows for record in sound if record.rows] or [math.inf])

@@ -57,7 +57,8 @@ class Evaluation:
         chunk_size: the most rows in a call. By default one for a slow or fragile f, and more for a fast one.
         budget: the limit on `calls`.
         checkpoint: where to record results and calls.
-        patience: how many points may fail, in a run where none succeeds, before that is an error.
+        patience: how many points may fail, in a run where none succeeds, before that is an error. More failures than
+            this in a row, at the end of a budget, are an outage: they are neither recorded nor counted.
         has_gradients: whether f returns pairs, which are then handed on as the rows of `gradients.packed`.
         needed: picks the columns of the results without which a point has failed. By default all are needed.
 
@@ -95,14 +96,17 @@ class Evaluation:
         self.num_failed = 0
         #: The points that succeeded, but lack a number that is not needed.
         self.num_incomplete = 0
+        #: The points that failed in an outage at the end of the run.
+        self.num_refunded = 0
         self.first_error = ""
         self._num_outputs = checkpoint.values.shape[1] if checkpoint and np.isfinite(checkpoint.values).any() else None
         self._needs_numpy = False
         self._num_raised = 0
         self._seconds_per_row = math.inf
         self._retries: list[_Job] = []
-        # Failures wait here until f has worked once, so that a broken f condemns no points.
+        # Failures wait here until f has worked again, so that a broken f condemns no points.
         self._unconfirmed: list[np.ndarray] = []
+        self._rows_since_success = 0
 
     @property
     def num_workers(self) -> int:
@@ -128,6 +132,9 @@ class Evaluation:
                 if self._workers.are_idle:
                     if not self.num_succeeded and self.num_failed + self._num_waiting() > self._patience:
                         raise self._broken()
+                    if self._has_ended_in_an_outage():
+                        self._refund()
+                        return
                     if not self._unconfirmed:
                         return
                     yield from self._confirm_failures()
@@ -175,6 +182,7 @@ class Evaluation:
     def _settle(self, job: _Job, outcome: Attempt) -> Iterator[Batch]:
         if outcome.misuse:
             raise ValueError(f"{outcome.misuse} {self._contract}")
+        self._rows_since_success += len(job.keys)
         if outcome.values is None:
             if self._plan_retry(job, outcome):
                 return
@@ -190,12 +198,14 @@ class Evaluation:
         self.num_succeeded += int(worked.sum())
         self.num_failed += int((~worked).sum())
         if worked.any():
+            self._rows_since_success = 0
             yield self._record(job.keys, values)
         else:
             self._unconfirmed.append(job.keys)
-        if self.num_succeeded or self._patience == math.inf:
+        is_proven = worked.any() if self._budget is not None else self.num_succeeded
+        if is_proven or self._patience == math.inf:
             yield from self._confirm_failures()
-        elif self._should_give_up():
+        elif not self.num_succeeded and self._should_give_up():
             raise self._broken()
 
     def _plan_retry(self, job: _Job, outcome: Attempt) -> bool:
@@ -261,7 +271,20 @@ class Evaluation:
             return self.num_failed >= _GIVE_UP_AFTER_ON_A_BUDGET
         return bool(self.first_error) and self.num_failed >= _GIVE_UP_AFTER
 
+    def _has_ended_in_an_outage(self) -> bool:
+        is_spent = self._budget is not None and self.calls >= self._budget
+        return is_spent and sum(map(len, self._unconfirmed)) > self._patience
+
+    def _refund(self) -> None:
+        """Take back the calls since the last success. Their points are not recorded, so they can be asked for again."""
+        self.num_refunded = sum(map(len, self._unconfirmed))
+        self.num_failed -= self.num_refunded
+        self.calls -= self._rows_since_success
+        if self._checkpoint is not None:
+            self._checkpoint.charge(-self._rows_since_success)
+
     def _broken(self) -> RuntimeError:
         cause = self.describe_failures() if self.num_failed else "The budget ended before they could be retried."
         count = self.num_failed or self._num_waiting()
+        self._refund()
         return RuntimeError(f"f failed at all {count:,} points that were tried. {cause} {self._contract}")

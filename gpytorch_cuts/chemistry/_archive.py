@@ -1,42 +1,32 @@
 """A surface's files: NumPy archives of plain arrays, in which each model is the bytes of its own file."""
 
 import dataclasses
-import os
 import tempfile
-import uuid
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from ase import Atoms
+from ase.io import jsonio
 
 from .. import CutsGP
+from .._files import replacing
 from ._coordinates import Coordinates
 from ._internals import Internals
 from ._potential import Outcome, Potential
 from ._well import Well
 
-VERSION = 1
+VERSION = 2
 Arrays = dict[str, np.ndarray]
 
 
 def write(path: Path, kind: str, arrays: dict[str, Any]) -> None:
     """In one step, so that an interruption leaves any earlier file whole."""
-    path = path.expanduser().resolve()
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"Cannot save to {path}: its folder does not exist. Create it first.")
-    temporary = path.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        with open(temporary, "xb") as file:
-            np.savez(
-                file, allow_pickle=False, format=f"gpytorch_cuts {kind}", version=VERSION, count=len(arrays), **arrays
-            )
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(temporary, path)
-    finally:
-        temporary.unlink(missing_ok=True)
+    with replacing(path) as file:
+        np.savez(file, allow_pickle=False, format=f"gpytorch_cuts {kind}", version=VERSION, count=len(arrays), **arrays)
 
 
 @contextmanager
@@ -65,12 +55,14 @@ def reading(path: Path, kind: str) -> Iterator[Arrays]:
 
 
 def packed(prefix: str, record: Any) -> Arrays:
-    """A dataclass whose fields are arrays, models, lists of models, or further dataclasses."""
+    """A dataclass whose fields are arrays, atoms, models, lists of models, or further dataclasses."""
     arrays: Arrays = {}
     for field in dataclasses.fields(record):
         name, value = f"{prefix}/{field.name}", getattr(record, field.name)
         if dataclasses.is_dataclass(value):
             arrays |= packed(name, value)
+        elif isinstance(value, Atoms):
+            arrays[name] = np.array(_as_text(value))
         elif isinstance(value, list):
             arrays[name] = np.array(len(value))
             arrays |= {f"{name}/{number}": _as_bytes(model) for number, model in enumerate(value)}
@@ -81,9 +73,12 @@ def packed(prefix: str, record: Any) -> Arrays:
 
 def unpack_outcome(prefix: str, arrays: Arrays) -> Outcome:
     counts = {name: arrays[f"{prefix}/{name}"].item() for name in ("error", "calls", "setup_calls")}
-    return Outcome(
-        _unpack_potential(f"{prefix}/potential", arrays), _unpacked(Well, f"{prefix}/well", arrays), **counts
-    )
+    potential, well = _unpack_potential(f"{prefix}/potential", arrays), _unpacked(Well, f"{prefix}/well", arrays)
+    if arrays["version"] == 1:
+        atoms = Atoms(potential.numbers, well.positions, masses=well.masses)
+    else:
+        atoms = jsonio.decode(str(arrays[f"{prefix}/atoms"]), always_array=False)
+    return Outcome(atoms, potential, well, **counts)
 
 
 def unpack_coordinates(prefix: str, arrays: Arrays) -> Coordinates:
@@ -96,6 +91,7 @@ def _unpack_potential(prefix: str, arrays: Arrays) -> Potential:
     energies, dipole = f"{prefix}/energy_models", f"{prefix}/dipole_model"
     parts["energy_models"] = [_as_model(arrays[f"{energies}/{number}"]) for number in range(arrays[energies])]
     parts["dipole_model"] = _as_model(arrays[dipole]) if dipole in arrays else None
+    parts["has_own_axes"] = bool(arrays.get(f"{prefix}/has_own_axes", False))
     if any(name.startswith(f"{prefix}/baseline/") for name in arrays):
         parts["baseline"] = _unpack_potential(f"{prefix}/baseline", arrays)
     return _unpacked(Potential, prefix, arrays, **parts)
@@ -104,6 +100,19 @@ def _unpack_potential(prefix: str, arrays: Arrays) -> Potential:
 def _unpacked(kind: Any, prefix: str, arrays: Arrays, **parts: Any) -> Any:
     names = [field.name for field in dataclasses.fields(kind) if field.name not in parts]
     return kind(**{name: arrays[f"{prefix}/{name}"] for name in names}, **parts)
+
+
+def _as_text(atoms: Atoms) -> str:
+    """ASE's JSON. Whatever else the user has put into `info` must not cost them the file."""
+    atoms = atoms.copy()
+    for key, value in list(atoms.info.items()):
+        try:
+            jsonio.decode(jsonio.encode({key: value}))
+        except (TypeError, ValueError, KeyError):
+            del atoms.info[key]
+            message = f"atoms.info[{key!r}] is a {type(value).__name__}, which JSON cannot hold. It is not saved."
+            warnings.warn(message, RuntimeWarning, stacklevel=4)
+    return jsonio.encode(atoms)
 
 
 def _as_bytes(model: CutsGP) -> np.ndarray:

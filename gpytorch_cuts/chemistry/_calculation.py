@@ -1,47 +1,36 @@
 """One electronic-structure calculation, which may run in any thread or process."""
 
 import copy
+import os
+import platform
 import tempfile
 import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, chdir, contextmanager, suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from ase import Atoms
 
+from ._asking import Result, ask, is_calculator
+
 _UNCOPYABLE = TypeError, ValueError, RuntimeError
 #: How far handles are looked for, among calculators that hold calculators.
-_DEEPEST = 3
-
-
-class Result(NamedTuple):
-    """What was not asked for is zero."""
-
-    energy: float
-    gradient: np.ndarray
-    dipole: np.ndarray
-
-
-def has(calculator: Any, name: str) -> bool:
-    """Whether it says that it can calculate a property."""
-    if listed := getattr(calculator, "implemented_properties", None):
-        return name in listed
-    return name == "forces" and hasattr(calculator, "get_forces")
-
-
-def check_calculator(calculator: Any, name: str) -> None:
-    if isinstance(calculator, type) or not hasattr(calculator, "get_potential_energy"):
-        raise TypeError(f"{name} must be an ASE calculator, such as TBLite(method='GFN2-xTB'); got {calculator!r}.")
+_DEEPEST = 4
+#: ASE's calculators that keep files in the working directory, whatever their `directory` says.
+_IN_WORKING_DIRECTORY = {"Turbomole", "Gromacs", "CRYSTAL"}
+#: Held by a parallel calculation that cannot have a folder to itself while others run in its process.
+_TURN = threading.RLock()
 
 
 class Calculation:
     """A function of the atoms' positions.
 
     Args:
-        is_parallel: whether several may run at once. Each then has its own copy of the calculator, and its own folder.
+        is_parallel: whether several may run at once. Each then has its own copy of the calculator, and each calculator
+            within that has its own folder.
     """
 
     def __init__(self, atoms: Atoms, calculator: Any, with_forces: bool, with_dipole: bool, is_parallel: bool) -> None:
@@ -49,34 +38,49 @@ class Calculation:
         self._calculator = calculator
         self.with_forces = with_forces
         self.with_dipole = with_dipole
-        #: Held while the user's own calculator is in use. None if each calculation has a copy.
-        self._lock: Any = threading.Lock()
+        self._is_parallel = self._is_copied = is_parallel
         if is_parallel:
             try:
-                self._calculator, self._lock = _without_handles(calculator), None
+                self._calculator = _without_handles(calculator)
             except _UNCOPYABLE as error:
+                self._is_copied = False
                 message = f"The calculator cannot be copied ({error}), so it can serve only one thread at a time."
                 warnings.warn(message, RuntimeWarning, stacklevel=4)
+
+    def without_dipole(self) -> "Calculation":
+        calculation = copy.copy(self)
+        calculation.with_dipole = False
+        return calculation
 
     def __call__(self, positions: np.ndarray) -> Result:
         atoms = self._atoms.copy()
         atoms.positions = positions
-        with self._own_calculator() as atoms.calc:
-            # Forces first, since asking for them after the energy can repeat the whole calculation.
-            gradient = -atoms.get_forces() if self.with_forces else np.zeros_like(positions)
-            energy = atoms.get_potential_energy()
-            return Result(energy, gradient, _dipole(atoms) if self.with_dipole else np.zeros(3))
+        with self._in_own_folders() if self._is_copied else self._shared() as calculator:
+            return ask(calculator, atoms, self.with_forces, self.with_dipole)
 
     @contextmanager
-    def _own_calculator(self) -> Iterator[Any]:
-        if self._lock is None:
-            calculator = copy.deepcopy(self._calculator)
-            parent = Path(getattr(calculator, "directory", "."))
-            with tempfile.TemporaryDirectory(dir=parent if parent.is_dir() and parent != Path() else None) as folder:
-                calculator.directory = Path(folder)
-                yield calculator
-            return
-        with self._lock:
+    def _in_own_folders(self) -> Iterator[Any]:
+        calculator, parts = _copied(self._calculator)
+        with ExitStack() as stack:
+            for part in parts:
+                parent = Path(getattr(part, "directory", None) or ".")
+                is_chosen = parent != Path() and parent.is_dir()
+                folder = stack.enter_context(tempfile.TemporaryDirectory(dir=parent.resolve() if is_chosen else None))
+                # A wrapper may only pass on the directory of the calculator that it holds.
+                with suppress(AttributeError):
+                    part.directory = Path(folder)
+                if _uses_working_directory(part):
+                    stack.enter_context(_TURN)
+                    stack.enter_context(chdir(folder))
+                    # It would count on the files of its earlier calculations.
+                    part.reset()
+            yield calculator
+
+    @contextmanager
+    def _shared(self) -> Iterator[Any]:
+        with ExitStack() as stack:
+            if self._is_parallel:
+                stack.enter_context(_TURN)
             try:
                 yield self._calculator
             except Exception:
@@ -86,12 +90,33 @@ class Calculation:
                 raise
 
 
-def _dipole(atoms: Atoms) -> np.ndarray:
-    """NaN where a calculator lists the property but its method lacks it."""
+def require_own_folders(calculators: list[Any], executor: Any) -> None:
+    """A worker process can change its working directory. The threads of the user's own process all share theirs."""
     try:
-        return atoms.get_dipole_moment()
-    except NotImplementedError:
-        return np.full(3, np.nan)
+        parts = _copied(_without_handles(calculators))[1]
+    except _UNCOPYABLE:
+        parts = calculators
+    names = [type(part).__name__ for part in parts if _uses_working_directory(part)]
+    if names and executor.submit(_process).result() == _process():
+        raise ValueError(
+            f"{names[0]} keeps its files in the working directory, which the executor's threads share, so parallel "
+            "calculations would read each other's results. Pass a ProcessPoolExecutor or a dask cluster of processes, "
+            "or no executor."
+        )
+
+
+def _uses_working_directory(calculator: Any) -> bool:
+    return any(kind.__name__ in _IN_WORKING_DIRECTORY for kind in type(calculator).__mro__)
+
+
+def _process() -> tuple[str, int]:
+    return platform.node(), os.getpid()
+
+
+def _copied(calculator: Any) -> tuple[Any, list[Any]]:
+    """A deep copy, and all the calculators in it, however they are held. Each comes before those that it holds."""
+    copies: dict[int, Any] = {}
+    return copy.deepcopy(calculator, copies), [part for part in copies.values() if is_calculator(part)]
 
 
 def _without_handles(calculator: Any) -> Any:

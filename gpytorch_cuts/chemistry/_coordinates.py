@@ -97,6 +97,9 @@ class Coordinates:
         """Of the parabola in these coordinates that has the well's curvature."""
         return (points @ self.rotation.T) ** 2 @ self.well.quanta / 4
 
+    def geometry_at(self, point: np.ndarray) -> np.ndarray:
+        return self.well.geometries(self.solved(point)[0])
+
     def solved(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The scores of the geometry at a point, and the coordinates' derivatives by them there."""
         scores = np.zeros_like(point)

@@ -1,22 +1,26 @@
 """The work behind a surface: the set-up, the design, any design for a cheap baseline, and the fits."""
 
 import math
-import numbers
 import os
 import warnings
 from concurrent.futures import Executor
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from ase import Atoms
 
-from .. import AdaptiveDesign, CutsGP, IncompleteGridData
-from ._calculation import Calculation, check_calculator, has
+from .. import AdaptiveDesign, CutsGP
+from ._arguments import check_calculator, check_limits, checked_forces, checked_molecule
+from ._asking import has
+from ._calculation import Calculation, require_own_folders
+from ._checking import Checker
 from ._coordinates import Coordinates
+from ._dipoles import DipoleFrame, dipole_model
 from ._one_well import describe_other_wells
 from ._potential import Outcome, Potential, PotentialCalculator, checked_geometries, fitted
-from ._resuming import SetUpFolder
+from ._resuming import Checks, SetUpFolder
 from ._sampler import Sampler
 from ._set_up import Batches, find_well
 from ._symmetry import point_group
@@ -30,17 +34,22 @@ _CHEAP_SHARE = 0.5
 _AIM = 0.9
 #: The model's own variance in the ground state counts as much as this many random calculations.
 _VARIANCE_WEIGHT = 10
-#: In e Å. Unlike the energy, a dipole is off to first order in what an SCF leaves unconverged.
-_DIPOLE_NOISE = 1e-4
 
 
 class Job:
     """Takes the arguments of `Surface`. It keeps all that has been calculated, whatever goes wrong later."""
 
     def __init__(
-        self, atoms: Atoms, calculator: Any, forces: bool | None, hessian: Any, baseline: Any, symmetry: bool
+        self,
+        atoms: Atoms,
+        calculator: Any,
+        forces: bool | None,
+        hessian: Any,
+        baseline: Any,
+        symmetry: bool,
+        dipoles: bool,
     ) -> None:
-        self._atoms = _checked_molecule(atoms)
+        self._atoms = checked_molecule(atoms)
         check_calculator(calculator, "calculator")
         for name, other in ("hessian", hessian), ("baseline", baseline):
             if other is not None:
@@ -51,7 +60,11 @@ class Job:
             hessian = baseline
         self._calculator, self._baseline = calculator, baseline
         self._for_set_up = calculator if hessian is None else hessian
-        self._forces = _checked_forces(forces, {"calculator": calculator, "baseline": baseline})
+        self._forces = checked_forces(forces, {"calculator": calculator, "baseline": baseline})
+        # A calculator may list forces that its input does not ask for.
+        is_denied = forces is not None and not forces and self._for_set_up is calculator
+        self._set_up_has_forces = has(self._for_set_up, "forces") and not is_denied
+        self._dipoles = bool(dipoles) and has(calculator, "dipole")
         #: The baseline, if that is another surface.
         self._lower = baseline.potential if isinstance(baseline, PotentialCalculator) else None
         # Another surface's errors have no symmetry, and they are part of the difference.
@@ -59,11 +72,18 @@ class Job:
         self._coordinates: Coordinates | None = None
         self._design: AdaptiveDesign | None = None
         self._cheap_design: AdaptiveDesign | None = None
-        self.setup_calls = 0
+        self._calls_for_well = 0
+        self._checks = Checks()
+        #: The set-up folders that are known to be of this calculator.
+        self._own_folders: set[Path] = set()
 
     @property
     def calls(self) -> int:
         return 0 if self._design is None else self._design.calls
+
+    @property
+    def setup_calls(self) -> int:
+        return self._calls_for_well + self._checks.calls
 
     def run(
         self,
@@ -73,14 +93,21 @@ class Job:
         checkpoint: str | os.PathLike[str] | None,
         progress: bool,
     ) -> Outcome:
-        _check_limits(budget, tolerance)
+        check_limits(budget, tolerance)
+        if executor is not None:
+            require_own_folders([self._calculator, self._for_set_up, self._baseline], executor)
         folder = None if checkpoint is None else self._folder_of(Path(checkpoint).expanduser())
-        coordinates = self._set_up(executor, folder)
-        has_dipole, is_parallel = has(self._calculator, "dipole"), executor is not None
-        costly = Calculation(self._atoms, self._calculator, self._forces, has_dipole, is_parallel)
+        checker = Checker(self._checks, folder, executor)
+        is_parallel = executor is not None
+        costly = Calculation(self._atoms, self._calculator, self._forces, self._dipoles, is_parallel)
         cheap = None
         if self._baseline is not None:
             cheap = Calculation(self._atoms, self._baseline, has(self._baseline, "forces"), False, is_parallel)
+        if folder is not None and folder.path not in self._own_folders:
+            self._check_resumed(folder, checker, costly, cheap, budget, is_parallel)
+        self._checks = checker.checks
+
+        coordinates = self._set_up(executor, folder, checker)
         if self._design is None:
             self._design = _design_in(coordinates, self._forces)
         design, sampler, wanted = self._design, Sampler(coordinates, costly, cheap), tolerance
@@ -89,7 +116,7 @@ class Job:
             if cheap is not None and self._lower is None:
                 target = _CHEAP_SHARE * design.error
                 designs.append(self._run_cheap(Sampler(coordinates, cheap), target, executor, folder, progress))
-            outcome = self._fit(coordinates, designs, progress)
+            outcome = self._fit(coordinates, designs, checker.dipole_frame(design.data, sampler), progress)
             # A design that misses what was wanted has spent its budget, and said so.
             if tolerance is None or wanted is None or outcome.error <= tolerance or design.error >= wanted:
                 return outcome
@@ -105,23 +132,48 @@ class Job:
             checkpoint, self._atoms, essentials, {"calculator": self._calculator, "baseline": self._baseline}
         )
 
-    def _set_up(self, executor: Executor | None, folder: SetUpFolder | None) -> Coordinates:
+    def _check_resumed(
+        self,
+        folder: SetUpFolder,
+        checker: Checker,
+        costly: Calculation,
+        cheap: Calculation | None,
+        budget: int,
+        is_parallel: bool,
+    ) -> None:
+        """Before the job takes anything from a folder that another began, or adds anything to it."""
+        if (saved := folder.read()) is not None:
+            recorded, sampler = _design_in(saved[0], self._forces), Sampler(saved[0], costly, cheap)
+            # Without a budget a run only reads the file. It may object to that, but only after reading.
+            with suppress(ValueError):
+                recorded.run(sampler, 0, checkpoint=folder.checkpoint, progress=False)
+            if len(recorded):
+                if checker.check_design(recorded, sampler, budget):
+                    self._own_folders.add(folder.path)
+                return
+        checker.check_set_up(self._set_up_calculation(is_parallel))
+        self._own_folders.add(folder.path)
+
+    def _set_up(self, executor: Executor | None, folder: SetUpFolder | None, checker: Checker) -> Coordinates:
         saved = None if folder is None else folder.read()
         if self._coordinates is None:
-            self._coordinates, self.setup_calls = saved or self._find_coordinates(executor, folder)
+            self._coordinates, self._calls_for_well = saved or self._find_coordinates(executor, folder, checker)
             remarks = describe_other_wells(self._atoms, self._coordinates)
         else:
             remarks = []
             if saved is not None and not np.array_equal(saved[0].quantiles, self._coordinates.quantiles):
                 raise ValueError("The checkpoint has another set-up than this surface. Resume it with a new Surface.")
         if folder is not None and saved is None:
-            folder.write(self._coordinates, self.setup_calls)
+            folder.write(self._coordinates, self._calls_for_well)
+            checker.save()
         for remark in remarks:
             warnings.warn(remark, RuntimeWarning, stacklevel=4)
         return self._coordinates
 
-    def _find_coordinates(self, executor: Executor | None, folder: SetUpFolder | None) -> tuple[Coordinates, int]:
-        has_forces, count = has(self._for_set_up, "forces"), max(3 * len(self._atoms) - 6, 1)
+    def _find_coordinates(
+        self, executor: Executor | None, folder: SetUpFolder | None, checker: Checker
+    ) -> tuple[Coordinates, int]:
+        has_forces, count = self._set_up_has_forces, max(3 * len(self._atoms) - 6, 1)
         if not has_forces:
             warnings.warn(
                 f"Without forces, the set-up takes {2 * count + 1} energies for each step of the relaxation and "
@@ -129,11 +181,20 @@ class Job:
                 RuntimeWarning,
                 stacklevel=5,
             )
-        calculation = Calculation(self._atoms, self._for_set_up, has_forces, False, executor is not None)
+        calculation = self._set_up_calculation(executor is not None)
         batches = Batches(calculation, executor, None if folder is None else folder.path)
-        well = find_well(self._atoms, batches, has_forces, self._is_symmetric)
+
+        def calculate(geometries: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+            energies, gradients = batches(geometries)
+            checker.note_calculation(geometries[0], float(energies[0]))
+            return energies, gradients
+
+        well = find_well(self._atoms, calculate, has_forces, self._is_symmetric)
         group = point_group(self._atoms, well.positions)[: None if self._is_symmetric else 1]
         return Coordinates.of(self._atoms.numbers, well, group), batches.calls
+
+    def _set_up_calculation(self, is_parallel: bool) -> Calculation:
+        return Calculation(self._atoms, self._for_set_up, self._set_up_has_forces, False, is_parallel)
 
     def _run_cheap(
         self, sampler: Sampler, target: float, executor: Executor | None, folder: SetUpFolder | None, progress: bool
@@ -147,17 +208,20 @@ class Job:
                 break
         return design
 
-    def _fit(self, coordinates: Coordinates, designs: list[AdaptiveDesign], progress: bool) -> Outcome:
+    def _fit(
+        self, coordinates: Coordinates, designs: list[AdaptiveDesign], frame: DipoleFrame | None, progress: bool
+    ) -> Outcome:
         energy_models = [fitted(design.data.output(0), progress) for design in designs]
-        dipole_model = _dipole_model(designs[0].data, coordinates)
-        potential = Potential(self._atoms.numbers, coordinates, energy_models, dipole_model, self._lower)
+        dipoles = None if frame is None else dipole_model(designs[0].data, coordinates, frame)
+        has_own_axes = frame is not None and frame.has_own_axes
+        potential = Potential(self._atoms.numbers, coordinates, energy_models, dipoles, self._lower, has_own_axes)
         well = coordinates.well
         if self._for_set_up is not self._calculator:
             atoms = self._atoms.copy()
             atoms.positions = well.positions
             well = find_well(atoms, lambda x: (potential.energies(x), potential.gradients(x)), True, self._is_symmetric)
         errors = [_error_of(*pair, coordinates) for pair in zip(designs, energy_models, strict=True)]
-        return Outcome(potential, well, math.hypot(*errors), self.calls, self.setup_calls)
+        return Outcome(self._atoms, potential, well, math.hypot(*errors), self.calls, self.setup_calls)
 
 
 def _error_of(design: AdaptiveDesign, model: CutsGP, coordinates: Coordinates) -> float:
@@ -169,52 +233,3 @@ def _error_of(design: AdaptiveDesign, model: CutsGP, coordinates: Coordinates) -
 
 def _design_in(coordinates: Coordinates, gradients: bool) -> AdaptiveDesign:
     return AdaptiveDesign(coordinates.measure(), 0.0, gradients=gradients, steer=0, symmetries=coordinates.orders)
-
-
-def _dipole_model(data: IncompleteGridData, coordinates: Coordinates) -> CutsGP | None:
-    """Not fitted yet. The design has dipoles only where it calculated them, so their images are added here."""
-    x, dipoles = data.train_x.numpy(), data.train_y.numpy().reshape(len(data), -1)[:, 1:]
-    # Off the grid, only the random points are kept. The others each lie on a cut that the grid lacks.
-    is_known = np.isfinite(dipoles).all(1) & ((np.arange(len(x)) < len(x) - data.num_extra) | x.all(1))
-    if not dipoles.size or not is_known.any():
-        return None
-    images = np.concatenate([x[is_known][:, order] for order in coordinates.orders])
-    images, firsts = np.unique(images, axis=0, return_index=True)
-    dipoles = np.concatenate(dipoles[is_known] @ coordinates.matrices)[firsts]
-    return CutsGP(IncompleteGridData.from_points(images, dipoles, _DIPOLE_NOISE**2, grid=data.grid))
-
-
-def _checked_molecule(atoms: Any) -> Atoms:
-    """A copy without a calculator."""
-    if not isinstance(atoms, Atoms):
-        raise TypeError(f"atoms must be an ase.Atoms, such as ase.build.molecule('H2O'); got a {type(atoms).__name__}.")
-    if len(atoms) < 2:
-        raise ValueError(
-            f"Got {'a single atom' if len(atoms) else 'no atoms'}, which cannot vibrate; expected a molecule."
-        )
-    if atoms.pbc.any():
-        raise ValueError("Got a periodic cell; expected an isolated molecule. If it is one, set atoms.pbc = False.")
-    if atoms.constraints:
-        raise ValueError("Got atoms with constraints; a surface covers every vibration. Use del atoms.constraints.")
-    if not (np.isfinite(atoms.positions).all() and atoms.get_all_distances()[np.triu_indices(len(atoms), 1)].all()):
-        raise ValueError("The atoms' positions must be finite and distinct. Start from a geometry near the minimum.")
-    return atoms.copy()
-
-
-def _checked_forces(forces: Any, calculators: dict[str, Any]) -> bool:
-    if forces is not None and not isinstance(forces, bool | np.bool_):
-        raise TypeError(f"forces must be True, False or None; got a {type(forces).__name__}.")
-    lacking = [role for role, one in calculators.items() if one is not None and not has(one, "forces")]
-    if forces and lacking:
-        raise ValueError(
-            f"Got forces=True, but the {lacking[0]} has no forces. Leave forces out to use energies alone."
-        )
-    return not lacking if forces is None else bool(forces)
-
-
-def _check_limits(budget: Any, tolerance: Any) -> None:
-    """Before the set-up is paid for."""
-    if not isinstance(budget, numbers.Real) or not float(budget).is_integer() or budget < 1:
-        raise ValueError(f"budget must be a whole number of calculations, 1 or more; got {budget!r}.")
-    if tolerance is not None and not (isinstance(tolerance, numbers.Real) and float(tolerance) >= 0):
-        raise ValueError(f"tolerance must be an RMSE in eV, 0 or more; got {tolerance!r}.")

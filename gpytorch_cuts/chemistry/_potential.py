@@ -1,5 +1,6 @@
 """A fitted surface as a function of Cartesian geometries, and as an ASE calculator."""
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from ase import Atoms
 from ase.calculators.calculator import Calculator
 
 from .. import CutsGP
@@ -16,6 +18,11 @@ from ._well import Well, rigid_motions
 
 #: About how many geometries are held at once, with their copies for turns and differences.
 _HELD = 20_000
+OWN_AXES = (
+    "The calculator's dipoles do not turn with the molecule, so they seem to be in axes of the program's own, and the "
+    "surface's dipoles are wrong. Its energies are not affected. Keep the program from reorienting the molecule "
+    "(NoSymm in Gaussian, noautosym in NWChem) and start again, or pass dipoles=False."
+)
 
 
 @dataclass(frozen=True)
@@ -26,6 +33,7 @@ class Potential:
         energy_models: their sum is the energy above `baseline`'s.
         dipole_model: of the three components in Eckart's frame. It may not have been fitted yet.
         baseline: its errors are part of what the models have learned, so it adds no variance.
+        has_own_axes: whether the calculator's dipoles were found not to turn with the molecule.
     """
 
     numbers: np.ndarray
@@ -33,6 +41,7 @@ class Potential:
     energy_models: list[CutsGP]
     dipole_model: CutsGP | None
     baseline: "Potential | None"
+    has_own_axes: bool
 
     def energies(self, geometries: np.ndarray) -> np.ndarray:
         parts = [self._summed(self.coordinates.at(scores)).mean(1) for _, scores in self._aligned(geometries)]
@@ -51,7 +60,9 @@ class Potential:
     def dipoles(self, geometries: np.ndarray) -> np.ndarray:
         model, parts = self.fitted_dipole_model, []
         if model is None:
-            raise ValueError("This surface has no dipoles, since its calculator gave none.")
+            raise ValueError("This surface has no dipoles, since its calculator gave none or was asked for none.")
+        if self.has_own_axes:
+            warnings.warn(OWN_AXES, RuntimeWarning, stacklevel=3)
         for rotations, scores in self._aligned(geometries):
             points = self.coordinates.at(scores)
             own = model.predict(points.reshape(-1, points.shape[-1])).numpy().reshape(*points.shape[:2], 1, 3)
@@ -99,8 +110,14 @@ class Potential:
 
 @dataclass(frozen=True)
 class Outcome:
-    """Of a run. The well is the set-up's, or the potential's own if the set-up was made with another calculator."""
+    """Of a run.
 
+    Attributes:
+        atoms: the user's, as they were passed in.
+        well: the set-up's, or the potential's own if the set-up was made with another calculator.
+    """
+
+    atoms: Atoms
     potential: Potential
     well: Well
     error: float

@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +11,28 @@ from ase import Atoms
 
 from . import _archive as archive
 from ._coordinates import Coordinates
+from ._dipoles import DipoleFrame
 
 _KIND = "set-up"
 #: In Å. Starting geometries whose distances agree this well relax into one well.
 _SAME_GEOMETRY = 0.1
-_LEFT_ALONE = "It was left as it is; pass another path as checkpoint."
+LEFT_ALONE = "It was left as it is; pass another path as checkpoint."
+
+
+@dataclass
+class Checks:
+    """What a job keeps in order to check its calculator.
+
+    Attributes:
+        calls: the calculations that checks have taken.
+        first_positions, first_energy: of the set-up's first calculation, to repeat while the design has none.
+        dipole_frame: once it has been measured.
+    """
+
+    calls: int = 0
+    first_positions: list[list[float]] | None = None
+    first_energy: float = 0.0
+    dipole_frame: DipoleFrame | None = None
 
 
 class SetUpFolder:
@@ -23,15 +41,21 @@ class SetUpFolder:
     Args:
         essentials: what else must be the same on resuming.
         calculators: by their roles. Their settings may change, with a warning.
+
+    Attributes:
+        allows_checks: whether calculations may be spent on checks. Version 1 resumes without any.
     """
 
     def __init__(self, checkpoint: Path, atoms: Atoms, essentials: dict[str, Any], calculators: dict[str, Any]) -> None:
+        self.checkpoint = checkpoint
         self.path = checkpoint.with_name(f"{checkpoint.name}.setup")
         self._job, self._result = self.path / "job.npz", self.path / "coordinates.npz"
+        self._checks = self.path / "checks.npz"
+        self.allows_checks = True
         if checkpoint.is_file() and checkpoint.stat().st_size and not self._result.exists():
             raise ValueError(
                 f"{checkpoint} exists, but {self._result} does not. A surface's checkpoint resumes only with that "
-                f"folder beside it. {_LEFT_ALONE}"
+                f"folder beside it. {LEFT_ALONE}"
             )
         essentials = {"elements": atoms.numbers.tolist(), "masses": atoms.get_masses().tolist(), **essentials}
         essentials["charges"] = atoms.get_initial_charges().tolist()
@@ -56,15 +80,27 @@ class SetUpFolder:
         for batch in self.path.glob("*.batch"):
             batch.unlink()
 
+    def read_checks(self) -> Checks | None:
+        if not self._checks.exists():
+            return None
+        with archive.reading(self._checks, _KIND) as arrays:
+            fields = json.loads(str(arrays["checks"]))
+            frame = fields.pop("dipole_frame")
+            return Checks(**fields, dipole_frame=frame and DipoleFrame(*frame))
+
+    def write_checks(self, checks: Checks) -> None:
+        if checks != self.read_checks():
+            archive.write(self._checks, _KIND, {"checks": json.dumps(asdict(checks))})
+
     def _check(self, atoms: Atoms, essentials: dict[str, Any], settings: dict[str, str]) -> None:
         with archive.reading(self._job, _KIND) as arrays:
             earlier, earlier_settings = (json.loads(str(arrays[name])) for name in ("essentials", "settings"))
-            distances = arrays["distances"]
+            distances, self.allows_checks = arrays["distances"], bool(arrays["version"] > 1)
         differing = [name for name in essentials if essentials[name] != earlier.get(name)]
         if not differing and np.abs(distances - atoms.get_all_distances()).max() > _SAME_GEOMETRY:
             differing = ["starting geometry"]
         if differing:
-            raise ValueError(f"{self.path} is of another job, which differs in its {differing[0]}. {_LEFT_ALONE}")
+            raise ValueError(f"{self.path} is of another job, which differs in its {differing[0]}. {LEFT_ALONE}")
         for role, described in settings.items():
             if described != earlier_settings.get(role):
                 warnings.warn(

@@ -14,6 +14,7 @@ from ase.calculators.calculator import Calculator
 from ase.optimize import BFGS
 
 from .. import ConvergenceWarning, IncompleteGrid, IncompleteGridData
+from ._asking import Result
 from ._calculation import Calculation
 from ._differences import hessian_at_origin, slopes_at_origin
 from ._symmetry import point_group, symmetrised_geometry, symmetrised_hessian
@@ -46,6 +47,15 @@ class Batches:
         self.calls = 0
 
     def __call__(self, geometries: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        rows = self._rows(geometries)
+        return rows[:, 0], rows[:, 1:].reshape(geometries.shape) if self._calculation.with_forces else None
+
+    def one(self, geometry: np.ndarray) -> Result:
+        """A single calculation, with any dipole."""
+        energy, gradient, dipole = np.split(self._rows(geometry[None])[0], [1, 1 + geometry.size])
+        return Result(energy.item(), gradient.reshape(geometry.shape), dipole)
+
+    def _rows(self, geometries: np.ndarray) -> np.ndarray:
         name = hashlib.sha256(geometries.tobytes()).hexdigest()[:24]
         checkpoint = None if self._folder is None else self._folder / f"{name}.batch"
         grid, f = IncompleteGrid([np.arange(len(geometries))]), _Numbered(self._calculation, geometries)
@@ -59,12 +69,12 @@ class Batches:
             cause = str(error).partition(" f receives")[0]
             raise RuntimeError(f"A calculation of the set-up failed, and it can spare none. {cause}") from error
         self.calls += int(rows[:, 0].sum())
-        return rows[:, 1], rows[:, 2:].reshape(geometries.shape) if self._calculation.with_forces else None
+        return rows[:, 1:]
 
 
 @dataclass(frozen=True)
 class _Numbered:
-    """From a geometry's number to its count of tries, its energy and its gradient."""
+    """From a geometry's number to its count of tries, its energy, its gradient and any dipole."""
 
     calculation: Calculation
     geometries: np.ndarray
@@ -74,11 +84,12 @@ class _Numbered:
         for number in range(_TRIES):
             nudge = number * _NUDGE * np.random.default_rng(0).normal(size=geometry.shape)
             try:
-                energy, gradient, _ = self.calculation(geometry + nudge)
+                energy, gradient, dipole = self.calculation(geometry + nudge)
             except Exception as error:
                 cause = f"{type(error).__name__}: {error}"
                 continue
-            if np.isfinite(row := np.r_[number + 1, energy, gradient.ravel()]).all():
+            row = np.r_[number + 1, energy, gradient.ravel(), dipole[: 3 * self.calculation.with_dipole]]
+            if np.isfinite(row).all():
                 return row[None]
         raise RuntimeError(f"{_TRIES} tries at one geometry failed ({cause})")
 

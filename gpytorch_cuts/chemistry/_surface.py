@@ -2,6 +2,7 @@
 
 import math
 import os
+import warnings
 from concurrent.futures import Executor
 from dataclasses import replace
 from pathlib import Path
@@ -14,7 +15,7 @@ from ase.calculators.calculator import Calculator
 from .. import io
 from . import _archive as archive
 from ._job import Job
-from ._potential import Outcome, PotentialCalculator, checked_geometries
+from ._potential import OWN_AXES, Outcome, PotentialCalculator, checked_geometries
 from ._tabulated import Tabulated
 
 _KIND = "surface"
@@ -29,12 +30,13 @@ class Surface:
     Args:
         atoms: the molecule, near the minimum. Its masses give the isotopes. It is not changed.
         calculator: any ASE calculator.
-        forces: whether the design uses forces. By default it does if the calculator has them.
+        forces: whether `calculator` is asked for forces. By default it is, if it lists them.
         hessian: a cheaper calculator or another `Surface`, for the geometry and the Hessian. By default they come from
             `calculator`, or from `baseline` if only that has forces.
         baseline: a cheap calculator or another `Surface`. The design then samples only the difference from it.
         symmetry: whether one calculation may stand for the geometries that the molecule's symmetry makes of it. Pass
             False if the calculator tells like atoms apart.
+        dipoles: whether `calculator` is asked for dipoles, if it lists them.
     """
 
     def __init__(
@@ -46,9 +48,10 @@ class Surface:
         baseline: Any = None,
         *,
         symmetry: bool = True,
+        dipoles: bool = True,
     ) -> None:
         hessian, baseline = (one.calculator() if isinstance(one, Surface) else one for one in (hessian, baseline))
-        self._job: Job | None = Job(atoms, calculator, forces, hessian, baseline, symmetry)
+        self._job: Job | None = Job(atoms, calculator, forces, hessian, baseline, symmetry, dipoles)
         self._outcome: Outcome | None = None
 
     def run(
@@ -84,7 +87,7 @@ class Surface:
 
     @property
     def setup_calls(self) -> int:
-        """The calculations for the geometry and the Hessian, by whichever calculator made them."""
+        """The calculations outside the budget: for the geometry and the Hessian, and the few that check the others."""
         return self._result.setup_calls if self._job is None else self._job.setup_calls
 
     @property
@@ -94,9 +97,10 @@ class Surface:
 
     @property
     def atoms(self) -> Atoms:
-        """The molecule at the minimum."""
-        well = self._result.well
-        return Atoms(self._result.potential.numbers, well.positions, masses=well.masses)
+        """The molecule at the minimum, with the masses, charges, magnetic moments and `info` that it was given with."""
+        atoms = self._result.atoms.copy()
+        atoms.positions = self._result.well.positions
+        return atoms
 
     @property
     def frequencies(self) -> np.ndarray:
@@ -142,6 +146,9 @@ class Surface:
         """
         tabulated, paths = self._tabulated(), []
         has_dipoles = dipoles and self._result.potential.dipole_model is not None
+        if has_dipoles and self._result.potential.has_own_axes:
+            has_dipoles = False
+            warnings.warn(f"No dipole tables are written. {OWN_AXES}", RuntimeWarning, stacklevel=2)
         for function in [tabulated.energies] + [tabulated.dipoles] * has_dipoles:
             paths += io.write_sindo(
                 folder, function, frequencies=tabulated.frequencies, max_order=max_order, progress=progress

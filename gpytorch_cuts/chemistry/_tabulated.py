@@ -37,7 +37,7 @@ class Tabulated:
         self._offset, self._minimum = offset, potential.points(well.positions[None])
         coordinates, points = potential.coordinates, potential.energy_models[0].data.train_x.numpy()
         points = points[np.argsort(-np.linalg.norm(points, axis=1))[:_MOST_CHECKED]]
-        geometries = coordinates.well.geometries(np.array([coordinates.solved(point)[0] for point in points]))
+        geometries = np.array([coordinates.geometry_at(point) for point in points])
         ratios = self._ratios(geometries)
         self._low, self._high = np.clip(ratios.min(), _LEAST_RATIO, _ORDINARY[0]), max(ratios.max(), _ORDINARY[1])
 

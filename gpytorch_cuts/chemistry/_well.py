@@ -47,6 +47,11 @@ class Well:
         vectors = vectors * HBAR / np.sqrt(2 * quanta)
         return cls(masses, positions, quanta, np.tensordot(vectors.T, directions, 1))
 
+    @property
+    def centre(self) -> np.ndarray:
+        """Of mass. No mode moves it."""
+        return np.average(self.positions, 0, self.masses)
+
     @cached_property
     def turns(self) -> np.ndarray:
         """The 3 x 3 rotations that Eckart's frame leaves open: for a linear molecule, some about its axis."""
@@ -65,7 +70,7 @@ class Well:
 
     def rotations(self, geometries: np.ndarray) -> np.ndarray:
         """... x 3 x 3. Multiplied from the right, each brings its geometry nearest to the minimum: Eckart's frame."""
-        centred = self.positions - np.average(self.positions, 0, self.masses)
+        centred = self.positions - self.centre
         left, _, right = np.linalg.svd(geometries.swapaxes(-1, -2) @ (centred * self.masses[:, None]))
         left[..., 2] *= np.linalg.det(left @ right)[..., None]
         return left @ right

@@ -15,7 +15,7 @@ from gpytorch_cuts import io
 from gpytorch_cuts.chemistry import Surface
 
 from ..exchange import vci
-from .common import calculated, ground_state, surface_of
+from .common import calculated, ground_state, surface_of, xtb
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -28,18 +28,20 @@ def errors_and_variances(name, budget):
     return mean - calculated(surface.atoms, geometries), variance
 
 
-FEW_PROBES = pytest.mark.xfail(
-    strict=True, raises=AssertionError, reason="Set by few random calculations, some runs' intervals are narrow."
-)
-#: Rounding decides which of these fall short, so they are judged together. The test ends at the first that does.
-SMALL_RUNS = [("H2CO", 60), *product(["HCN", "O3", "H2O", "H2CO", "SH2", "HOCl"], [25, 20, 30, 35])]
+def coverage_of(name, budget):
+    errors, variances = errors_and_variances(name, budget)
+    return np.mean(np.abs(errors) < 1.96 * np.sqrt(variances))
 
 
-@pytest.mark.parametrize("runs", [pytest.param(SMALL_RUNS, marks=FEW_PROBES), [("HCN", 40)]], ids=["small", "HCN-40"])
-def test_the_intervals_cover_the_ground_state(runs):
-    for name, budget in runs:
-        errors, variances = errors_and_variances(name, budget)
-        assert np.mean(np.abs(errors) < 1.96 * np.sqrt(variances)) >= 0.88
+def test_the_intervals_cover_the_ground_state():
+    assert coverage_of("HCN", 40) >= 0.88
+
+
+def test_the_intervals_of_small_runs_cover_it_on_the_whole():
+    """Each run's intervals rest on a few random calculations, so the runs are pooled."""
+    runs = [("H2CO", 60), *product(["HCN", "O3", "H2O", "H2CO", "SH2", "HOCl"], [25, 20, 30, 35])]
+    print([coverage_of(*run) for run in runs])
+    assert np.mean([coverage_of(*run) for run in runs]) >= 0.88
 
 
 @pytest.mark.parametrize(("name", "budget"), [("H2CO", 60), ("HCN", 40)])
@@ -84,6 +86,24 @@ def test_a_file_holds_it_all_and_damage_is_noticed(tmp_path):
         path.write_bytes(damaged)
         with pytest.raises(ValueError, match="truncated, damaged"):
             Surface.load(path)
+
+
+def test_saving_keeps_a_file_s_permissions(tmp_path):
+    path = tmp_path / "surface"
+    path.touch()
+    path.chmod(0o640)
+    surface_of("H2O", 30).save(path)
+    assert path.stat().st_mode & 0o777 == 0o640
+
+
+def test_the_atoms_keep_what_they_came_with(tmp_path):
+    ion = molecule("H2O", charges=[1, 0, 0], magmoms=[1, 0, 0], masses=[16, 2, 2], info={"name": "cation", "spin": 2})
+    surface = Surface(ion, xtb()).run(15, progress=False)
+    surface.save(tmp_path / "surface")
+    for atoms in surface.atoms, Surface.load(tmp_path / "surface").atoms:
+        assert atoms.info == ion.info and atoms.get_masses().tolist() == [16, 2, 2]
+        assert atoms.get_initial_charges().tolist() == atoms.get_initial_magnetic_moments().tolist() == [1, 0, 0]
+        assert np.abs(xtb().get_forces(atoms)).max() < 2e-3
 
 
 def test_positions_of_another_molecule():

@@ -33,7 +33,8 @@ def test_every_calculation_is_counted_and_a_failed_one_is_missing(tmp_path):
 
 def test_a_killed_run_resumes_in_the_set_up_and_in_the_design(tmp_path):
     log, checkpoint = tmp_path / "log", tmp_path / "run"
-    for most in 2, 8, 20:
+    set_up_calls = water(xtb(), forces=False).run(15, progress=False).setup_calls
+    for most in 2, 8, 20, set_up_calls + 20:
         with pytest.raises(KeyboardInterrupt):
             water(Watched(log, most=most), forces=False).run(40, checkpoint=checkpoint, progress=False)
     surface = water(Watched(log), forces=False).run(40, checkpoint=checkpoint, progress=False)
@@ -56,6 +57,17 @@ def test_a_killed_run_resumes_in_the_set_up_and_in_the_design(tmp_path):
     with pytest.raises(ValueError, match="only with that folder"):
         water(Watched(log), forces=False).run(50, checkpoint=tmp_path / "moved")
     assert (tmp_path / "moved").read_bytes().startswith(before)
+
+
+def test_after_an_outage_the_same_call_has_its_whole_budget(tmp_path):
+    def run(calculator):
+        return water(calculator, hessian=xtb()).run(20, checkpoint=tmp_path / "run", progress=False)
+
+    with pytest.raises(RuntimeError, match="SCF did not converge"):
+        run(Watched(tmp_path / "down", failing=1))
+    calculator = Watched(tmp_path / "up")
+    surface = run(calculator)
+    assert surface.calls == calculator.count == 20 and error_of(surface) < 10 * units.invcm
 
 
 class Counting(ThreadPoolExecutor):

@@ -115,3 +115,31 @@ def test_a_dask_worker_is_killed_in_mid_run(tmp_path):
     data = design.data
     assert f.rows().count(node) >= 2 and 64 <= len(design) < len(f.rows()) <= 70
     assert torch.equal(data.train_y, data.train_x[:, 0] ** 2) and node in data.train_x[:, 0]
+
+
+@pytest.mark.parametrize("working", [0, 30])
+def test_an_outage_spends_no_budget_and_loses_no_point(working, tmp_path):
+    def run(f):
+        return AdaptiveDesign(MEASURE).run(f, 60, checkpoint=tmp_path / "run", chunk_size=1, progress=False)
+
+    def until_the_outage(x):
+        if len(early.batches) > working:
+            raise OSError("the licence server is down")
+        return wave(x)
+
+    early, late = Counted(until_the_outage), Counted(wave)
+    with pytest.warns(RuntimeWarning, match="outage") if working else pytest.raises(RuntimeError, match="licence"):
+        run(early)
+    design = run(late)
+    assert len(late.points) == 60 - working and design.calls == 60 and "60 values, 0 failed" in repr(design)
+
+
+def test_an_output_that_is_only_carried_may_fail_everywhere():
+    with pytest.warns(RuntimeWarning, match="other numbers were kept"):
+        design = AdaptiveDesign(MEASURE, steer=1).run(
+            lambda x: torch.stack([x[:, 0] * math.nan, wave(x)], 1), 60, progress=False
+        )
+    assert design.error == AdaptiveDesign(MEASURE).run(wave, 60, progress=False).error
+    assert design.data.y[:, 0].isnan().all() and len(design.data.output(1)) == 60
+    with pytest.raises(ValueError, match="Output 0 has no observed value"):
+        CutsGP(design.data)

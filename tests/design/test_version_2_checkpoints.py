@@ -59,3 +59,17 @@ def test_a_design_s_file_gives_back_its_values_failures_and_budget(name, tmp_pat
     assert torch.cdist(f.points / deviations, torch.cat([x, failed]) / deviations, p=torch.inf).min() > 1e-3
     resumed = AdaptiveDesign(measure, **options).run(f, expected["calls"] + 20, checkpoint=path, progress=False)
     assert len(f.points) == 20 and rows(resumed.data.train_x) == rows(design.data.train_x)
+
+
+def test_a_file_with_gradients_gives_those_back_too(tmp_path):
+    expected, path = json.loads((FOLDER / "design_gradients.json").read_text()), copy_of("design_gradients", tmp_path)
+    f, content = Counted(lambda x: ((y := (0.3 * x.sum(1)).exp()), 0.3 * y[:, None].expand(-1, 3))), path.read_bytes()
+    design = AdaptiveDesign([Uniform(-1.0, 1.0), Uniform(0.0, 5.0), Normal(0.0, 1.0)], gradients=True)
+    data = design.run(f, expected["calls"], checkpoint=path, progress=False).data
+    assert not f.batches and path.read_bytes() == content and "38 values, 2 failed" in repr(design)
+    x, y, gradients = (torch.tensor(expected[key], dtype=torch.float64) for key in ("x", "y", "gradients"))
+    distances, nearest = torch.cdist(x, data.train_x, p=torch.inf).min(1)
+    assert distances.max() < 1e-9
+    assert torch.equal(data.train_y[nearest], y) and torch.equal(data.train_gradients[nearest], gradients)
+    design.run(f, expected["calls"] + 10, checkpoint=path, progress=False)
+    assert len(f.points) == 10 and torch.cdist(f.points, x).min() > 1e-3
