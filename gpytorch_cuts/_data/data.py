@@ -37,6 +37,8 @@ class IncompleteGridData:
     """
 
     _measure: tuple[Marginal, ...] | None = None
+    #: In a design's data, the fits that have been made to its present values. Every copy shares them.
+    _shared_fits: dict[bytes | None, Any] | None = None
 
     def __init__(self, grid: IncompleteGrid, y: Any, noise: Any = None, *, gradients: Any = None) -> None:
         _check_grid(grid)

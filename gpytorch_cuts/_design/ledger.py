@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -68,6 +69,8 @@ class Ledger:
             self.loose.status[np.unique(self.loose_x, axis=0, return_index=True)[1]] = FREE
         #: How many rows have been told, repeats included: the clock by which anything derived from them ages.
         self.tellings = 0
+        #: The fits to the values as they now are, so that the user's and the gauge's are one.
+        self._fits: dict[bytes | None, Any] = {}
 
     def count(self, status: int) -> int:
         return int(np.count_nonzero(self.gridded.status == status) + np.count_nonzero(self.loose.status == status))
@@ -236,6 +239,7 @@ class Ledger:
         self._tell_gridded(rows[rows >= 0], y[rows >= 0])
         self.loose.tell(loose_rows[rows < 0], y[rows < 0])
         self.tellings += len(x)
+        self._fits = {}
         self.absorb_twins()
 
     def release(self, x: np.ndarray) -> None:
@@ -312,6 +316,7 @@ class Ledger:
         results = np.concatenate([self.gridded.results[rows[observed]], self.loose.results[extra]])
         values, gradients = self.outputs.split(results)
         data = IncompleteGridData.from_rows(grid, positions, values, self.loose_x[extra], gradients=gradients)
+        data._shared_fits = self._fits
         return data.with_measure(self.measure)
 
     def _tell_gridded(self, rows: np.ndarray, y: np.ndarray) -> None:

@@ -3,14 +3,16 @@
 import time
 import warnings
 from dataclasses import replace
+from typing import NamedTuple
 
+from torch import Tensor
 from tqdm import tqdm
 
 from .._errors import are_complaints_held
 from .._progress import progress_bar
 from . import recipes
 from .checks.cautions import cautions
-from .checks.outliers import find_outliers, warn_of_outliers
+from .checks.outliers import Outliers, find_outliers
 from .fitting.choice import fit_best_candidate
 from .fitting.error_bars import set_error_bars
 from .fitting.gradient_tests import GradientTests
@@ -21,6 +23,16 @@ from .optimiser.methods import optimise
 from .optimiser.result import FitOptions, FitResult, Outcome, not_started, report
 from .optimiser.search import Search
 from .regression import Regression
+from .repeats import fit_key
+
+
+class _Fit(NamedTuple):
+    """All that a fit leaves: enough to repeat it at no cost."""
+
+    state: list[Tensor]
+    outcome: Outcome
+    outliers: Outliers
+    cautions: list[str]
 
 
 def fit_regression(
@@ -29,8 +41,24 @@ def fit_regression(
     if not regression.free_parameters():
         raise ValueError("Every hyperparameter has requires_grad=False, so there is nothing to fit.")
     began = time.perf_counter()
-    outliers: dict[int, float] = {}
-    messages: list[str] = []
+    fits = regression.data._shared_fits
+    key = None if fits is None or previous is not None else fit_key(regression, options)
+    if fits is None or key is None:
+        fits = {}
+    if key not in fits:
+        fits[key] = _fit(regression, previous, options)
+    fit = fits[key]
+    regression.restore(fit.state)
+    # A design fits models of its own to gauge its error, and its user could do nothing about their warnings.
+    if not are_complaints_held():
+        report(fit.outcome.complaints)
+        for message in [fit.outliers.warning(output)] if fit.outliers.rows else fit.cautions:
+            warnings.warn(message, RuntimeWarning, stacklevel=3)
+    return replace(fit.outcome.result, outliers=fit.outliers.rows, seconds=time.perf_counter() - began)
+
+
+def _fit(regression: Regression, previous: FitResult | None, options: FitOptions) -> _Fit:
+    outliers, messages = Outliers({}, []), []
     with progress_bar(options.progress, "Fitting", " evaluations") as bar:
         if not isinstance(regression.kernel, recipes.AdaptiveKernel):
             outcome = _maximise_likelihood(regression, previous, options, bar)
@@ -41,17 +69,10 @@ def fit_regression(
             bar.set_description_str("Looking for wrong values")
             outliers = find_outliers(regression)
             # Wrong values distort the kernel, so only a fit without them can be judged any further.
-            if not outliers and not are_complaints_held():
+            if not outliers.rows:
                 messages = cautions(regression, tests, survey.values)
         bar.set_description_str(f"Fitted a {outcome.result.model} model")
-    # A design fits models of its own to gauge its error, and its user could do nothing about their warnings.
-    if not are_complaints_held():
-        report(outcome.complaints)
-        if outliers:
-            warn_of_outliers(outliers, output)
-        for message in messages:
-            warnings.warn(message, RuntimeWarning, stacklevel=3)
-    return replace(outcome.result, outliers=tuple(sorted(outliers)), seconds=time.perf_counter() - began)
+    return _Fit(regression.state(), outcome, outliers, messages)
 
 
 def _tests(regression: Regression, survey: Survey) -> HeldOut:

@@ -93,8 +93,31 @@ class GradientPosterior(SolvedPosterior):
             own = (owners == row).nonzero()[:, 0]
             covariances = torch.linalg.inv(precision[own[:, None], own])[0]
             result[:, row] = torch.stack([covariances @ self._weights[places[own]], covariances[0]])
-        background = self._form.background(self.extra_x)
+        background = self.extra_backgrounds()
         return errors * background, variances * background.square()
+
+    @plain_tensors()
+    def surprises(self) -> Tensor:
+        """N x (D + 1): about how many deviations each of the grid's numbers is from what all the others predict."""
+        system, structure = self.system, self.numbers.structure
+        assert isinstance(system, IndependentSystem)
+        of_equations = torch.nn.functional.pad(system.scales.square(), (0, 0, 0, self._length - structure.size))
+        scores = system.equations.transposed(self._weights[:, None]) * system.equations.precisions(of_equations).rsqrt()
+        return torch.where(self.numbers.is_observed, scores[:, 0], 0.0)[: structure.size].view(-1, structure.run)
+
+    @plain_tensors()
+    def off_the_grid(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The extra rows' numbers given the grid: count x 2 rows and columns, their covariance, and their residuals.
+
+        Under a product kernel they are those of the function over `extra_backgrounds`.
+        """
+        places, factor, structure = self.system.extra.places, self.system.extra_factor, self.numbers.structure
+        numbers = torch.stack([(places - structure.size) // structure.run, places % structure.run], 1)
+        covariance = factor @ factor.T
+        return numbers, covariance, covariance @ self._weights[places]
+
+    def extra_backgrounds(self) -> Tensor:
+        return self._form.background(self.extra_x)
 
     def mean_at(self, x: Tensor) -> Tensor:
         return self.mean.at_points(x)

@@ -18,8 +18,9 @@ from ._calculation import Calculation, require_own_folders
 from ._checking import Checker
 from ._coordinates import Coordinates
 from ._dipoles import DipoleFrame, dipole_model
+from ._energies import energy_model
 from ._one_well import describe_other_wells
-from ._potential import Outcome, Potential, PotentialCalculator, checked_geometries, fitted
+from ._potential import Outcome, Potential, PotentialCalculator, checked_geometries
 from ._resuming import Checks, SetUpFolder
 from ._sampler import Sampler
 from ._set_up import Batches, find_well
@@ -211,7 +212,7 @@ class Job:
     def _fit(
         self, coordinates: Coordinates, designs: list[AdaptiveDesign], frame: DipoleFrame | None, progress: bool
     ) -> Outcome:
-        energy_models = [fitted(design.data.output(0), progress) for design in designs]
+        energy_models = [energy_model(design.data.output(0), coordinates, progress) for design in designs]
         dipoles = None if frame is None else dipole_model(designs[0].data, coordinates, frame)
         has_own_axes = frame is not None and frame.has_own_axes
         potential = Potential(self._atoms.numbers, coordinates, energy_models, dipoles, self._lower, has_own_axes)

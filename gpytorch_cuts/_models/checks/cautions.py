@@ -3,6 +3,7 @@
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..._contractions.lines import line_tables
 from ..._grid.grid import IncompleteGrid
@@ -92,9 +93,11 @@ def _has_kink(grid: IncompleteGrid, values: Tensor, mode: int, noise: float, lea
     # Noise may hide what is within its own scatter, in a peak and beside it.
     scatter = 3 * blur * (2 / len(lines)) ** 0.5
     lows, highs = (squares - blur - scatter).clamp_min(0).sqrt(), (squares - blur + scatter).clamp_min(0).sqrt()
+    # A smooth peak's curvature passes through zero on either flank, so one node there tells nothing.
+    leftwards, rightwards = highs.maximum(pad(highs, (1, -1))), highs.maximum(pad(highs, (-1, 1)))
     for length in range(1, min(2, len(lows) - 2) + 1):
         peaks = lows[1:-1].unfold(0, length, 1).sum(1)
-        sides = torch.maximum(highs[: -length - 1], highs[length + 1 :])
+        sides = torch.maximum(leftwards[: -length - 1], rightwards[length + 1 :])
         if ((peaks > _KINK * sides) & (peaks * widths[1 : len(peaks) + 1].square() > least)).any():
             return True
     return False

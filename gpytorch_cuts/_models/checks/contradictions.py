@@ -40,12 +40,15 @@ def _likely_cause(data: IncompleteGridData) -> str:
     slopes[positions[positions >= 0]] = gradients.numpy()[positions >= 0]
     values, factors, sources = data.y.numpy(), {}, {}
     windows = {mode: _windows(data, mode, values, slopes) for mode in data.grid.layout.family.active.tolist()}
-    largest = max((np.abs(predicted).max(initial=0) for predicted, _ in windows.values()), default=0.0)
-    for mode, (predicted, sums) in windows.items():
+    largest = max((np.abs(predicted).max(initial=0) for predicted, *_ in windows.values()), default=0.0)
+    for mode, (predicted, sums, doubts) in windows.items():
         # A mode that hardly matters shows only noise.
         if len(predicted) < 2 or np.abs(predicted).max() <= _EXPLAINED**4 * largest:
             continue
         misfits = np.nan_to_num(np.linalg.norm(sums - predicted[:, None], axis=0), nan=np.inf)
+        # Nodes that are far apart leave room for that much between them.
+        if misfits[mode] <= np.linalg.norm(doubts):
+            continue
         enough = _EXPLAINED * min(np.linalg.norm(predicted), misfits[mode])
         factor = sums[:, mode] @ predicted / (predicted @ predicted)
         is_multiple = np.linalg.norm(sums[:, mode] - factor * predicted) < enough * min(abs(factor), 1.0)
@@ -78,27 +81,32 @@ def _listed(parts: list[str]) -> str:
 
 def _windows(
     data: IncompleteGridData, mode: int, values: np.ndarray, slopes: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Over the windows of the mode's lines: what the values predict, and count x D: what the columns give."""
-    predicted, sums = [], []
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Over the windows of the mode's lines: what the values predict, count x D: what the columns give, and a doubt.
+
+    The doubt is the highest difference of the mode's own slopes, whose degree is below any that the window misses.
+    """
+    predicted, sums, doubts = [], [], []
     tables = [table.numpy() for table in line_tables(data.grid.layout, mode)]
     # Shorter windows are less exact, so they serve only where there are no others.
     for table in [one for one in tables if one.shape[1] >= min(tables[-1].shape[1], _MOST_NODES - 1)]:
         nodes, table = data.grid.slots[mode, : table.shape[1]].numpy(), table[:_MOST_LINES]
         for size in range(min(len(nodes), _MOST_NODES - 1), min(len(nodes), _MOST_NODES) + 1):
             for window in np.lib.stride_tricks.sliding_window_view(nodes.argsort(), size):
-                on_values, on_slopes = _weights(nodes[window])
+                on_values, on_slopes, for_doubt = _weights(nodes[window])
                 predicted.append(values[table[:, window]] @ on_values)
                 sums.append(on_slopes @ slopes[table[:, window]])
-    table = np.column_stack([np.concatenate(predicted), np.concatenate(sums)])
-    table = table[~np.isnan(table[:, 0] + table[:, 1 + mode])]
-    return table[:, 0], table[:, 1:]
+                doubts.append(slopes[table[:, window], mode] @ for_doubt)
+    table = np.column_stack([np.concatenate(part) for part in (predicted, doubts, sums)])
+    table = table[~np.isnan(table[:, :2]).any(1)]
+    return table[:, 0], table[:, 2:], table[:, 1]
 
 
-def _weights(nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The divided difference of the nodes taken twice, split in two. Both sums are in the units of the values."""
+def _weights(nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The divided difference of the nodes taken twice, split in two, and that of the slopes. All sum to y's units."""
     gaps = (nodes[:, None] - nodes) / np.ptp(nodes)
     np.fill_diagonal(gaps, 1.0)
-    on_slopes = gaps.prod(1) ** -2
-    on_slopes /= on_slopes.sum()
-    return 2 * on_slopes * ((1 / gaps).sum(1) - 1), on_slopes * np.ptp(nodes)
+    difference = 1 / gaps.prod(1)
+    on_slopes = difference**2 / np.square(difference).sum()
+    on_values = 2 * on_slopes * ((1 / gaps).sum(1) - 1)
+    return on_values, on_slopes * np.ptp(nodes), difference / np.abs(difference).sum() * np.ptp(nodes)

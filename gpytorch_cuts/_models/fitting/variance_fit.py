@@ -58,7 +58,8 @@ def fit_variances(kernel: AdaptiveKernel, survey: Survey, noise: float, learn: b
             level = (total + survey.scatter / unit) / (count + survey.repeats)
             level = max(min(level, most), LEAST_VARIANCE)
     pool.store()
-    return Noise(level * unit, spectrum.is_white(variances, level)) if learn else None
+    # A level that the cap holds down is of misfit, whose clipped squares would all look alike.
+    return Noise(level * unit, level < most and spectrum.is_white(variances, level)) if learn else None
 
 
 class Spectrum:

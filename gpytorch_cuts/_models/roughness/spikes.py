@@ -18,7 +18,7 @@ from ..._solvers.triangular.gaps import Gaps, GapSystem
 from .differences import Differences
 
 #: Errors below this share of the other values' range are let pass.
-_LEAST_ERROR = 3e-4
+LEAST_ERROR = 3e-4
 #: So are those within a few steps of values that come in steps, such as a zero written with ten digits.
 _LEAST_STEPS = 10
 #: If more than this share of the points on the axes is off, that is the function's shape, such as a peak's.
@@ -162,7 +162,7 @@ class Repair:
         pulls = np.abs(differences.on_values(self._coefficients * weights))
         precisions = differences.on_values(weights, power=2)
         pulls[self._gaps.missing] = 0.0
-        points = np.flatnonzero(pulls > _LEAST_ERROR * self._spread * precisions)
+        points = np.flatnonzero(pulls > LEAST_ERROR * self._spread * precisions)
         scores = pulls[points] / np.sqrt(precisions[points])
         points = points[np.argsort(-scores)[: np.count_nonzero(scores > _SUSPICIOUS)]]
         best_of_cuts = points[np.sort(np.unique(layout.cut_of(points), return_index=True)[1])][:_MOST_NEW_SUSPECTS]
@@ -191,7 +191,7 @@ class Repair:
         needed = np.exp(np.interp(np.log(sizes + 1e-300), *np.log(list(_COLLAPSES.items())).T))
         needed = np.maximum(needed, self.differences.roughness(self._variances, self._spread) / _SMOOTH)
         needed[self._are_corners(self.suspects)] *= _CORNER_FACTOR
-        scores[sizes <= _LEAST_ERROR] = 0.0
+        scores[sizes <= LEAST_ERROR] = 0.0
         return scores, (scores > _CERTAIN) & (collapses > needed)
 
     def _are_corners(self, points: np.ndarray) -> np.ndarray:

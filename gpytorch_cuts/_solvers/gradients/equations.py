@@ -45,6 +45,10 @@ class Equations:
         """About those that independent errors of n x k variances give the equations. Differentiable."""
         return through([stage.squared() for stage in self._stages], noise)
 
+    def precisions(self, of_equations: Tensor) -> Tensor:
+        """About those of the numbers, each given all the others, if the equations have these n x k precisions."""
+        return back_through([stage.squared() for stage in self._stages], of_equations)
+
     def transposed(self, weights: Tensor) -> Tensor:
         return back_through(self._stages, weights)
 
