@@ -40,6 +40,9 @@ from .regression import AnyPosterior, Regression
 
 #: What a fit without noise needs. One with noise checks for its own, larger need.
 _BYTES_PER_POINT = 120
+#: Variances are in the units of y squared, and a fit with gradients squares them again.
+_LARGEST_SPREAD = 1e145
+_LARGEST_SPREAD_WITH_GRADIENTS = 1e65
 
 
 class CutsGP(CutsExactGP):
@@ -121,7 +124,7 @@ class CutsGP(CutsExactGP):
         data = self._mapped_data
         y = data.train_y
         is_constant = y.min() == y.max()
-        deviation = 1.0 if is_constant else float(y.std(correction=0))
+        deviation = 1.0 if is_constant else _checked_deviation(y, data.has_gradients)
         self.likelihood = recipes.build_likelihood(recipe, data.train_noise, deviation)
         self.covar_module: Any
         if data.has_gradients:
@@ -394,6 +397,17 @@ class CutsGP(CutsExactGP):
     def __getstate__(self) -> dict[str, Any]:
         caches = "_posterior_cache", "_regression_cache", "_train_inputs", "prediction_strategy"
         return {**self.__dict__, **dict.fromkeys(caches)}
+
+
+def _checked_deviation(y: Tensor, has_gradients: bool) -> float:
+    spread, most = float(y.max() - y.min()), _LARGEST_SPREAD_WITH_GRADIENTS if has_gradients else _LARGEST_SPREAD
+    if not 1 / most <= spread <= most:
+        raise ValueError(
+            f"The values of y span {spread:.3g}; expected from {1 / most:.0e} to {most:.0e}, since float64 must hold "
+            f"powers of their variances. Change their units{', and those of the gradients,' * has_gradients} so that "
+            "they are nearer 1."
+        )
+    return float(y.std(correction=0))
 
 
 def extra_residuals(model: CutsGP) -> Residuals:

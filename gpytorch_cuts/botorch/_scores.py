@@ -39,8 +39,8 @@ def scores_of(model: Any) -> list[Score]:
     return scores
 
 
-def product_lead(additive: list[Score], product: list[Score], assumptions: int = 0) -> Tensor:
-    """For each member, positive if the product family should predict better. As BoTorch's own, it needs no margin."""
+def product_lead(additive: list[Score], product: list[Score], assumptions: int = 1) -> Tensor:
+    """For each member, positive if the product family should predict better. That it holds is one assumption."""
     pairs = zip(additive, product, strict=True)
     return torch.tensor([first.loss(first) - second.loss(first, assumptions) for first, second in pairs])
 

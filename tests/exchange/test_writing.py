@@ -63,21 +63,28 @@ def test_an_old_table_never_joins_the_new_surface(tmp_path):
     assert set(write_sindo(tmp_path, model_of())) == set(before)
 
 
-QUARTIC = pytest.mark.xfail(
-    strict=True, raises=AssertionError, reason="SINDO reads no term above the fourth degree, and this surface has one."
-)
-
-
-@pytest.mark.parametrize("dialect", ["midas", pytest.param("sindo", marks=QUARTIC)])
-def test_the_polynomial_is_as_close_to_the_model_as_reported(dialect, tmp_path):
+def test_the_polynomial_is_as_close_to_the_model_as_reported(tmp_path):
     model, path = model_of(), tmp_path / "surface.mop"
-    report = write_mop(path, model, FREQUENCIES, dialect, title=TITLE)
+    report = write_mop(path, model, FREQUENCIES, "midas", title=TITLE)
     polynomial, powers = read_mop(path)
     x = inside(model)
     errors = polynomial(x) + report.reference_value - model.predict(x).numpy()
     assert report.num_terms == len(powers) and report.max_error < 5 * WAVENUMBER
     assert 0.3 < np.sqrt(np.mean(errors**2)) / report.rms_error < 3 and np.abs(errors).max() < 2 * report.max_error
     np.testing.assert_allclose(polynomial(x), energy(x) + 76.4, rtol=0, atol=20 * WAVENUMBER)
+
+
+def test_sindo_s_polynomial_is_the_surface_up_to_the_fourth_degree_and_reports_the_rest(tmp_path):
+    model, path = model_of(), tmp_path / "surface.mop"
+    report = write_mop(path, model, FREQUENCIES, "sindo", title=TITLE)
+    polynomial, powers = read_mop(path)
+    x = inside(model)
+    errors = polynomial(x) + report.reference_value - model.predict(x).numpy()
+    assert report.num_terms == len(powers) and powers.sum(1).max() == 4
+    assert 0.3 < np.sqrt(np.mean(errors**2)) / report.rms_error < 3 and np.abs(errors).max() < 2 * report.max_error
+    a, b, c = (x * np.sqrt(FREQUENCIES)).T
+    sixth_degree = 1e-5 * a * b**2 * c**3
+    np.testing.assert_allclose(polynomial(x), energy(x) + 76.4 - sixth_degree, rtol=0, atol=5 * WAVENUMBER)
 
 
 @pytest.mark.parametrize("limit", [{"max_degree": 3}, {"max_order": 2}], ids=str)

@@ -180,16 +180,11 @@ def test_a_rough_term_beside_a_polynomial_coupling_is_no_polynomial():
     assert fitted(data).covar_module.polynomial_gains.any(1).tolist() == [False, True, True]
 
 
-MISRANKED = pytest.mark.xfail(
-    strict=True, raises=AssertionError, reason="Six outer points are too few to show that the polynomial is better."
-)
-
-
 @pytest.mark.parametrize(
     "function",
     [
         pytest.param(lambda x: 1 / (1 + 4 * (x - 0.2).square()).prod(1), id="peak"),
-        pytest.param(lambda x: torch.exp(-(x - 0.3).abs().sum(1)), id="kink", marks=MISRANKED),
+        pytest.param(lambda x: torch.exp(-(x - 0.3).abs().sum(1)), id="kink"),
     ],
 )
 def test_a_sparse_grid_is_no_worse_than_its_polynomial(function):
@@ -237,11 +232,11 @@ def test_a_missing_reference_does_not_widen_the_error_bars():
     assert fitted(without).covar_module.calibration < 1.001 * fitted(data).covar_module.calibration
 
 
-@pytest.mark.xfail(strict=True, raises=AssertionError, reason="The scale varies smoothly with the value filled in.")
-def test_a_missing_reference_leaves_the_scale_exactly_as_it_is():
+def test_a_missing_reference_moves_the_scale_only_by_the_error_of_the_value_filled_in():
     data = sampled(IncompleteGrid([FIVE] * 3), dense.surface)
     without = IncompleteGridData(data.grid, data.y.index_fill(0, torch.tensor(0), torch.nan))
-    assert fitted(without).covar_module.calibration == fitted(data).covar_module.calibration
+    scales = [float(fitted(one).covar_module.calibration) for one in (without, data)]
+    assert scales[0] == pytest.approx(scales[1], rel=1e-3)
 
 
 def test_frozen_parameters_stay():

@@ -31,11 +31,13 @@ def test_residuals_along_lines_equal_dense_conditioning(noise):
         lines = y.new_zeros(12 - length, length).index_put((indices[:, 1 - mode], indices[:, mode]), y)
         own = base[mode, :length, :length]
         own = own * (lines - lines[:, :1]).square().mean(0).sum() / own.trace()
-        # A large constant stands for an unknown value at the reference.
-        precision = torch.linalg.inv(own + noise * dense.eye(length) + 1e7)
+        # A border of ones leaves the line's level unknown, as in ordinary kriging.
+        bordered = torch.nn.functional.pad(own + noise * dense.eye(length), (0, 1, 0, 1), value=1.0)
+        bordered[-1, -1] = 0.0
+        precision = torch.linalg.inv(bordered)[:-1, :-1]
         errors = (lines @ precision / precision.diagonal()).square().mean(0).sqrt()
         wanted.append(errors[grid.slots[mode, :length].abs() < 1])
-    dense.assert_close(AlongLines(grid, y).misses(base, noise).errors, torch.cat(wanted), 1e-5)
+    dense.assert_close(AlongLines(grid, y).misses(base, noise).errors, torch.cat(wanted), 1e-10)
 
 
 @pytest.mark.parametrize("name", ["own cuts", "sparse"])

@@ -141,12 +141,14 @@ def test_a_grid_never_becomes_a_matrix_of_points(monkeypatch):
     assert calls
 
 
-@pytest.mark.xfail(strict=True, raises=TypeError, reason="The choice of family takes up to 512 points' coordinates.")
-def test_a_fit_takes_no_coordinates_of_grid_points(monkeypatch):
+def test_a_fit_takes_the_coordinates_of_at_most_512_points_at_a_time(monkeypatch):
     data, fine = data_on(GRIDS["level 2"]), IncompleteGrid([np.linspace(-1, 1, 9)] * 5, cut_level=2)
-    expected = 3 * dense.surface(fine.points()) - 7
-    monkeypatch.setattr(IncompleteGrid, "points_at", None)
+    expected, points_at, sizes = 3 * dense.surface(fine.points()) - 7, IncompleteGrid.points_at, []
+    monkeypatch.setattr(
+        IncompleteGrid, "points_at", lambda self, rows: sizes.append(len(rows)) or points_at(self, rows)
+    )
     dense.assert_close(fit(data).predict(fine), expected, 1e-2)
+    assert 0 < max(sizes) <= 512 < len(fine)
 
 
 def test_gradients_of_predictions():

@@ -191,3 +191,32 @@ def test_missing_values_do_not_magnify_a_faint_noise(noise):
     model = CutsGP(IncompleteGridData(surface.data.grid, y.masked_fill(torch.rand(len(y)) < 0.02, torch.nan)))
     assert model.fit(progress=False).model == ("noisy" if noise else "noise-free")
     assert (model.predict(surface.test_x) - surface.test_y).square().mean().sqrt() < 3e-5 * y.std()
+
+
+@pytest.mark.parametrize("centre", [0.0, 0.2, 0.33])
+@pytest.mark.parametrize("steepness", [2.0, 4.0])
+def test_a_smooth_peak_is_no_kink(centre, steepness):
+    grid = IncompleteGrid([torch.linspace(-1, 1, 7).double()] * 3, cut_level=2)
+    y = 1 / (1 + (grid.points() - centre).square() @ torch.tensor([steepness, 1, 0.5]).double())
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*kink")
+        CutsGP(IncompleteGridData(grid, y)).fit(progress=False)
+
+
+@pytest.mark.parametrize(("has_gradients", "largest"), [(False, 1e144), (True, 1e64)])
+def test_values_of_any_size_are_fitted_alike_or_refused_by_their_size(has_gradients, largest):
+    grid = IncompleteGrid([torch.linspace(-1, 1, 5).double()] * 3, cut_level=2)
+    x, test = grid.points(), 2 * torch.rand(20, 3).double() - 1
+
+    def model_at(scale):
+        gradients = scale * x.exp() if has_gradients else None
+        return CutsGP(IncompleteGridData(grid, scale * x.exp().sum(1), gradients=gradients))
+
+    for scale in largest, 1 / largest:
+        model = model_at(scale)
+        model.fit(progress=False)
+        mean, variance = model.predict(test, return_variance=True)
+        assert (mean / scale - test.exp().sum(1)).abs().max() < 0.01 and (variance.sqrt() / scale).max() < 0.1
+    for scale in 1e20 * largest, 1e-20 / largest:
+        with pytest.raises(ValueError, match="The values of y span .*Change their units"):
+            model_at(scale)

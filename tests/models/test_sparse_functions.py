@@ -41,12 +41,6 @@ def test_error_bars_hold_when_the_top_cuts_are_empty(function):
     assert (errors < 1.96 * deviations).double().mean() > 0.9
 
 
-FEW_SHAPES = pytest.mark.xfail(
-    strict=True, raises=AssertionError, reason="All lines have one shape, whose error is 1.5 times the kernel's guess."
-)
-
-
-@FEW_SHAPES
 def test_missing_values_do_not_pass_for_evidence_about_the_error_bars():
     grid = IncompleteGrid([np.linspace(-1, 1, 7)] * 4, cut_level=2)
     y = wells(grid.points())

@@ -53,6 +53,8 @@ class Candidates:
         self._is_noise_certain = False
         #: The variance of what the additive family took for white noise, if it found any.
         self._white = math.inf
+        #: Whether that may be a misfit. Then a noise and none are equally likely, and the score alone decides.
+        self._is_white_in_doubt = False
 
     def fit_all(self) -> None:
         survey = self._survey
@@ -66,7 +68,7 @@ class Candidates:
         self._is_noise_certain = scatter > self._floor or (is_noisy and not self._is_learned) or not self._allows_none()
         if is_noisy or self._is_noise_certain:
             self._with_noise(max(noise, self._floor))
-        if not self._is_noise_certain and self._white == math.inf:
+        if not self._is_noise_certain and (self._white == math.inf or self._is_white_in_doubt):
             self._with_noise(0.0)
 
     def fit_with_least_noise(self) -> None:
@@ -79,7 +81,7 @@ class Candidates:
         # A kernel that needs far less than the white noise has shown that to be a misfit.
         if not self._is_noise_certain and 0 < self._regression.likelihood.noise.max() < self._white / 4:
             self._set_noise(0.0)
-            self._judge(outcome, assumptions - 1)
+            self._judge(outcome, assumptions - 1 + self._assumed(0.0))
 
     def _with_noise(self, noise: float) -> None:
         """With this variance: none, a known one, or a first guess."""
@@ -102,9 +104,10 @@ class Candidates:
                 continue
             if found is not None:
                 if found.is_white and found.variance > self._faintest:
+                    self._is_white_in_doubt = found.is_capped and (self._is_white_in_doubt or self._white == math.inf)
                     self._white = min(self._white, found.variance)
                 self._set_noise(max(found.variance, self._floor))
-            self._judge(outcome, number + (noise > 0))
+            self._judge(outcome, number + self._assumed(noise))
 
     def _fit_lines(self, noise: float) -> Outcome:
         kernel, shapes = self._kernel, self._kernel.free_shapes()
@@ -118,7 +121,7 @@ class Candidates:
         return optimise(search, self._options, groups=num_modes if is_separable else 1)
 
     def _product(self, noise: float) -> None:
-        regression, assumptions = self._regression, 1 + (noise > 0)
+        regression, assumptions = self._regression, 1 + self._assumed(noise)
         parameters = [*self._kernel.base_kernel.parameters(), self._kernel.raw_order_variances]
         parameters += regression.likelihood.parameters() if noise else []
         if not (parameters := [parameter for parameter in parameters if parameter.requires_grad]):
@@ -134,6 +137,10 @@ class Candidates:
             if self._judge(None, assumptions) > math.log(reach):
                 return
         self._judge(optimise(search, options), assumptions)
+
+    def _assumed(self, noise: float) -> bool:
+        """Whether to take this noise, or none, is one more assumption."""
+        return noise > 0 or self._is_white_in_doubt
 
     @torch.no_grad()
     def _judge(self, outcome: Outcome | None, assumptions: float) -> float:

@@ -41,8 +41,7 @@ def fit_best_candidate(
             scores.append(_score(regression, tests))
         except NotPSDError:
             return math.inf
-        # The shapes for gradients have too little freedom to flatter the lines.
-        loss = scores[-1].loss(scores[-1 if regression.data.has_gradients else 0], assumptions)
+        loss = scores[-1].loss(scores[0 if _can_flatter_lines(regression) else -1], assumptions)
         if outcome is not None:
             trials.append(_Trial(loss, outcome, assumptions, regression.state()))
         return loss - min(trial.loss for trial in trials)
@@ -64,6 +63,12 @@ def fit_best_candidate(
     if best.loss == math.inf:
         raise NotPSDError("No kernel could be solved on this data in float64. Pass a noise, or a larger one.")
     return _polish(regression, survey, best.outcome, options, bar)
+
+
+def _can_flatter_lines(regression: Regression) -> bool:
+    """The shapes for gradients have too little freedom for that, and a sparse grid's polynomials have none."""
+    is_sparse = not regression.data.grid.layout.is_cut_grid
+    return not (regression.data.has_gradients or (is_sparse and regression.kernel.polynomial_gains.any(1).all()))
 
 
 @torch.no_grad()

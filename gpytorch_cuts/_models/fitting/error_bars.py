@@ -22,18 +22,23 @@ _LEAST_AT_EXTRA_ROWS = 0.1
 @torch.no_grad()
 def set_error_bars(regression: Regression, tests: HeldOut, calibrate: bool) -> None:
     """Size the remainder. Then take the weighted geometric mean of the factors that the tests ask for."""
-    kernel, extra = regression.kernel, fit_remainder(regression, tests, is_rough=False)
+    kernel = regression.kernel
     if not calibrate:
+        fit_remainder(regression, tests, is_rough=False)
         return
     least = _LEAST_ON_CUTS if regression.is_noise_free and regression.data.grid.layout.is_cut_grid else 1.0
     on_grid = tests.on_the_grid(kernel.function(), regression.likelihood.noise)
+    # Beside cuts that are too uncertain, the remainder would leave them part of the extra rows' residuals, which they
+    # would carry far from those rows. So the kernel is narrowed first.
+    kernel.calibration.fill_(least)
+    extra = fit_remainder(regression, tests, is_rough=False)
     # Each test on the grid sees errors that the other cannot.
-    log_scale = max((_log_scale(test, least) for test in on_grid), default=0.0)
+    log_scale = max((_log_scale(test, least) for test in on_grid), default=0.0) - math.log(least)
     if extra is not None:
         weight = extra.weight / (extra.weight + max((test.weight for test in on_grid), default=0.0))
         log_scale += weight * (_log_scale(extra, _LEAST_AT_EXTRA_ROWS) - log_scale)
     scale = math.exp(log_scale) * optimism(regression)
-    kernel.calibration.fill_(scale)
+    kernel.calibration.fill_(least * scale)
     if extra is not None:
         # Only they can tell of the remainder.
         kernel.remainder_variances *= scale**2

@@ -75,6 +75,9 @@ class Score(NamedTuple):
     weights: tuple[float, float, float]
     #: The share of the lines' test that lies where the function is wanted but the extra rows do not reach.
     unseen: float = 0.0
+    #: The share of the lines' error that counts towards the outer points'. Those stand for the error off the cuts on a
+    #: cut grid. On any other they stand for the whole error, of which that along the lines is a part.
+    overlap: float = _MASKED
 
     def loss(self, additive: "Score", assumptions: float = 0) -> float:
         """The weighted mean of the errors' logarithms, plus a margin for each assumption. Lower is better.
@@ -84,7 +87,8 @@ class Score(NamedTuple):
                 nodes, so to do better there than it does shows only a closer fit.
         """
         lines = max(self.lines, additive.lines)
-        errors = lines + _MASKED * self.outer, self.outer + _MASKED * lines, self._pooled(lines - additive.lines)
+        on_grid = lines + _MASKED * self.outer, self.outer + self.overlap * lines
+        errors = *on_grid, self._pooled(lines - additive.lines)
         total = sum(weight * math.log(error) for error, weight in zip(errors, self.weights, strict=True))
         # It is 0.5 without extra rows, and 0.1 with 40.
         margin = _GRID_WEIGHT / (2 * _GRID_WEIGHT + self.weights[2])
@@ -134,14 +138,19 @@ class HeldOut:
         outer = self._outer_test(function, noise)
         off_grid = lines[:0] if extra is None else extra.errors
         weights = _GRID_WEIGHT * bool(len(lines)), min(_GRID_WEIGHT, len(outer) / _GRID_WEIGHT), len(off_grid)
-        return Score(self._size(lines), self._size(outer), self._size(off_grid), weights, self._unseen)
+        overlap = _MASKED if self._data.grid.layout.is_cut_grid else 1.0
+        return Score(self._size(lines), self._size(outer), self._size(off_grid), weights, self._unseen, overlap)
 
     @torch.no_grad()
     @plain_tensors()
     def on_the_grid(self, function: KernelFunction, noise: Tensor) -> list[Residuals]:
         """The tests of the error bars. At a cut grid's outer points, the additive family has only its remainder."""
         misses = self.line_misses(function, noise)
-        tests = [Residuals(misses.errors, misses.variances, misses.noise, _GRID_WEIGHT, float(misses.freedom.sum()))]
+        freedom = float(misses.freedom.sum())
+        if self._data.grid.layout.is_cut_grid:
+            # Each mode's kernel was fitted to these very lines, which uses up one of their shapes.
+            freedom = min(freedom, 1 + sum(count - 1 for count in self.lines.shape_counts()))
+        tests = [Residuals(misses.errors, misses.variances, misses.noise, _GRID_WEIGHT, freedom)]
         if len(self._outer) and (function.kind == "product" or not self._data.grid.layout.is_cut_grid):
             posterior = self._on_inner_grid(function, noise)
             # The terms of the cuts that the inner grid lacks are as uncertain as they ever were.

@@ -32,8 +32,10 @@ _GAP_DEVIATION = np.sqrt(np.pi**2 / 2 - 2)
 
 class Noise(NamedTuple):
     variance: float
-    #: Whether it is beyond doubt that the coefficients which it explains are white noise.
+    #: Whether the coefficients that it explains are as alike in size as white noise's.
     is_white: bool
+    #: Whether the cap holds it down. Then it may be a misfit, whose clipped squares would look white too.
+    is_capped: bool
 
 
 @torch.no_grad()
@@ -58,8 +60,7 @@ def fit_variances(kernel: AdaptiveKernel, survey: Survey, noise: float, learn: b
             level = (total + survey.scatter / unit) / (count + survey.repeats)
             level = max(min(level, most), LEAST_VARIANCE)
     pool.store()
-    # A level that the cap holds down is of misfit, whose clipped squares would all look alike.
-    return Noise(level * unit, level < most and spectrum.is_white(variances, level)) if learn else None
+    return Noise(level * unit, spectrum.is_white(variances, level), level >= most) if learn else None
 
 
 class Spectrum:

@@ -9,6 +9,9 @@ from ..._contractions.lines import line_tables
 from ..._grid.grid import IncompleteGrid
 from ..._solvers.steady import steady_factor
 
+#: Lines that differ by less than this share of their size have one shape.
+_SAME_SHAPE = 1e-6
+
 
 class Misses(NamedTuple):
     """One entry for each inner node of each mode."""
@@ -53,6 +56,10 @@ class AlongLines:
             for mode in self._roots
         ]
         return Misses(*(map(torch.cat, zip(*parts, strict=True)) if parts else [base.new_zeros(0)] * 5))
+
+    def shape_counts(self) -> list[int]:
+        """For each mode that is tested, how many of its longest lines are linearly independent."""
+        return [int(torch.linalg.matrix_rank(root, rtol=_SAME_SHAPE)) for root in self._roots.values()]
 
     def spread(self, mode: int) -> float:
         """The RMS distance of the values on the mode's longest lines from those lines' averages."""
