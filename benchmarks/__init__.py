@@ -1,4 +1,4 @@
-#: Each is imported only to be run. Importing botorch changes GPyTorch's settings, so the two that do it come last.
+#: Each is imported only to be run. Importing botorch changes GPyTorch's settings, so the three that do it come last.
 BENCHMARKS = [
     "plugin",
     "butadiene",
@@ -14,10 +14,10 @@ BENCHMARKS = [
     "off_cuts",
     "sparse",
     "outliers",
-    "gate",
     "gate_rivals",
     "gradients",
     "molecules",
+    "gate",
     "convergence",
     "surrogate",
 ]

@@ -6,16 +6,14 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from ase import Atoms, units
-from ase.build import molecule
 from torch import Tensor
 
 from gpytorch_cuts import AdaptiveDesign, CutsGP
-from gpytorch_cuts.chemistry import Surface
 
 from . import adaptive_rivals, molecules, surfaces
 from .adaptive_functions import Function, draw
 from .molecule_rivals import Calculated
-from .normal_coordinates import GROUND_STATE, energy_function, normal_modes, optimised, xtb
+from .normal_coordinates import GROUND_STATE, energy_function, normal_modes, optimised
 from .records import Rows
 from .scores import rmse
 from .surfaces import HARTREE
@@ -99,7 +97,7 @@ def rows(quick: bool) -> Rows:
     positions = atoms.positions + np.tensordot(x.numpy(), displacements, 1)
     test = Calculated(positions, atoms.get_potential_energy() + units.invcm * y.numpy(), None)
     for forces, budgets in (False, plan.energy_budgets), (True, plan.force_budgets):
-        surface = Surface(molecule(plan.formula), xtb(), forces)
+        surface = molecules.surface_from_xtb(plan.formula, forces)
         for budget in budgets:
             surface.run(budget, progress=False)
             errors = {"Surface": molecules.scores(surface, test)["rmse"], **molecules.rivals(surface, forces, test)}

@@ -7,11 +7,12 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.distributions import Uniform
 
 from gpytorch_cuts import AdaptiveDesign, IncompleteGrid, IncompleteGridData
 
-from . import surfaces
-from .adaptive_functions import draw, with_noise
+from . import normal_coordinates, surfaces
+from .adaptive_functions import Function, draw, with_noise
 from .engineering import PROBLEMS, sobol_points
 from .surfaces import Surface
 
@@ -29,6 +30,8 @@ class Case(NamedTuple):
     noise: float = 0.0
     #: The rows that the dense GP gets, if it is a rival here.
     rival_rows: tuple[Tensor, Tensor] | None = None
+    #: Whether it is fitted by `CutsSingleTaskGP` in place of `CutsGP`.
+    is_for_botorch: bool = False
 
 
 Cases = dict[str, Callable[[], Case]]
@@ -103,4 +106,48 @@ def noises() -> Cases:
     return {f"{name}, noise {share:.0e}": partial(make, share) for name, make in makers.items() for share in NOISES}
 
 
-GROUPS = {"molecules": molecules, "functions": functions, "designs": designs, "noise": noises}
+def _large_design() -> Case:
+    """The high-order differences of tightly converged energies can pass for white noise."""
+    atoms = normal_coordinates.optimised("CH3OH")
+    quanta, displacements = normal_coordinates.normal_modes(atoms)
+    energy = normal_coordinates.energy_function(atoms, displacements)
+    measure = [normal_coordinates.GROUND_STATE] * len(quanta)
+    data, test_x = AdaptiveDesign(measure).run(energy, 10_000, progress=False).data, draw(measure, TEST_POINTS, seed=1)
+    return Case(data, test_x, test_x.new_tensor(energy(test_x)))
+
+
+def _with_extra_rows(first: int) -> Case:
+    """A hundred rows from the middle of the grid, and the error on its cuts."""
+    surface = surfaces.molecule("formaldehyde")
+    (x, y), data, rows = surface.off_cut, surface.data, slice(first, first + 100)
+    x, y = torch.cat([data.train_x, x[rows]]), torch.cat([data.train_y, y[rows]])
+    return Case(IncompleteGridData.from_points(x, y, grid=data.grid), surface.test_x, surface.test_y)
+
+
+def _in_a_box(f: Function, grid: IncompleteGrid, missing: int = 0) -> Case:
+    y = f(grid.points())
+    y[:missing] = torch.nan
+    test_x = draw([Uniform(-1.0, 1.0)] * grid.num_modes, TEST_POINTS, seed=1)
+    return Case(IncompleteGridData(grid, y), test_x, f(test_x))
+
+
+def _chain(x: Tensor) -> Tensor:
+    return (0.8 * (x[:, 1:] + 1) * (x[:, :-1] + 1)).sin().sum(1)
+
+
+def pitfalls() -> Cases:
+    """Each of these has once been fitted worse than in the release before. BoTorch changes settings, so it is last."""
+    sparse, pairs = (
+        IncompleteGrid.sparse([[-1] * 2, [1] * 2], 5),
+        IncompleteGrid([np.linspace(-1, 1, 7)] * 4, cut_level=2),
+    )
+    return {
+        "a kink on a sparse grid": partial(_in_a_box, lambda x: (-(x - 0.3).abs().sum(1)).exp(), sparse),
+        "wells without the reference": partial(_in_a_box, lambda x: (1 - (-x).exp()).square().sum(1), pairs, missing=1),
+        **{f"formaldehyde, 100 extra rows from {first}": partial(_with_extra_rows, first) for first in (0, 400, 1000)},
+        "methanol, 10,000 runs": _large_design,
+        "a chain of pairs in BoTorch": lambda: _in_a_box(_chain, pairs)._replace(is_for_botorch=True),
+    }
+
+
+GROUPS = {"molecules": molecules, "functions": functions, "designs": designs, "noise": noises, "pitfalls": pitfalls}

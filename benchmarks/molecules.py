@@ -4,12 +4,11 @@ import tempfile
 from collections.abc import Iterator
 from functools import cache, partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from ase import Atoms, units
 from ase.build import molecule
-from ase.calculators.calculator import CalculationFailed, Calculator
+from ase.calculators.calculator import Calculator
 
 from gpytorch_cuts import io
 from gpytorch_cuts.chemistry import Surface
@@ -24,6 +23,7 @@ from .scores import coverage, rmse
 from .timing import timed
 
 pyscf = optional("pyscf")
+pyscf_ase = optional("pyscf.pbc.tools.pyscf_ase")
 
 #: Each molecule's name in ASE, and its budgets with energies alone and with forces. The last three had no part in the
 #: development of `Surface`.
@@ -36,25 +36,21 @@ MOLECULES = {
 TEST_POINTS = 1_500
 
 
-class MP2(Calculator):
-    """PySCF's, in the cc-pVDZ basis. It has no forces."""
+def hartree_fock(formula: str) -> Calculator:
+    """PySCF's own calculator, in the cc-pVDZ basis."""
+    geometry = pyscf_ase.ase_atoms_to_pyscf(molecule(formula))
+    return pyscf_ase.PySCF(method=pyscf.M(atom=geometry, basis="cc-pvdz", verbose=0).RHF().set(conv_tol=1e-11))
 
-    implemented_properties = ["energy"]
 
-    def calculate(self, atoms: Atoms, properties: Any = None, system_changes: Any = ()) -> None:
-        super().calculate(atoms)
-        geometry = list(zip(atoms.symbols, atoms.positions, strict=True))
-        field = pyscf.M(atom=geometry, basis="cc-pvdz", verbose=0).RHF().run(conv_tol=1e-11)
-        if not field.converged:
-            raise CalculationFailed("The SCF did not converge.")
-        self.results = {"energy": field.MP2().run().e_tot * units.Hartree}
+def surface_from_xtb(formula: str, forces: bool) -> Surface:
+    """The set-up uses forces either way."""
+    return Surface(molecule(formula), xtb(), forces, hessian=None if forces else xtb())
 
 
 def calculated(atoms: Atoms, geometries: np.ndarray, calculator: Calculator) -> Calculated:
     atoms, energies, forces = atoms.copy(), [], []
-    atoms.calc = calculator
     for atoms.positions in geometries:
-        energies.append(atoms.get_potential_energy())
+        energies.append(calculator.get_potential_energy(atoms))
         forces.append(calculator.results.get("forces"))
     return Calculated(geometries, np.array(energies), np.array(forces))
 
@@ -83,7 +79,7 @@ def rivals(surface: Surface, forces: bool, test: Calculated) -> Row:
 def accuracy_rows(formula: str, budgets: list[int], count: int) -> Iterator[Row]:
     test = None
     for forces, budget in zip((False, True), budgets, strict=True):
-        surface = Surface(molecule(formula), xtb(), forces)
+        surface = surface_from_xtb(formula, forces)
         seconds = timed(partial(surface.run, budget, progress=False))[1]
         test = test or ground_state(surface, count, 1, xtb())
         cost = {"calculations": surface.calls, "setup": surface.setup_calls, "seconds": seconds}
@@ -92,7 +88,7 @@ def accuracy_rows(formula: str, budgets: list[int], count: int) -> Iterator[Row]
 
 def fundamental_rows(formula: str, runs: list[tuple[int, bool]], order: int, folder: Path) -> Iterator[Row]:
     """The largest difference of a fundamental, in 1/cm, from that of tables that were calculated point by point."""
-    surfaces = [Surface(molecule(formula), xtb(), forces).run(budget, progress=False) for budget, forces in runs]
+    surfaces = [surface_from_xtb(formula, forces).run(budget, progress=False) for budget, forces in runs]
     first, calculator = surfaces[0], xtb()
     frequencies = first.frequencies * units.invcm / units.Hartree
 
@@ -116,12 +112,13 @@ def fundamental_rows(formula: str, runs: list[tuple[int, bool]], order: int, fol
 
 
 def baseline_rows(formula: str, budgets: tuple[int, ...], count: int) -> Iterator[Row]:
-    """MP2 energies, alone and over GFN2-xTB, which makes the set-up for both."""
-    pair, test = [Surface(molecule(formula), MP2(), hessian=xtb(), baseline=one) for one in (None, xtb())], None
+    """Hartree-Fock energies, alone and over GFN2-xTB, which makes the set-up for both."""
+    options, test = {"forces": False, "hessian": xtb(), "dipoles": False}, None
+    pair = [Surface(molecule(formula), hartree_fock(formula), baseline=one, **options) for one in (None, xtb())]
     for budget in budgets:
         for has_baseline, surface in zip((False, True), pair, strict=True):
             surface.run(budget, progress=False)
-            test = test or ground_state(surface, count, 1, MP2())
+            test = test or ground_state(surface, count, 1, hartree_fock(formula))
             yield {"baseline": has_baseline, "calculations": budget, **scores(surface, test)}
 
 

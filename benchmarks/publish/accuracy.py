@@ -87,7 +87,7 @@ def baseline() -> str:
         for pair in pairs
     )
     rest = ["`surface.error`", "coverage"]
-    return table(["MP2 energies", "RMSE alone", *rest, "RMSE over the baseline", *rest], rows, 0)
+    return table(["Hartree-Fock energies", "RMSE alone", *rest, "RMSE over the baseline", *rest], rows, 0)
 
 
 def on_cuts() -> str:

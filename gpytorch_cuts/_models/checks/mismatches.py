@@ -83,7 +83,7 @@ def find_mismatches(regression: Regression) -> Mismatches:
 
 
 def _mode_units(ranges: Tensor, gradients: Tensor) -> Tensor:
-    """A flat mode may be a slow one, or a quick one of little weight. The root of its steepness lies between the two."""
+    """A flat mode may be a slow one, or a quick one of little weight. The root of its steepness is a compromise."""
     steepness = (gradients * ranges).abs().nanquantile(_STEEP, 0).nan_to_num()
     return ranges / (steepness / steepness.max()).nan_to_num(1.0).clamp_min(_LEAST_STEEPNESS).sqrt()
 
