@@ -327,6 +327,14 @@ class IncompleteGridData:
         )
 
 
+def shared_fits(data: IncompleteGridData) -> dict[bytes | None, Any] | None:
+    return data._shared_fits
+
+
+def share_fits(data: IncompleteGridData, fits: dict[bytes | None, Any]) -> None:
+    data._shared_fits = fits
+
+
 def _check_grid(grid: Any) -> None:
     if not isinstance(grid, IncompleteGrid):
         raise TypeError(

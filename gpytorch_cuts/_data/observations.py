@@ -90,7 +90,7 @@ class Observations:
         if self.positions is None:
             return self.values.clone()
         means = self.values.new_full((self.num_points, self.values.shape[1]), torch.nan)
-        for index in np.flatnonzero(~self.values.isnan().all(0).numpy()):
+        for index in np.flatnonzero(~self.values.isnan().all(0).numpy()).tolist():
             means[:, index] = self.output(index)._means()
         return means
 

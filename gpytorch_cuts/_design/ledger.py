@@ -9,7 +9,7 @@ import torch
 from scipy.spatial import KDTree
 from scipy.special import ndtri
 
-from .._data.data import IncompleteGridData
+from .._data.data import IncompleteGridData, share_fits
 from .._data.measure import Marginal
 from .._grid.grid import IncompleteGrid
 from .._grid.rounding import FLOAT32_EPS
@@ -316,7 +316,7 @@ class Ledger:
         results = np.concatenate([self.gridded.results[rows[observed]], self.loose.results[extra]])
         values, gradients = self.outputs.split(results)
         data = IncompleteGridData.from_rows(grid, positions, values, self.loose_x[extra], gradients=gradients)
-        data._shared_fits = self._fits
+        share_fits(data, self._fits)
         return data.with_measure(self.measure)
 
     def _tell_gridded(self, rows: np.ndarray, y: np.ndarray) -> None:

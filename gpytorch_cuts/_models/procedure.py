@@ -8,6 +8,7 @@ from typing import NamedTuple
 from torch import Tensor
 from tqdm import tqdm
 
+from .._data.data import shared_fits
 from .._errors import are_complaints_held
 from .._progress import progress_bar
 from . import recipes
@@ -41,7 +42,7 @@ def fit_regression(
     if not regression.free_parameters():
         raise ValueError("Every hyperparameter has requires_grad=False, so there is nothing to fit.")
     began = time.perf_counter()
-    fits = regression.data._shared_fits
+    fits = shared_fits(regression.data)
     key = None if fits is None or previous is not None else fit_key(regression, options)
     if fits is None or key is None:
         fits = {}

@@ -153,21 +153,18 @@ class AdaptiveKernel(StandardisingKernel):
         return replace(function, calibration=calibration)
 
     def uncalibrated(self, nodes: Tensor | None = None) -> KernelFunction:
-        function, nugget = super().function(nodes), 0.0 if self.has_peak else NUGGET
-        modes = self._bound_modes()
+        assert self.grid is not None
+        nodes, nugget = self.grid.slots if nodes is None else nodes, 0.0 if self.has_peak else NUGGET
+        modes, variances = self._bound_modes(), self.order_variances[: self.family.level + 1] * self.output_scale**2
         if self.is_product:
-            return replace(self._product_of(modes, function), nugget=nugget)
-        terms, variances = (self.family, self.cut_factors), self.order_variances[: self.family.level + 1]
-        variances, anchor = variances * self.output_scale**2, bool(self.is_anchored)
-        return replace(function, modes=modes, order_variances=variances, terms=terms, anchor=anchor, nugget=nugget)
+            return replace(product_function(self._factors_of(modes), variances[0], self.grid, nodes), nugget=nugget)
+        terms, anchor = (self.family, self.cut_factors), bool(self.is_anchored)
+        return KernelFunction(modes, variances, terms, self.grid, nodes, self.center, anchor=anchor, nugget=nugget)
 
-    def _product_of(self, modes: Modes, additive: KernelFunction) -> KernelFunction:
+    def _factors_of(self, modes: Modes) -> Modes:
+        """Those of the product family."""
         divisors = 1 + self.base_kernel.amplitude[..., 0]
-
-        def factors(a: Tensor, b: Tensor, paired: bool) -> Tensor:
-            return (1 + modes(a, b, paired)) / (divisors if paired else divisors[..., None])
-
-        return product_function(factors, additive.order_variances[0], additive.grid, additive.nodes)
+        return lambda a, b, paired: (1 + modes(a, b, paired)) / (divisors if paired else divisors[..., None])
 
     def check_training_rows(self, placement: Placement) -> None:
         """The remainder has a term for every row."""

@@ -39,10 +39,14 @@ def scores_of(model: Any) -> list[Score]:
     return scores
 
 
-def product_lead(additive: list[Score], product: list[Score], assumptions: int = 1) -> Tensor:
-    """For each member, positive if the product family should predict better. That it holds is one assumption."""
+def product_lead(additive: list[Score], product: list[Score], assumptions: int = 0) -> Tensor:
+    """For each member, positive if the product family should predict better.
+
+    On a cut grid the outer test hides a whole order, which the additive family cannot guess but would fit. So there a
+    slight lead shows little, and the product counts as at least one assumption.
+    """
     pairs = zip(additive, product, strict=True)
-    return torch.tensor([first.loss(first) - second.loss(first, assumptions) for first, second in pairs])
+    return torch.tensor([one.loss(one) - other.loss(one, max(assumptions, one.is_cut_grid)) for one, other in pairs])
 
 
 def suffices(additive: list[Score], model: Any) -> bool:

@@ -61,6 +61,7 @@ def _calculate(calculator: Any, atoms: Atoms, needed: list[str], with_dipole: bo
         return with_dipole
     changes = calculator.check_state(atoms)
     calculator.results = {}
+    _drop_stale_multipliers(calculator)
     if changes:
         calculator.atoms = atoms.copy() if getattr(calculator, "use_cache", False) else None
     try:
@@ -77,3 +78,10 @@ def _calculate(calculator: Any, atoms: Atoms, needed: list[str], with_dipole: bo
             f"{type(calculator).__name__} lists forces but gave none. Ask for them in its input, or pass forces=False"
         )
     return with_dipole and "dipole" in calculator.results
+
+
+def _drop_stale_multipliers(calculator: Any) -> None:
+    """PySCF's coupled cluster keeps its first geometry's lambda amplitudes, which makes all later forces wrong."""
+    method = getattr(calculator, "method_scan", None)
+    if method is not None and getattr(method, "l1", None) is not None:
+        method.l1 = method.l2 = None

@@ -48,7 +48,9 @@ class Batches:
 
     def __call__(self, geometries: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         rows = self._rows(geometries)
-        return rows[:, 0], rows[:, 1:].reshape(geometries.shape) if self._calculation.with_forces else None
+        if not self._calculation.with_forces:
+            return rows[:, 0], None
+        return rows[:, 0], rows[:, 1 : 1 + geometries[0].size].reshape(geometries.shape)
 
     def one(self, geometry: np.ndarray) -> Result:
         """A single calculation, with any dipole."""

@@ -7,7 +7,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 
-from benchmarks import off_cuts, scores, surfaces
+from benchmarks import gate_cases, off_cuts, scores, surfaces
 from benchmarks.interpolation import INTERPOLATORS, interpolate
 from gpytorch_cuts import CutsGP, IncompleteGrid, IncompleteGridData
 from gpytorch_cuts._contractions.lines import line_tables
@@ -266,3 +266,10 @@ def test_rows_in_the_middle_of_the_grid_do_not_spoil_the_rest_of_it(count):
     mean, variance = off_cuts.fitted(surface, count).predict(surface.test_x, return_variance=True)
     assert scores.rmse(mean, surface.test_y) < 2 * scores.rmse(alone, surface.test_y)
     assert scores.coverage(mean, variance, surface.test_y) > 0.88
+
+
+@pytest.mark.parametrize("name", ["formaldehyde, 100 extra rows from 400", "formaldehyde, 100 extra rows from 1000"])
+def test_a_hundred_extra_rows_cost_the_cuts_next_to_nothing(name):
+    case = gate_cases.pitfalls()[name]()
+    alone, added = (fitted(data).predict(case.test_x) for data in (surfaces.molecule("formaldehyde").data, case.data))
+    assert rms(added - case.test_y) < 1.1 * rms(alone - case.test_y)

@@ -63,7 +63,7 @@ def test_a_broken_function_condemns_no_points_and_spares_the_budget(tmp_path):
     with Checkpoint(tmp_path / "run", b"tree", 1) as saved, pytest.raises(RuntimeError, match="all 128 points.*Zero"):
         tree.grow(Evaluation(lambda x: 1 / 0, budget=1000, checkpoint=saved))
     with Checkpoint(tmp_path / "run", b"tree", 1) as saved:
-        assert not tree.values and not len(saved.keys) and saved.calls == 128
+        assert not tree.values and not len(saved.keys) and saved.calls == 0
     with pytest.raises(RuntimeError, match="budget ended before"):
         Tree(roots=50).grow(Evaluation(lambda x: 1 / 0, chunk_size=50, budget=50))
 

@@ -222,3 +222,13 @@ def test_a_sparse_grid_in_other_units():
     unit = fitted(SingleTaskGP((x - 100) / 200, peak((x - 100) / 200)))
     assert model.family == "product"
     dense.assert_close(model.covar_module.lengthscale, 200 * unit.covar_module.lengthscale, 0.02)
+
+
+@pytest.mark.parametrize("frequency", [2.5, 3.2])
+def test_a_chain_of_pairs_is_additive_though_the_product_guesses_the_pairs_better(frequency):
+    def pairs(x):
+        return (frequency * x[:, 1:] * x[:, :-1]).sin().sum(1, keepdim=True)
+
+    x = IncompleteGrid([torch.linspace(0, 1, 7).double()] * 4, reference=0.5, cut_level=2).points()
+    model = fitted(CutsSingleTaskGP(x, pairs(x)))
+    assert model.family == "additive" and errors(model, pairs) < 0.01

@@ -53,7 +53,7 @@ class Candidates:
         self._is_noise_certain = False
         #: The variance of what the additive family took for white noise, if it found any.
         self._white = math.inf
-        #: Whether that may be a misfit. Then a noise and none are equally likely, and the score alone decides.
+        #: Whether that may be a misfit. Then extra rows may still show that there is no noise.
         self._is_white_in_doubt = False
 
     def fit_all(self) -> None:
@@ -68,7 +68,8 @@ class Candidates:
         self._is_noise_certain = scatter > self._floor or (is_noisy and not self._is_learned) or not self._allows_none()
         if is_noisy or self._is_noise_certain:
             self._with_noise(max(noise, self._floor))
-        if not self._is_noise_certain and (self._white == math.inf or self._is_white_in_doubt):
+        is_open = self._white == math.inf or (self._is_white_in_doubt and self._regression.data.num_extra > 0)
+        if is_open and not self._is_noise_certain:
             self._with_noise(0.0)
 
     def fit_with_least_noise(self) -> None:
@@ -81,7 +82,7 @@ class Candidates:
         # A kernel that needs far less than the white noise has shown that to be a misfit.
         if not self._is_noise_certain and 0 < self._regression.likelihood.noise.max() < self._white / 4:
             self._set_noise(0.0)
-            self._judge(outcome, assumptions - 1 + self._assumed(0.0))
+            self._judge(outcome, assumptions - 1)
 
     def _with_noise(self, noise: float) -> None:
         """With this variance: none, a known one, or a first guess."""
@@ -138,9 +139,9 @@ class Candidates:
                 return
         self._judge(optimise(search, options), assumptions)
 
-    def _assumed(self, noise: float) -> bool:
-        """Whether to take this noise, or none, is one more assumption."""
-        return noise > 0 or self._is_white_in_doubt
+    def _assumed(self, noise: float) -> int:
+        """A noise is one assumption. To take none where one looked white is a further one."""
+        return 1 if noise else 2 * self._is_white_in_doubt
 
     @torch.no_grad()
     def _judge(self, outcome: Outcome | None, assumptions: float) -> float:

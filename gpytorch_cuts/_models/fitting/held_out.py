@@ -75,9 +75,7 @@ class Score(NamedTuple):
     weights: tuple[float, float, float]
     #: The share of the lines' test that lies where the function is wanted but the extra rows do not reach.
     unseen: float = 0.0
-    #: The share of the lines' error that counts towards the outer points'. Those stand for the error off the cuts on a
-    #: cut grid. On any other they stand for the whole error, of which that along the lines is a part.
-    overlap: float = _MASKED
+    is_cut_grid: bool = True
 
     def loss(self, additive: "Score", assumptions: float = 0) -> float:
         """The weighted mean of the errors' logarithms, plus a margin for each assumption. Lower is better.
@@ -87,7 +85,9 @@ class Score(NamedTuple):
                 nodes, so to do better there than it does shows only a closer fit.
         """
         lines = max(self.lines, additive.lines)
-        on_grid = lines + _MASKED * self.outer, self.outer + self.overlap * lines
+        # On a cut grid the outer points stand for the error off the cuts. On any other they stand for the whole error,
+        # of which that along the lines is a part.
+        on_grid = lines + _MASKED * self.outer, self.outer + (_MASKED if self.is_cut_grid else 1.0) * lines
         errors = *on_grid, self._pooled(lines - additive.lines)
         total = sum(weight * math.log(error) for error, weight in zip(errors, self.weights, strict=True))
         # It is 0.5 without extra rows, and 0.1 with 40.
@@ -138,8 +138,8 @@ class HeldOut:
         outer = self._outer_test(function, noise)
         off_grid = lines[:0] if extra is None else extra.errors
         weights = _GRID_WEIGHT * bool(len(lines)), min(_GRID_WEIGHT, len(outer) / _GRID_WEIGHT), len(off_grid)
-        overlap = _MASKED if self._data.grid.layout.is_cut_grid else 1.0
-        return Score(self._size(lines), self._size(outer), self._size(off_grid), weights, self._unseen, overlap)
+        is_cut_grid = self._data.grid.layout.is_cut_grid
+        return Score(self._size(lines), self._size(outer), self._size(off_grid), weights, self._unseen, is_cut_grid)
 
     @torch.no_grad()
     @plain_tensors()
