@@ -13,6 +13,7 @@ from pathlib import Path
 
 from torch import Tensor
 
+import gpytorch_cuts
 from gpytorch_cuts import CutsGP
 
 from .gate_cases import GROUPS, Case
@@ -61,10 +62,6 @@ def measure(case: Case, noise: float | None = None) -> Row:
     return {**scores, "warned": bool(caught), "seconds": seconds}
 
 
-def measure_all() -> dict[str, Row]:
-    return {name: measure(make()) for group in GROUPS.values() for name, make in group().items()}
-
-
 def rows(quick: bool) -> Rows:
     released = {release: json.loads(_record(release).read_text()) for release in RELEASES}
     for title, group in GROUPS.items():
@@ -88,12 +85,17 @@ def _compared(now: dict[str, Row], record: dict[str, Row]) -> Row:
     }
 
 
-if __name__ == "__main__":
-    from .gate import measure_all as in_any_process
+def _measure_release(folder: Path) -> dict[str, Row]:
+    """In a new process, whose search path starts with the release."""
+    assert Path(gpytorch_cuts.__file__).is_relative_to(folder)
+    return {name: measure(make()) for group in GROUPS.values() for name, make in group().items()}
 
+
+if __name__ == "__main__":
     for commit in sys.argv[1:] or RELEASES:
         with tempfile.TemporaryDirectory() as folder:
             archive = Path(folder) / "package.zip"
             subprocess.run(["git", "archive", f"--output={archive}", commit, "gpytorch_cuts"], cwd=ROOT, check=True)
             shutil.unpack_archive(archive, folder)
-            _record(commit).write_text(json.dumps(isolated(in_any_process, package=Path(folder)), indent=1) + "\n")
+            sys.path.insert(0, folder)
+            _record(commit).write_text(json.dumps(isolated(_measure_release, Path(folder)), indent=1) + "\n")

@@ -47,16 +47,7 @@ def peak_gigabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
-def isolated(function: Callable[..., Any], *arguments: Any, package: Path | None = None) -> Any:
-    """Call `function` on one thread of a new process, so that the peak memory there is its own.
-
-    `package` is a folder that holds another version of gpytorch_cuts to use.
-    """
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _prepare_process, (package,)) as pool:
+def isolated(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call `function` on one thread of a new process, so that the peak memory there is its own."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), torch.set_num_threads, (1,)) as pool:
         return pool.submit(function, *arguments).result()
-
-
-def _prepare_process(package: Path | None) -> None:
-    torch.set_num_threads(1)
-    if package is not None:
-        sys.path.insert(0, str(package))

@@ -6,6 +6,7 @@ The subpackages `botorch`, `chemistry`, `io` and `plots` are not imported here.
 from ._data.data import IncompleteGridData
 from ._design.design import AdaptiveDesign
 from ._errors import ConvergenceWarning, FallbackWarning
+from ._factors.factor import SolverInfo
 from ._gpytorch.additive import CutsAdditiveKernel
 from ._gpytorch.diagnosis import solver_info
 from ._gpytorch.likelihood import CutsMarginalLogLikelihood
@@ -20,7 +21,6 @@ from ._models.explanation.sensitivity import SobolIndices
 from ._models.model import CutsGP
 from ._models.optimiser.result import FitResult
 from ._recognition.recognition import NotAGridError
-from ._solvers.solver import SolverInfo
 
 __version__ = "0.2.0"
 

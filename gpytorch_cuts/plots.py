@@ -15,7 +15,7 @@ from ._arrays import as_float64, as_points
 from ._design.design import AdaptiveDesign
 from ._grid.family import parse_cut
 from ._grid.location import locate
-from ._models.fitting.error_bars import NORMAL_95
+from ._models.fitting.calibration import NORMAL_95
 from ._models.model import CutsGP
 from ._models.optimiser.result import FitResult
 

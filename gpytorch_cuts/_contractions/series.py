@@ -29,6 +29,8 @@ _LEAST_TILE = 4
 _TORCH_ENTRIES = 1 << 22
 #: Below this many terms in all, torch is done before a compiled series is set up.
 _LEAST_COMPILED = 100_000
+#: Reached only far outside the grid, where the basis has vanished too.
+_LEAST_BACKGROUND = 1e-30
 
 
 class Branches(NamedTuple):
@@ -103,6 +105,18 @@ def sum_of_terms(family: CutFamily, variances: Tensor, factors: Tensor) -> Tenso
 @lru_cache(maxsize=4)
 def _one_point_per_cut(family: CutFamily) -> Layout:
     return Layout.of(family, (1,) * family.num_modes)
+
+
+def over_backgrounds(basis: Tensor, has_background: bool) -> tuple[Tensor, Tensor]:
+    """An m x D x width basis as a `Series` takes it, and the m factors that the series then lacks.
+
+    A product kernel's basis has a *background* in slot 0: the factor of a mode that a point does not displace.
+    """
+    if not has_background:
+        return basis, basis.new_ones(len(basis))
+    backgrounds = basis[..., :1]
+    backgrounds = torch.where(backgrounds.abs() > _LEAST_BACKGROUND, backgrounds, _LEAST_BACKGROUND)
+    return basis / backgrounds, backgrounds[..., 0].prod(1)
 
 
 def basis_products(layout: AnyLayout, basis: Tensor, positions: np.ndarray) -> Tensor:

@@ -10,8 +10,8 @@ import numpy as np
 from linear_operator.utils.errors import NotPSDError
 
 from .._contractions.lines import point_slots
+from .._factors.gaps import Gaps, GapSystem
 from .._grid.sparse_layout import AnyLayout
-from .._solvers.triangular.gaps import Gaps, GapSystem
 
 # Reweighted least squares, on the way from the sum of the sizes to the sum of their logarithms. Starting with the
 # latter would settle on the first coefficients that happen to be small.

@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 
 from .._errors import FallbackWarning, held_complaints
-from .._models.checks.contradictions import warn_of_contradictions
+from .._models.checks.contradictions import contradictions_in
 from .._models.model import CutsGP, extra_residuals
 from .entries import TOLD
 from .interpolant import Interpolant
@@ -48,8 +48,10 @@ class Gauge:
         """Warn once of gradients that contradict the values. It is checked whenever the grid has doubled."""
         ledger, count = self._ledger, int(self._ledger.gridded.observed.sum())
         if count >= self._next_check:
-            has_warned = warn_of_contradictions(ledger.data().output(ledger.lead).mapped())
-            self._next_check = math.inf if has_warned else 2 * count
+            findings = contradictions_in(ledger.data().output(ledger.lead).mapped())
+            for finding in findings:
+                warnings.warn(finding.message, RuntimeWarning, stacklevel=2)
+            self._next_check = math.inf if findings else 2 * count
 
     def _measure(self) -> float:
         self._ledger.settle()

@@ -15,7 +15,7 @@ from linear_operator.operators import (
 )
 
 from .._contractions.autograd import plain_tensors
-from .._solvers.system import SolverInfo, System
+from .._factors.system import SolverInfo, System
 from .contexts import training_set
 from .kernel import GridKernel
 from .likelihood import StructuredNormal

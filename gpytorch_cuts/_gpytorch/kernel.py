@@ -15,13 +15,13 @@ from torch import Tensor, nn
 
 from .._arrays import as_points
 from .._errors import FallbackWarning
+from .._factors.elimination.elimination import require_solver_memory
 from .._grid.grid import IncompleteGrid
 from .._hooks import require_hooks
 from .._kernels import base_kernels
 from .._kernels.function import KernelFunction
+from .._operators.rows import Rows
 from .._recognition.recognition import NotAGridError
-from .._solvers.elimination.solver import require_solver_memory
-from .._solvers.problem import Rows
 from .contexts import is_training_set, outside_inference
 from .grids import KernelGrids
 from .node_gradients import tied_nodes
@@ -259,7 +259,7 @@ class GridKernel(Kernel):
         parts = zip((base, function.variances, cross, extra), (3, 1, 3, 2), strict=True)
         base, variances, cross, extra = (part.expand(*batch_shape, *part.shape[-tail:]) for part, tail in parts)
         scale = base.new_ones(batch_shape, dtype=dtype)
-        return PlacedOperator(base, variances, cross, extra, scale, rows, self.solver, source, function.kind)
+        return PlacedOperator(base, variances, cross, extra, scale, rows, self.solver, source, function.operator_maker)
 
     def prediction_strategy(
         self, train_inputs: Any, train_prior_dist: Any, train_labels: Tensor, likelihood: Any

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from .._grid.grid import IncompleteGrid
+from .._operators.rows import Rows
 from .._recognition.recognition import MAX_EXTRA_POINTS, NotAGridError, locate, recognise
-from .._solvers.problem import Rows
 
 #: Inputs are treated as the grid with gaps only if they cover this share of it.
 _LEAST_COVER = 0.4

@@ -7,11 +7,9 @@ import torch
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
-from .._contractions.cross import column_blocks
 from .._kernels.function import KernelFunction
-from .._posterior.kernel_sum import kernel_sum_of, matrix_of
+from .._posterior.columns import ValueColumns
 from .._recognition.recognition import NotAGridError
-from .._solvers.problem import Weights
 from .operators.base import CHOLESKY_SIZE
 from .placement import Placement, shared_rows
 
@@ -46,18 +44,16 @@ class KernelSource:
         # Only the longer side is worth searching for a grid.
         if placement := self._place(x2, search=len(x2) >= len(x1)):
             function = self._function_on(placement, member)
-            grid, extra = placement.rows.collect(rhs)
-            weights = Weights(matrix_of(function).to_increment_weights(grid), extra)
-            return kernel_sum_of(function, weights, x2[placement.rows.extra]).at_points(x1)
+            operator, at_sites = function.operator(), placement.rows.collect(rhs)
+            weights = torch.cat([operator.to_coefficient_weights(at_sites[: operator.size]), at_sites[operator.size :]])
+            return ValueColumns(function, x2[placement.rows.extra], operator).sum(weights).at_points(x1)
         if placement := self._place(x1, search=len(x1) > len(x2)):
             function = self._function_on(placement, member)
-            matrix = matrix_of(function)
-            increments = rhs.new_zeros(function.layout.num_points, rhs.shape[1])
-            for block in column_blocks(len(increments), len(x2)):
-                increments = increments + matrix.increment_columns(function.cross(x2[block])) @ rhs[block]
+            grid: Any = function.operator()
+            on_grid = grid.from_coefficients(grid.weighted_columns(function.cross(x2), rhs))
             extra_x = x1[placement.rows.extra]
             extra = function.dense(extra_x, x2, rhs) if len(extra_x) else rhs[:0]
-            return placement.rows.distribute(matrix.from_increments(increments), extra)
+            return placement.rows.distribute(torch.cat([on_grid, extra]))
         return self.kernel.function().member(member).dense(x1, x2, rhs)
 
     def placed(self, x1: Tensor, x2: Tensor) -> LinearOperator | None:

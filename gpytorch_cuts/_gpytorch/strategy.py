@@ -15,12 +15,11 @@ from torch import Tensor, nn
 
 from .._contractions.autograd import plain_tensors
 from .._errors import FallbackWarning
+from .._factors.system import System
 from .._hooks import require_hooks
-from .._posterior.batch import BatchPosterior, ConditionedPosterior, Posterior, member_numbers
-from .._posterior.bounds import rounding_of_sum, with_bounded_diagonal
-from .._posterior.choice import posterior_of
-from .._posterior.grid import GridPosterior
-from .._solvers.system import System
+from .._posterior.batch import Batch, FantasyBatch, PosteriorBatch, member_numbers
+from .._posterior.bounds import Bounds, rounding_of_sum
+from .._posterior.posterior import posterior_of
 from .contexts import outside_inference, training_set
 from .operators.base import CHOLESKY_SIZE, check_dense
 from .operators.noisy import NoisyCutsOperator
@@ -104,7 +103,7 @@ class CutsPredictionStrategy(DefaultPredictionStrategy):
         self._snapshot = Snapshot(watched)
         with plain_tensors():
             self._base = self._condition(covariance, self.train_labels.double() - prior.loc.double())
-        self.posterior: Posterior = self._base
+        self.posterior: Batch = self._base
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A cache, which holds closures. Pickling drops it, as deepcopy does, and the next prediction makes another.
@@ -118,9 +117,9 @@ class CutsPredictionStrategy(DefaultPredictionStrategy):
     @property
     def systems(self) -> list[System]:
         """The factorised training covariances, one per member of the batch."""
-        return [member.system for member in self._base.members if isinstance(member, GridPosterior)]
+        return [member.system for member in self._base.members if member.system is not None]
 
-    def _condition(self, covariance: Any, residuals: Tensor) -> BatchPosterior:
+    def _condition(self, covariance: Any, residuals: Tensor) -> PosteriorBatch:
         origin = covariance._linear_op.source
         kernels = member_numbers(origin.kernel.batch_shape, origin.kernel.batch_shape)
         x = origin.x
@@ -181,7 +180,7 @@ class CutsPredictionStrategy(DefaultPredictionStrategy):
         solved = covariance.solve(cross.mT)
         mean = test_mean + (residuals.to(solved)[..., None, :] @ solved)[..., 0, :]
         before, rounding = test_test_covar.to_dense(), rounding_of_sum(self.num_train, solved.dtype)
-        return mean, DenseLinearOperator(with_bounded_diagonal(before - cross @ solved, before, rounding))
+        return mean, DenseLinearOperator(Bounds(rounding, 0.0).covariances(before, cross @ solved))
 
     @outside_inference()
     def conditioned(self, x: Tensor, residuals: Tensor, noise: Tensor) -> "CutsPredictionStrategy":
@@ -193,7 +192,7 @@ class CutsPredictionStrategy(DefaultPredictionStrategy):
             added = tuple(map(_joined, self._added, added, (-2, -1, -1)))
         new = object.__new__(type(self))
         new.__dict__.update(self.__dict__)
-        new.posterior = ConditionedPosterior(self._base, *added)
+        new.posterior = FantasyBatch(self._base, *added)
         new._added = added
         return new
 
@@ -225,7 +224,7 @@ class CutsPredictionStrategy(DefaultPredictionStrategy):
 class TaskPredictionStrategy(CutsPredictionStrategy):
     """The same for several tasks. `posterior` is that of the independent outputs, along its last batch dimension."""
 
-    def _condition(self, covariance: TaskCovariance, residuals: Tensor) -> BatchPosterior:
+    def _condition(self, covariance: TaskCovariance, residuals: Tensor) -> PosteriorBatch:
         origin = covariance.kernel.source
         kernels = member_numbers(origin.kernel.batch_shape, origin.kernel.batch_shape)
         self._is_shared = covariance.is_shared
@@ -255,7 +254,7 @@ class TaskPredictionStrategy(CutsPredictionStrategy):
         return choose_strategy(full_inputs, full_output, full_targets, self.likelihood.get_fantasy_likelihood(**kwargs))
 
 
-def _posteriors(origin: Origin, kernels: Tensor, covariance: NoisyCutsOperator, residuals: Tensor) -> BatchPosterior:
+def _posteriors(origin: Origin, kernels: Tensor, covariance: NoisyCutsOperator, residuals: Tensor) -> PosteriorBatch:
     """One posterior per member of the batch, whose kernel is the member of `origin`'s that `kernels` numbers."""
     shape = torch.broadcast_shapes(covariance.batch_shape, residuals.shape[:-1])
     covariance = covariance._expand_batch(shape)
@@ -268,7 +267,7 @@ def _posteriors(origin: Origin, kernels: Tensor, covariance: NoisyCutsOperator, 
     for index in np.ndindex(*shape):
         member = function.member(int(kernels.expand(shape)[index]), float(operator.scale[index]))
         members.append(posterior_of(member, covariance.system(index), residuals[index], extra_x))
-    return BatchPosterior(members, shape)
+    return PosteriorBatch(members, shape)
 
 
 def _joined(first: Tensor, second: Tensor, dim: int) -> Tensor:

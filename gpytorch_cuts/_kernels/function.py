@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -10,11 +11,13 @@ from torch import Tensor
 
 from .._contractions.autograd import in_pieces, slices
 from .._contractions.cut_sums import order_sum
-from .._contractions.matrix import Kind
 from .._contractions.series import are_compiled, sum_of_terms
 from .._grid.family import CutFamily
 from .._grid.grid import IncompleteGrid
 from .._grid.sparse_layout import AnyLayout
+from .._operators.bordered import BorderedOperator
+from .._operators.choice import OperatorMaker, additive_operator, anchored_operator
+from .._operators.operator import Operator
 from .mode_slopes import ModeSlopes
 from .remainder import Remainder
 
@@ -27,6 +30,9 @@ _COPIES = 4
 @dataclass
 class KernelFunction:
     """Results start with the broadcast of the kernel's and the points' batch dimensions."""
+
+    #: Whether the kernel is one product over all modes, and no sum of terms that each have their own.
+    is_product: ClassVar[bool] = False
 
     modes: Modes
     order_variances: Tensor  # ... x (order + 1)
@@ -95,9 +101,25 @@ class KernelFunction:
         return self.anchored(self.nodes.T, self.nodes.T, paired=True).sum(-1) / self._is_node.sum(1)
 
     @property
-    def kind(self) -> Kind:
-        """Either "anchored", if every base kernel vanishes at the reference, or "additive"."""
-        return "anchored" if self.center and (self.anchor or not self.layout.is_cut_grid) else "additive"
+    def is_anchored(self) -> bool:
+        """Whether every base kernel vanishes at the reference."""
+        return self.center and (self.anchor or not self.layout.is_cut_grid)
+
+    @property
+    def splits_by_cut(self) -> bool:
+        """Whether a point on a cut needs only the terms under it, and the cuts hold all combinations of their nodes."""
+        return self.is_anchored and self.layout.is_cut_grid
+
+    @property
+    def operator_maker(self) -> OperatorMaker:
+        return anchored_operator if self.is_anchored else additive_operator
+
+    def operator(self, extra_x: Tensor | None = None) -> Operator:
+        """The matrix of an unbatched kernel among the grid's points, and then any extra ones."""
+        grid = self.operator_maker(self.layout, self.base, self.variances)
+        if extra_x is None or not len(extra_x):
+            return grid
+        return BorderedOperator(grid, self.cross(extra_x), self.dense(extra_x, extra_x))
 
     @property
     def layout(self) -> AnyLayout:
@@ -120,7 +142,7 @@ class KernelFunction:
     def _weights(self) -> Tensor:
         """D x width: the measure on each mode's nodes under which centring makes the average zero."""
         weights = self.layout.frequencies
-        if self.kind == "anchored":
+        if self.is_anchored:
             weights = np.eye(1, self.layout.width).repeat(self.layout.num_modes, 0)
         return torch.from_numpy(weights).to(self.order_variances.device)
 
@@ -132,7 +154,7 @@ class KernelFunction:
     @cached_property
     def _is_free(self) -> Tensor:
         """D x width: the slots at which the base kernel does not vanish."""
-        return self._is_node & (self._weights == 0) if self.kind == "anchored" else self._is_node
+        return self._is_node & (self._weights == 0) if self.is_anchored else self._is_node
 
     @cached_property
     def _among_nodes(self) -> Tensor:
@@ -223,12 +245,6 @@ class KernelFunction:
         left, right = (self.modes(x.mT, reference, False) for x in (x1, x2))
         right = right / torch.where(variance > 0, variance, 1.0)
         return values - ((left * right)[..., 0] if paired else left * right.mT)
-
-    def cross_map(self, matrices: Tensor) -> Callable[[Tensor], Tensor]:
-        """The function of m x D points that gives `cross` times D x width x width matrices, in few operations."""
-        identity = torch.eye(self.layout.width, dtype=torch.float64).expand_as(matrices)
-        whole = self._centred_to_nodes(identity) @ matrices.mT
-        return lambda x: (self._to_nodes(x.T) @ whole).transpose(0, 1)
 
     def remainder_between(self, x1: Tensor, x2: Tensor, paired: bool = False) -> Tensor | float:
         """... x n (x m unless paired): the remainder's share of the kernel; 0.0 if there is none."""

@@ -14,7 +14,7 @@ class MixedFunction:
         self._product = product
         self._is_product = is_product
         #: That of the additive members.
-        self.kind = additive.kind
+        self.operator_maker = additive.operator_maker
 
     def member(self, number: int, scale: Tensor | float = 1.0) -> KernelFunction:
         return (self._product if self._is_product.flatten()[number] else self._additive).member(number, scale)

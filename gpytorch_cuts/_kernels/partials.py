@@ -20,7 +20,7 @@ class TermSum:
 
     def __init__(self, function: KernelFunction) -> None:
         self._family = family = function.family
-        if function.kind == "product":
+        if function.is_product:
             # Every order has the same variance, so one state holds them all.
             self._raise, self._weights, self._corrections = torch.ones(1, 1).double(), function.order_variances, None
             return

@@ -5,8 +5,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._contractions.matrix import Kind
 from .._grid.grid import IncompleteGrid
+from .._operators.choice import OperatorMaker, product_operator
 from .function import KernelFunction, Modes
 
 
@@ -28,9 +28,11 @@ def product_function(
 class ProductFunction(KernelFunction):
     """`order_variances` holds one number, the scale. On a grid, the base kernels are 1 at the reference."""
 
+    is_product = True
+
     @property
-    def kind(self) -> Kind:
-        return "product"
+    def operator_maker(self) -> OperatorMaker:
+        return product_operator
 
     @cached_property
     def variances(self) -> Tensor:

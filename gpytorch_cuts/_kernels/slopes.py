@@ -2,10 +2,12 @@
 
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._contractions.autograd import plain_tensors
+from .._grid.sparse_layout import AnyLayout
 from .function import KernelFunction
 from .partials import TermSum
 
@@ -46,7 +48,7 @@ class AnchoredForm:
         self._slopes = function.slopes
         self._offsets = _offsets(function)
         self.function = function
-        self.is_product = function.kind == "product"
+        self.is_product = function.is_product
         self._reference = function.nodes[:, :1]
 
     @property
@@ -68,7 +70,9 @@ class AnchoredForm:
         return self.factors(x.T, nodes).permute(0, 4, 2, 1, 3).flatten(1, 2)
 
     def log_backgrounds(self, coordinates: Tensor) -> Tensor:
-        """D x n x 2: the logarithm of each mode's factor in a product kernel's background."""
+        """D x n x 2: the logarithm of each mode's factor in the background."""
+        if not self.is_product:
+            return coordinates.new_zeros(*coordinates.shape, 2)
         values, slopes = (self._slopes(self._reference, coordinates) + self._offsets * _VALUES)[:, 0, :, 0].unbind(-1)
         return torch.stack([values.log(), slopes / values], -1)
 
@@ -83,6 +87,12 @@ class AnchoredForm:
     def variances(self) -> Tensor:
         """Of each cut of the function's family, or the one that all cuts have in a product kernel."""
         return self.function.order_variances if self.is_product else self.function.variances
+
+    def terms_of(self, layout: AnyLayout) -> np.ndarray:
+        """For each point of a layout, the place of its cut in `variances`."""
+        if self.is_product:
+            return np.zeros(layout.num_points, np.int64)
+        return np.repeat(layout.family.numbers_in(self.function.family), np.diff(layout.offsets))
 
     def values_with(self, x: Tensor, others: Tensor) -> Tensor:
         """m x e x (D + 1): the sum of terms between m values and e rows' numbers. Differentiable."""

@@ -9,8 +9,8 @@ from torch import Tensor, nn
 from .._arrays import as_float64
 from .._data.data import IncompleteGridData
 from .._grid.grid import IncompleteGrid
+from .._operators.hermite.structure import Structure
 from .._posterior.numbers import Numbers
-from .._solvers.gradients.structure import Structure
 from .recipes import NOISE_FLOOR, STARTING_NOISE
 from .roughness.grid_lines import in_stable_order
 

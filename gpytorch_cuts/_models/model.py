@@ -15,16 +15,14 @@ from torch import Tensor, nn
 
 from .._arrays import as_points
 from .._data.data import IncompleteGridData
-from .._errors import are_complaints_held
+from .._factors.factor import SolverInfo
 from .._gpytorch.likelihood import StructuredNormal
 from .._gpytorch.model import CutsExactGP
 from .._gpytorch.snapshot import Snapshot
 from .._grid.grid import IncompleteGrid
 from .._memory import require_memory
-from .._solvers.solver import SolverInfo
-from . import prediction, recipes
-from .checks import left_out
-from .checks.contradictions import warn_of_contradictions
+from .._posterior.posterior import Posterior
+from . import left_out, prediction, recipes
 from .explanation import terms
 from .explanation.increments import increments
 from .explanation.quadrature import quadrature
@@ -32,11 +30,12 @@ from .explanation.sensitivity import SobolIndices, sobol_indices
 from .files import model_file, storage
 from .fitting.held_out import Residuals
 from .gradient_kernel import GradientKernel
+from .gradient_regression import GradientRegression
 from .gradient_rows import SlopeNoise, checked_slope_noise
 from .optimiser.result import FitOptions, FitResult
 from .outputs import for_each_output, joined_results
 from .procedure import fit_regression
-from .regression import AnyPosterior, Regression
+from .regression import Regression
 
 #: What a fit without noise needs. One with noise checks for its own, larger need.
 _BYTES_PER_POINT = 120
@@ -99,7 +98,7 @@ class CutsGP(CutsExactGP):
         self._max_order = max_order
         #: The outcome of the latest `fit`, or None.
         self.fit_result: FitResult | None = None
-        self._posterior_cache: tuple[Snapshot, AnyPosterior] | None = None
+        self._posterior_cache: tuple[Snapshot, Posterior] | None = None
         self._regression_cache: Regression | None = None
         #: With several outputs, the model of each; else None.
         self.outputs: nn.ModuleList | None = None
@@ -189,8 +188,6 @@ class CutsGP(CutsExactGP):
         """
         recipes.check_family(family, [part.covar_module for part in self._parts])
         options = FitOptions(optimizer, max_steps, tolerance, learning_rate, calibrate, progress, family)
-        if self.outputs is None and not are_complaints_held():
-            warn_of_contradictions(self._mapped_data)
         # The posterior would otherwise keep its factorisation alive beside the fit's.
         self._posterior_cache = None
         self.train()
@@ -348,10 +345,11 @@ class CutsGP(CutsExactGP):
         """It is kept for the sake of its factorisations, which are keyed on the parameters' values."""
         modules, kept = (self.covar_module, self.likelihood, self.mean_module), self._regression_cache
         if kept is None or (kept.kernel, kept.likelihood, kept.mean) != modules:
-            self._regression_cache = kept = Regression(self._mapped_data, *modules, len(self.data))
+            kind = GradientRegression if self.data.has_gradients else Regression
+            self._regression_cache = kept = kind(self._mapped_data, *modules, len(self.data))
         return kept
 
-    def _posterior(self) -> AnyPosterior:
+    def _posterior(self) -> Posterior:
         """The posterior at the current hyperparameters, however they were set."""
         cached = self._posterior_cache
         if cached is None or cached[0].differs_from([self]):

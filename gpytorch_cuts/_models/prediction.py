@@ -13,14 +13,14 @@ from .._contractions.autograd import in_pieces, slices
 from .._gpytorch.operators.posterior import PosteriorOperator
 from .._grid.grid import IncompleteGrid
 from .._memory import require_memory
-from .._posterior.batch import BatchPosterior
+from .._posterior.batch import PosteriorBatch
+from .._posterior.posterior import Posterior
 from .explanation.corners import CornerSum
-from .regression import AnyPosterior
 
 _CHUNK_ENTRIES = 1 << 23
 
 
-def predict(posterior: AnyPosterior | CornerSum, x: Any, return_variance: bool, offset: float) -> Any:
+def predict(posterior: Posterior | CornerSum, x: Any, return_variance: bool, offset: float) -> Any:
     """The mean, or the mean and the variance, at rows or on a grid."""
     grid = posterior.function.grid
     assert grid is not None
@@ -42,7 +42,7 @@ def _joined(parts: list[Tensor]) -> Tensor:
 
 @torch.no_grad()
 def _on_grid(
-    posterior: AnyPosterior | CornerSum, grid: IncompleteGrid, target: IncompleteGrid, with_variance: bool
+    posterior: Posterior | CornerSum, grid: IncompleteGrid, target: IncompleteGrid, with_variance: bool
 ) -> tuple[Tensor, Tensor | None]:
     if target.num_modes != grid.num_modes:
         raise ValueError(f"Expected a grid of {grid.num_modes} modes, as in training; got {target}.")
@@ -58,7 +58,7 @@ def _on_grid(
     return mean[:, 0], variance
 
 
-def joint(posterior: AnyPosterior, offset: float, x: Tensor) -> MultivariateNormal:
+def joint(posterior: Posterior, offset: float, x: Tensor) -> MultivariateNormal:
     """The joint distribution at ... x m x D points. Its covariance is computed only as far as it is asked for."""
     num_modes = posterior.function.layout.num_modes
     x = x[:, None] if x.dim() == 1 else x
@@ -69,4 +69,4 @@ def joint(posterior: AnyPosterior, offset: float, x: Tensor) -> MultivariateNorm
     if settings.skip_posterior_variances.on():
         return MultivariateNormal(mean, ZeroLinearOperator(*mean.shape, x.shape[-2], dtype=x.dtype))
     members = x.new_zeros(x.shape[:-2])
-    return MultivariateNormal(mean, PosteriorOperator(x, members, BatchPosterior([posterior], torch.Size())))
+    return MultivariateNormal(mean, PosteriorOperator(x, members, PosteriorBatch([posterior], torch.Size())))

@@ -12,14 +12,18 @@ from .._data.data import shared_fits
 from .._errors import are_complaints_held
 from .._progress import progress_bar
 from . import recipes
-from .checks.cautions import cautions
-from .checks.outliers import Outliers, find_outliers
-from .fitting.choice import fit_best_candidate
-from .fitting.error_bars import set_error_bars
+from .checks.check import Finding, FittedModel
+from .checks.findings import FOR_GRADIENTS, FOR_VALUES, Checks
+from .fitting.calibration import calibrate
+from .fitting.candidates import Candidates
+from .fitting.default_fit import fit_best_candidate
+from .fitting.gradient_candidates import GradientCandidates
 from .fitting.gradient_tests import GradientTests
 from .fitting.held_out import HeldOut
+from .fitting.remainder_fit import fit_remainder
 from .fitting.survey import Survey
 from .fitting.warm_start import has_stand_in, newton_steps, warm_start
+from .gradient_regression import GradientRegression
 from .optimiser.methods import optimise
 from .optimiser.result import FitOptions, FitResult, Outcome, not_started, report
 from .optimiser.search import Search
@@ -32,8 +36,7 @@ class _Fit(NamedTuple):
 
     state: list[Tensor]
     outcome: Outcome
-    outliers: Outliers
-    cautions: list[str]
+    findings: list[Finding]
 
 
 def fit_regression(
@@ -53,33 +56,32 @@ def fit_regression(
     # A design fits models of its own to gauge its error, and its user could do nothing about their warnings.
     if not are_complaints_held():
         report(fit.outcome.complaints)
-        for message in [fit.outliers.warning(output)] if fit.outliers.rows else fit.cautions:
-            warnings.warn(message, RuntimeWarning, stacklevel=3)
-    return replace(fit.outcome.result, outliers=fit.outliers.rows, seconds=time.perf_counter() - began)
+        for finding in fit.findings:
+            where = "" if output is None else f" This was found in output {output}."
+            warnings.warn(finding.message + where, RuntimeWarning, stacklevel=3)
+    outliers = tuple(row for finding in fit.findings for row in finding.rows)
+    return replace(fit.outcome.result, outliers=outliers, seconds=time.perf_counter() - began)
 
 
 def _fit(regression: Regression, previous: FitResult | None, options: FitOptions) -> _Fit:
-    outliers, messages = Outliers({}, []), []
+    findings = []
     with progress_bar(options.progress, "Fitting", " evaluations") as bar:
         if not isinstance(regression.kernel, recipes.AdaptiveKernel):
             outcome = _maximise_likelihood(regression, previous, options, bar)
         else:
             survey = Survey.of(regression)
-            tests = _tests(regression, survey)
+            tests, checks = _tests_and_checks(regression, survey)
             outcome = _fit_default(regression, survey, tests, previous, options, bar)
             bar.set_description_str("Looking for wrong values")
-            outliers = find_outliers(regression)
-            # Wrong values distort the kernel, so only a fit without them can be judged any further.
-            if not outliers.rows:
-                messages = cautions(regression, tests, survey.values)
+            findings = checks.findings(FittedModel(regression, tests, survey.values))
         bar.set_description_str(f"Fitted a {outcome.result.model} model")
-    return _Fit(regression.state(), outcome, outliers, messages)
+    return _Fit(regression.state(), outcome, findings)
 
 
-def _tests(regression: Regression, survey: Survey) -> HeldOut:
-    if regression.data.has_gradients:
-        return GradientTests(regression, survey.values)
-    return HeldOut(regression.data, regression.mean.constant.item(), survey.values)
+def _tests_and_checks(regression: Regression, survey: Survey) -> tuple[HeldOut, Checks]:
+    if isinstance(regression, GradientRegression):
+        return GradientTests(regression, survey.values), FOR_GRADIENTS
+    return HeldOut(regression.data, regression.mean.constant.item(), survey.values), FOR_VALUES
 
 
 def _maximise_likelihood(regression: Regression, previous: FitResult | None, options: FitOptions, bar: tqdm) -> Outcome:
@@ -95,7 +97,12 @@ def _maximise_likelihood(regression: Regression, previous: FitResult | None, opt
 
 
 def _fit_default(
-    regression: Regression, survey: Survey, tests: HeldOut, previous: FitResult | None, options: FitOptions, bar: tqdm
+    regression: Regression,
+    survey: Survey,
+    tests: HeldOut,
+    previous: FitResult | None,
+    options: FitOptions,
+    bar: tqdm,
 ) -> Outcome:
     """A fit depends on no earlier one. But if it is cut short, it leaves a model that was fitted as it was."""
     if not options.max_steps:
@@ -107,13 +114,17 @@ def _fit_default(
         options = replace(options, max_steps=steps, tolerance=min(options.tolerance, previous.tolerance))
     before = regression.state()
     try:
-        outcome = fit_best_candidate(regression, survey, tests, options, bar)
+        kind = GradientCandidates if isinstance(regression, GradientRegression) else Candidates
+        outcome = fit_best_candidate(regression, kind(regression, survey, options, bar), tests)
         if previous is not None and previous.converged and not outcome.result.converged:
             regression.restore(before)
             complaint = f"The fit did not converge: {outcome.result.message}. The model of the earlier fit was kept."
             return _describe(regression, Outcome(previous, [complaint]))
         bar.set_description_str("Setting the error bars")
-        set_error_bars(regression, tests, options.calibrate)
+        if options.calibrate:
+            calibrate(regression, tests)
+        else:
+            fit_remainder(regression, tests, is_rough=False)
     except BaseException as error:
         if previous is not None or not isinstance(error, KeyboardInterrupt):
             regression.restore(before)

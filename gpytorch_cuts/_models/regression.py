@@ -2,26 +2,24 @@
 
 import copy
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from .._contractions.autograd import plain_tensors
 from .._data.data import IncompleteGridData
 from .._errors import held_complaints
+from .._factors.factor import SolverInfo
 from .._gpytorch.likelihood import log_likelihood
 from .._gpytorch.operators.noisy import NoisyCutsOperator
-from .._posterior.choice import AnyPosterior, posterior_of
-from .._posterior.gradients import GradientPosterior
-from .._posterior.noise_free import NoiseFreePosterior
-from .._posterior.numbers import Numbers
-from .._solvers.problem import Rows
-from .._solvers.solver import SolverInfo
-from .gradient_rows import GradientRows
+from .._kernels.function import KernelFunction
+from .._operators.operator import added
+from .._operators.rows import Rows
+from .._posterior.columns import ValueColumns
+from .._posterior.posterior import Posterior, condition, posterior_of
 from .recipes import StandardisingKernel
 
 
@@ -40,7 +38,7 @@ class Regression:
     def on_grid_alone(self) -> "Regression":
         if self.count == len(self.data) - self.data.num_extra:
             return self
-        return Regression(self.data, self.kernel, self.likelihood, self.mean, len(self.data) - self.data.num_extra)
+        return replace(self, count=len(self.data) - self.data.num_extra)
 
     @property
     def extra_x(self) -> Tensor:
@@ -55,31 +53,6 @@ class Regression:
     def rows(self) -> Rows:
         grid = self.data.grid
         return Rows(grid.layout, grid.mirror, None if self.data.is_plain else self.data.positions[: self.count])
-
-    @cached_property
-    @plain_tensors()
-    def _gradient_rows(self) -> GradientRows:
-        return GradientRows(self.data)
-
-    def residual_table(self) -> Tensor:
-        """The `GradientRows.table` of data with gradients, less the mean."""
-        table = self._gradient_rows.table.clone()
-        table[:, 0] -= self.mean.constant.detach()
-        return table
-
-    def noise_table(self, of_slopes: Tensor | None = None) -> Tensor:
-        """The variances of that table, for the model's own noise of the slopes unless another is given."""
-        if self.is_noise_free:
-            return torch.zeros_like(self._gradient_rows.table)
-        slopes = self.likelihood.slopes
-        of_slopes = slopes.of_rows(slopes.variances if of_slopes is None else of_slopes)
-        return self._gradient_rows.noise(self.likelihood.noise, of_slopes)
-
-    def numbers(self, with_extra: bool) -> tuple[Numbers, np.ndarray]:
-        """The values and slopes, and their rows in that table."""
-        part, extra_x = self._gradient_rows.whole, self.extra_x if with_extra else self.extra_x[:0]
-        rows = np.append(part.rows, len(part.rows) + np.arange(len(extra_x)))
-        return Numbers(part.structure, part.nodes, self.residual_table()[rows], extra_x), rows
 
     def residuals(self) -> Tensor:
         return self.data.train_y[: self.count] - self.mean.constant
@@ -147,8 +120,6 @@ class Regression:
 
     def objective(self) -> tuple[Tensor, float, SolverInfo]:
         """Without noise, repeated rows count once, and the extra rows have no share in the gradient."""
-        if self.data.has_gradients:
-            return self._objective_with_gradients()
         if self.is_noise_free:
             return self._objective_without_noise()
         covariance = self.covariance()
@@ -156,22 +127,17 @@ class Regression:
         info = covariance.system().info()
         return value, info.logdet_error / (2 * self.count), info
 
-    def _objective_with_gradients(self) -> tuple[Tensor, float, SolverInfo]:
-        """Per value or slope, with repeated rows counted once. It has no gradient."""
-        posterior = self.posterior()
-        assert isinstance(posterior, GradientPosterior)
-        counts = (~posterior.numbers.table.isnan()).sum(0).double()
-        total = posterior.log_likelihood() - counts[1:] @ self.kernel.input_scale.log()
-        count, info = int(counts.sum()), posterior.info()
-        return self.standardised(total / count, count), info.logdet_error / (2 * count), info
-
     def _objective_without_noise(self) -> tuple[Tensor, float, SolverInfo]:
-        function, posterior = self.kernel.function(), self.posterior()
-        assert isinstance(posterior, NoiseFreePosterior)
-        likelihood = posterior.likelihood
-        total = likelihood.count * likelihood(function.base, function.variances, self._in_units(self.kernel.rounding))
-        total = total + posterior.extra_log_likelihood()
-        return self.standardised(total / (likelihood.count + len(self.extra_x))), 0.0, posterior.info()
+        posterior = self.posterior()
+        total = torch.tensor(posterior.log_likelihood(), dtype=torch.float64)
+        if torch.is_grad_enabled():
+            on_grid = posterior.without_extra_rows()
+            by_quadratic = on_grid.factor.operator.coefficient_gradient(on_grid.weights, on_grid.weights)
+            gradient = added(by_quadratic, on_grid.factor.logdet_gradient(), -1.0)
+            # Terms that are zero, and carry that gradient to the kernel's parameters.
+            for parameter, slope in zip(self.kernel.function().operator().parameters, gradient, strict=True):
+                total = total + ((parameter - parameter.detach()) * slope).sum() / 2
+        return self.standardised(total / posterior.num_observed), 0.0, posterior.info()
 
     @torch.no_grad()
     def assessment(self) -> tuple[float, SolverInfo, list[str]]:
@@ -180,23 +146,29 @@ class Regression:
             value, _, info = self.objective()
         return float(value), info, complaints
 
-    def _in_units(self, variance: Tensor) -> Tensor:
-        return variance * (self.kernel.output_scale * self.kernel.calibration) ** 2
+    @property
+    def rounding(self) -> float:
+        """The variance that a model from a file of version 2 allows for rounding in values without noise."""
+        return self._in_units(self.kernel.rounding)
+
+    def _in_units(self, variance: Tensor) -> float:
+        return float(variance * (self.kernel.output_scale * self.kernel.calibration) ** 2)
+
+    def _fixed_function(self) -> KernelFunction:
+        """That of a copy of the kernel, so that a posterior in use does not change under later edits."""
+        return copy.deepcopy(self.kernel, {id(self.data.grid): self.data.grid}).requires_grad_(False).function()
 
     @plain_tensors()
-    def posterior(self, method: str | None = None) -> AnyPosterior:
-        """With gradients, `method` may replace the kernel's solver."""
-        # A copy, so that a posterior in use does not change under later edits to the kernel.
-        function = copy.deepcopy(self.kernel, {id(self.data.grid): self.data.grid}).requires_grad_(False).function()
-        if self.data.has_gradients:
-            numbers, rows = self.numbers(with_extra=True)
-            noise, jitter = self.noise_table()[rows], float(self._in_units(self.kernel.jitter))
-            return GradientPosterior(function, numbers, noise, method or self.kernel.solver, jitter)
+    def posterior(self, is_rough: bool = False) -> Posterior:
+        """At the present hyperparameters. With `is_rough` it need only be close, which can save time with gradients."""
+        function = self._fixed_function()
         if not self.is_noise_free:
             return posterior_of(function, self.covariance().system(), self.residuals(), self.extra_x)
-        extra_y = self.residuals()[self.count - len(self.extra_x) :]
-        rounding, jitter = (float(self._in_units(part)) for part in (self.kernel.rounding, self.kernel.jitter))
-        return NoiseFreePosterior(function, self.grid_residuals(), self.extra_x, extra_y, rounding, jitter)
+        values = torch.cat([self.grid_residuals(), self.residuals()[self.count - len(self.extra_x) :]])
+        jitter = self.rounding + self._in_units(self.kernel.jitter)
+        noise = torch.zeros_like(values)
+        noise[len(self.data.grid) :] = jitter
+        return condition(ValueColumns(function, self.extra_x), values, noise, jitter=jitter, rounding=self.rounding)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name in self.__dataclass_fields__}

@@ -6,12 +6,14 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from .bounds import ACCURACY, bounded, with_bounded_diagonal
-from .noise_free import NoiseFreePosterior
-from .solved import SolvedPosterior
+from .bounds import ACCURACY, Bounds
+from .posterior import Posterior
+from .routes.kronecker import KroneckerRoute
+
+_BOUNDS = Bounds(ACCURACY, 0.0)
 
 
-class Posterior(Protocol):
+class Batch(Protocol):
     """A batch of posteriors. Points are B x q x D in float64, and `members` says whose each of the B sets is."""
 
     batch_shape: torch.Size
@@ -21,10 +23,10 @@ class Posterior(Protocol):
     def covariance(self, members: Tensor, x1: Tensor, x2: Tensor) -> Tensor: ...
 
 
-class BatchPosterior:
-    """A batch of single posteriors behind the `Posterior` protocol."""
+class PosteriorBatch:
+    """A batch of single posteriors behind the `Batch` protocol."""
 
-    def __init__(self, members: Sequence[SolvedPosterior | NoiseFreePosterior], batch_shape: torch.Size) -> None:
+    def __init__(self, members: Sequence[Posterior], batch_shape: torch.Size) -> None:
         self.members = members
         self.batch_shape = batch_shape
 
@@ -51,10 +53,10 @@ class BatchPosterior:
             return torch.cat(parts)[members.argsort(stable=True).argsort()]
 
 
-class ConditionedPosterior:
+class FantasyBatch:
     """A posterior after a few more observations, which may differ from member to member of a batch."""
 
-    def __init__(self, parent: Posterior, x: Tensor, residuals: Tensor, noise: Tensor) -> None:
+    def __init__(self, parent: Batch, x: Tensor, residuals: Tensor, noise: Tensor) -> None:
         shape = torch.broadcast_shapes(parent.batch_shape, x.shape[:-2], noise.shape[:-1])
         self.batch_shape = torch.broadcast_shapes(shape, residuals.shape[:-1])
         count, width = x.shape[-2:]
@@ -80,14 +82,21 @@ class ConditionedPosterior:
 
     def variance(self, members: Tensor, x: Tensor) -> Tensor:
         before = self._parent.variance(self._parents[self._sets[members]], x)
-        return bounded(before - self._loadings(members, x).square().sum(1), before, ACCURACY)
+        return _BOUNDS.variances(before, self._loadings(members, x).square().sum(1))
 
     def covariance(self, members: Tensor, x1: Tensor, x2: Tensor) -> Tensor:
         left = self._loadings(members, x1)
         right = left if x1 is x2 else self._loadings(members, x2)
         before = self._parent.covariance(self._parents[self._sets[members]], x1, x2)
-        after = before - left.mT @ right
-        return with_bounded_diagonal(after, before, ACCURACY) if x1 is x2 else after
+        return _BOUNDS.covariances(before, left.mT @ right) if x1 is x2 else before - left.mT @ right
+
+
+def deviations_of(batch: Batch, member: int, x: Tensor, count: int) -> Tensor | None:
+    """m x count draws of one member less their mean, if there is a quicker route than a factor of their covariance."""
+    one = batch.members[member] if isinstance(batch, PosteriorBatch) else None
+    if one is None or one.system is None or not isinstance(one.route, KroneckerRoute):
+        return None
+    return one.route.deviations(one.system, x, count)
 
 
 def member_numbers(batch_shape: torch.Size, shape: torch.Size) -> Tensor:

@@ -1,9 +1,12 @@
 """Keeps a posterior variance between zero and the prior's, and says so if rounding cannot explain why it was not."""
 
+from dataclasses import dataclass, replace
+
 import torch
 from torch import Tensor
 
 from .._errors import warn_unconverged
+from .._factors.cholesky import JITTER
 from .._kernels.function import KernelFunction
 
 #: The relative error that a variance may have, wherever float64 can hold it to that.
@@ -11,6 +14,43 @@ ACCURACY = 1e-6
 #: The prior less what the data explains has about this many times the rounding error of a kernel value.
 ROUNDINGS = 16
 _EPSILON = torch.finfo(torch.float64).eps
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """How one posterior's variances are made from the prior's and what the data explains of them."""
+
+    #: The arguments of `bounded`.
+    share: float
+    floor: float
+    #: With noise, the error in a value of the kernel.
+    kernel_error: float = 0.0
+    #: Without, what is added to each variance for that error, beside `JITTER` of the prior's.
+    jitter: float | None = None
+
+    @classmethod
+    def of(cls, function: KernelFunction, count: int, jitter: float | None) -> "Bounds":
+        """For `count` observations, and the `jitter` of a `Posterior`."""
+        if jitter is not None:
+            return cls(ACCURACY, JITTER * float(function.variances.max()) + jitter, jitter=jitter)
+        # Finding the error also fills the function's caches, outside any later caller's grad mode.
+        error = kernel_rounding(function)
+        return cls(rounding_of_sum(count), ROUNDINGS * error, error)
+
+    def for_a_part(self) -> "Bounds":
+        """The jitter belongs to no term of the kernel."""
+        return self if self.jitter is None else replace(self, jitter=0.0)
+
+    def variances(self, prior: Tensor, explained: Tensor) -> Tensor:
+        variances = bounded(prior - explained, prior, self.share, self.floor)
+        return variances if self.jitter is None else variances + JITTER * prior + self.jitter
+
+    def covariances(self, prior: Tensor, explained: Tensor) -> Tensor:
+        """For square matrices among the same points."""
+        variances = self.variances(prior.diagonal(dim1=-2, dim2=-1), explained.diagonal(dim1=-2, dim2=-1))
+        if prior.shape[-1] == 1:
+            return variances[..., None]
+        return (prior - explained).diagonal_scatter(variances, dim1=-2, dim2=-1)
 
 
 def bounded(variance: Tensor, prior: Tensor, share: float, floor: float = 0.0) -> Tensor:
@@ -28,13 +68,6 @@ def bounded(variance: Tensor, prior: Tensor, share: float, floor: float = 0.0) -
         )
     # The derivatives stay as they were computed.
     return inside + (variance - variance.detach()) if variance.requires_grad else inside
-
-
-def with_bounded_diagonal(covariance: Tensor, prior: Tensor, share: float, floor: float = 0.0) -> Tensor:
-    """`bounded` for the diagonals of a posterior's and its prior's covariance matrices."""
-    variance, most = (matrix.diagonal(dim1=-2, dim2=-1) for matrix in (covariance, prior))
-    inside = bounded(variance, most, share, floor)
-    return covariance if inside is variance else covariance.diagonal_scatter(inside, dim1=-2, dim2=-1)
 
 
 def rounding_of_sum(count: int, dtype: torch.dtype = torch.float64) -> float:

@@ -9,9 +9,10 @@ from .._contractions.cross import column_blocks
 from .._grid.sparse_layout import AnyLayout
 from .._kernels.slopes import AnchoredForm
 from .._memory import require_memory
-from .._solvers.gradients.equations import Equations
-from .._solvers.gradients.extra import ExtraNumbers
-from .._solvers.gradients.structure import Structure
+from .._operators.hermite.bordered import BorderedHermiteOperator
+from .._operators.hermite.equations import Equations
+from .._operators.hermite.operator import HermiteOperator
+from .._operators.hermite.structure import Structure
 
 
 @dataclass
@@ -46,11 +47,8 @@ class Numbers:
         if not form.is_product:
             return Equations(self.structure, form.gram(self.nodes))
         slots = torch.from_numpy(self.structure.slots).view(-1, self.structure.run)[:, 1:]
-        logs = form.log_backgrounds(torch.cat([self.nodes, self.extra_x.T], 1))
-        on_grid = logs[torch.arange(len(logs)), slots]
-        logs = torch.cat([on_grid, logs[:, self.layout.width :].transpose(0, 1)])
-        backgrounds = torch.cat([logs[..., 0].sum(1, keepdim=True), logs[..., 1]], 1)
-        return Equations(self.structure, form.gram(self.nodes), backgrounds)
+        logs = form.log_backgrounds(self.nodes)
+        return Equations(self.structure, form.gram(self.nodes), _over_all_modes(logs[torch.arange(len(logs)), slots]))
 
     def terms(self, form: AnchoredForm) -> Tensor:
         """For each of the grid's equations, its place in `form.variances`."""
@@ -58,7 +56,20 @@ class Numbers:
             return torch.zeros(self.structure.size, dtype=torch.long)
         return torch.from_numpy(self.structure.terms_in(form.function.family))
 
-    def extra(self, form: AnchoredForm, equations: Equations) -> ExtraNumbers:
+    def variances(self, form: AnchoredForm) -> Tensor:
+        """Of each of the grid's equations."""
+        return form.variances()[self.terms(form)]
+
+    def in_order(self, table: Tensor) -> Tensor:
+        """A table of this shape as a vector for `operator`: the grid's numbers, and then the observed extra ones."""
+        count = self.layout.num_points
+        return torch.cat([table[:count].flatten(), table[count:].T[~self.table[count:].T.isnan()]])
+
+    def operator(self, form: AnchoredForm) -> HermiteOperator | BorderedHermiteOperator:
+        grid = HermiteOperator(self.equations(form), self.variances(form))
+        return self._bordered(form, grid) if len(self.extra_x) else grid
+
+    def _bordered(self, form: AnchoredForm, grid: HermiteOperator) -> BorderedHermiteOperator:
         x, is_observed = self.extra_x, ~self.table[self.layout.num_points :].isnan()
         count = int(is_observed.sum())
         require_memory(32.0 * count**2, f"The {count:,} values and slopes off the grid", "Keep fewer of those rows.")
@@ -71,5 +82,11 @@ class Numbers:
             for column, block in enumerate(blocks):
                 own = wanted[:, column]
                 covariance[places[rows][own, column]] = block[own].mT[:, is_observed.T]
-        basis = equations.factors.basis(form.to_nodes(x, self.nodes).flatten(2)).unflatten(2, (len(x), 2))
-        return ExtraNumbers(equations, basis, is_observed, covariance)
+        basis = grid.equations.basis.functions(form.to_nodes(x, self.nodes).flatten(2)).unflatten(2, (len(x), 2))
+        backgrounds = _over_all_modes(form.log_backgrounds(x.T).transpose(0, 1))
+        return BorderedHermiteOperator(grid, basis, is_observed, covariance, backgrounds)
+
+
+def _over_all_modes(logs: Tensor) -> Tensor:
+    """Rows x (D + 1): the background's logarithm and its slopes, from those of its rows x D x 2 factors."""
+    return torch.cat([logs[..., 0].sum(1, keepdim=True), logs[..., 1]], 1)

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from .._contractions.autograd import in_pieces, slices
 from .._contractions.cross import column_blocks
-from .._contractions.cut_matrix import CutMatrix
 from .._grid.grid import IncompleteGrid
 from .._kernels.function import KernelFunction
+from .._operators.cut import CutOperator
 
 #: Fewer points than this are not worth sorting by cut.
 FEW_POINTS = 32
@@ -68,7 +68,7 @@ def sort_by_known_cut(grid: IncompleteGrid, x: Tensor) -> Iterator[tuple[Tensor,
 
 
 def kernel_by_cut(
-    function: KernelFunction, matrix: CutMatrix, x: Tensor, others: Tensor, rhs: Tensor | None = None
+    function: KernelFunction, operator: CutOperator, x: Tensor, others: Tensor, rhs: Tensor | None = None
 ) -> Tensor:
     """`function.dense`, quicker for the rows of `x` that lie on cuts when gradients are off."""
     grid = function.grid
@@ -76,7 +76,7 @@ def kernel_by_cut(
     if torch.is_grad_enabled() or len(x) < FEW_POINTS:
         return function.dense(x, others, rhs)
     at_reference = function.factors(grid.reference[None], others)
-    scales = matrix.cut_scales(at_reference[:, 0])
+    scales = operator.cut_scales(at_reference[:, 0])
 
     def on_one_cut(modes: np.ndarray, deviations: Tensor, backgrounds: Tensor, kept: list[int], axis: int) -> Tensor:
         """Horner's rule over the subsets of the cut, of which those before `axis` are settled as `kept`."""
@@ -92,7 +92,7 @@ def kernel_by_cut(
         values = points.new_empty(len(points), len(others))
         is_left = torch.ones(len(points), dtype=torch.bool)
         for table, groups in sort_by_known_cut(grid, points):
-            backgrounds = matrix.split_background(function.cross(table))[0].T
+            backgrounds = operator.split_background(function.cross(table))[0].T
             deviations = function.factors(table, others) - backgrounds[..., None] * at_reference
             for rows, modes, entries in groups:
                 values[rows] = on_one_cut(modes, deviations[modes, entries], backgrounds[modes, entries], [], 0)

@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from .._contractions.autograd import in_pieces, slices
-from .._contractions.choice import grid_matrix
 from .._contractions.cross import column_blocks
 from .._contractions.cut_sums import order_sum
 from .._contractions.series import sum_of_terms
@@ -20,9 +19,8 @@ from .._grid.family import CutFamily
 from .._kernels.function import KernelFunction
 from .._kernels.remainder import Remainder
 from .._memory import require_memory
-from .._solvers.problem import Weights
-from .grid import GridPosterior
 from .mode_paths import Kernels, ModePaths
+from .posterior import Posterior
 
 #: Draws in a path. Among hundreds of paths each has fewer, so that together they have about `_ALL_DRAWS`.
 _MOST_DRAWS = 256
@@ -36,16 +34,16 @@ class PriorPaths:
     """`count` independent paths of a posterior's zero-mean prior."""
 
     @torch.no_grad()
-    def __init__(self, posterior: GridPosterior, count: int) -> None:
+    def __init__(self, posterior: Posterior, count: int) -> None:
         function = posterior.function
-        assert function.nodes is not None
+        assert function.nodes is not None and posterior.system is not None
         self._rows = posterior.system.rows
-        self._extra_x = posterior.mean.extra_x
+        self._extra_x = posterior.extra_x
         self._count = count
         require_memory(32.0 * self._rows.count * count, f"Drawing {count:,} paths", "Draw fewer at once.")
         coordinates = torch.cat([function.nodes.T, self._extra_x])
         span = torch.stack([coordinates.amin(0), coordinates.amax(0)])
-        kinds: list[type[_Part]] = [_Product if function.kind == "product" else _CutTerms]
+        kinds: list[type[_Part]] = [_Product if function.is_product else _CutTerms]
         if function.remainder is not None:
             kinds.append(_RemainderTerms)
         self._parts = [kind(function, span, count) for kind in kinds]
@@ -58,21 +56,22 @@ class PriorPaths:
     def at_rows(self) -> Tensor:
         """rows x count: the values at the training data, through the grid."""
         on_grid = torch.stack([part.on_grid() for part in self._parts]).sum(0)
-        return self._rows.distribute(on_grid, self.at_points(self._extra_x, slice(0, self._count)))
+        return self._rows.distribute(torch.cat([on_grid, self.at_points(self._extra_x, slice(0, self._count))]))
 
 
 class PathUpdates:
     """What turns prior paths into the posterior's, given the targets less each path's values: rows x count `errors`."""
 
     @torch.no_grad()
-    def __init__(self, posterior: GridPosterior, errors: Tensor) -> None:
+    def __init__(self, posterior: Posterior, errors: Tensor) -> None:
         system = posterior.system
-        self._posterior = posterior
+        assert system is not None
+        self._columns = posterior.columns
         self._weights = system.solve(errors - system.noise.sqrt()[:, None] * torch.randn_like(errors)).weights
 
     def at_points(self, x: Tensor, paths: slice) -> Tensor:
         """m x paths. Differentiable in `x`."""
-        return self._posterior.kernel_sum(Weights(*(part[:, paths] for part in self._weights))).at_points(x)
+        return self._columns.sum(self._weights[:, paths]).at_points(x)
 
 
 class _Part(ABC):
@@ -134,7 +133,7 @@ class _CutTerms(_Part):
 
     def on_grid(self) -> Tensor:
         function, layout = self.function, self.function.layout
-        matrix = grid_matrix(function.kind, layout, function.base, function.variances.sqrt())
+        operator = function.operator_maker(layout, function.base, function.variances.sqrt())
         basis = self.modes.basis(self.nodes.T) * torch.from_numpy(layout.frequencies > 0)[:, None]
         count, draws = self.weights.shape
         increments = basis.new_zeros(layout.num_points, count)
@@ -142,9 +141,9 @@ class _CutTerms(_Part):
             values = self.modes.values(basis, paths)
             for block in column_blocks(layout.num_points, draws):
                 weights = self.weights[paths, block]
-                columns = matrix.increment_columns(values[:, :, block].flatten(1, 2).transpose(0, 1))
+                columns = operator.coefficient_columns(values[:, :, block].flatten(1, 2).transpose(0, 1))
                 increments[:, paths] += (columns.unflatten(1, weights.shape) * weights).sum(2)
-        return matrix.from_increments(increments)
+        return operator.from_coefficients(increments)
 
 
 class _RemainderTerms(_Part):

@@ -18,7 +18,7 @@ from torch.nn.utils import parameters_to_vector
 
 from .._gpytorch.diagnosis import solver_info
 from .._hooks import require_hooks
-from .._models.optimiser.result import FitResult
+from .._models.optimiser.result import Outcome
 from .._models.optimiser.search import Search, conclude
 from ._defaults import default_bounds
 from ._stages import MAX_STEPS, Bounds, Closure, Stages, search_of
@@ -65,7 +65,7 @@ class FamilyFit:
                     f'value instead: model.{module}.register_constraint("{raw}", Interval(low, high, transform=None)).'
                 )
 
-    def run(self, is_last: bool) -> tuple[FitResult, list[str]]:
+    def run(self, is_last: bool) -> Outcome:
         """The result, and what to warn of if the family is kept. Unless `is_last`, half of the time left is spared."""
         began = time.perf_counter()
         given = dict(self._given)
@@ -121,7 +121,7 @@ class FamilyFit:
         search.steps = getattr(outcome, "step", 0)
         return outcome, search
 
-    def _conclude(self, outcome: Any, search: Search, began: float) -> tuple[FitResult, list[str]]:
+    def _conclude(self, outcome: Any, search: Search, began: float) -> Outcome:
         status = getattr(outcome, "status", OptimizationStatus.STOPPED)
         message = getattr(outcome, "message", None) or "the optimiser gave no reason for stopping"
         converged = status is OptimizationStatus.SUCCESS or "`stopping_criterion`" in message
@@ -135,7 +135,7 @@ class FamilyFit:
             self._is_staged and search.steps >= MAX_STEPS and "maxiter" not in (self._given.get("options") or {})
         )
         is_asked = status is OptimizationStatus.STOPPED and not is_own_limit
-        return result, complaints[:-1] if is_asked and not converged else complaints
+        return Outcome(result, complaints[:-1] if is_asked and not converged else complaints)
 
 
 def _like(raw: Tensor, bound: Any) -> Tensor:

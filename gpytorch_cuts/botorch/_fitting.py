@@ -1,24 +1,32 @@
 """What `fit_gpytorch_mll` does with a `CutsSingleTaskGP`: fit each family, and keep the better one for each output."""
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
 
+import numpy as np
 from botorch.utils.context_managers import module_rollback_ctx
 from torch import Tensor
 
 from .._gpytorch.two_families import TwoFamilyKernel
-from .._models.optimiser.result import FitResult, report
+from .._models.fitting.held_out import Score
+from .._models.fitting.selection import Candidate, Standings, select
+from .._models.optimiser.result import FitResult, Outcome, report
 from ._attempts import FamilyFit
 from ._batches import batched_parameters
 from ._defaults import restart
-from ._scores import product_lead, scores_of, suffices
+from ._scores import scores_of, suffices
 
-#: A fit's result, and what to warn of.
-Outcome = tuple[FitResult, list[str]]
+
+class _State(NamedTuple):
+    """The family in use, and the values of the parameters that it shares with the other."""
+
+    is_product: Tensor
+    values: dict[Tensor, Tensor]
 
 
 class ModelFit:
-    """One call of `fit_gpytorch_mll`.
+    """One call of `fit_gpytorch_mll`. It is also the model as `select` takes it.
 
     Args:
         family: "additive", "product" or "auto".
@@ -55,49 +63,65 @@ class ModelFit:
         if self._family == "product" or (self._family == "auto" and was_product.all()):
             is_final = self._family == "product" or keeps_family
             outcome = self._fit_product(product_start, is_final)
-            if is_final or self._product_holds():
+            if is_final or self._product_holds(outcome):
                 return outcome
             product_start = _values(self._common)
         self._use(False)
         is_final = self._family == "additive" or (keeps_family and not was_product.any())
         outcome = self._fit.run(is_final)
-        return outcome if is_final else self._compare(outcome, product_start, was_product if keeps_family else None)
+        if is_final:
+            return outcome
+        if not keeps_family:
+            return _joined([best.outcome for best in select(self, partial(self._families, outcome, product_start))])
+        additive = self.state()
+        outcomes = [outcome, self._fit_product(product_start, is_last=True)]
+        product = self.state()
+        self.restore([product if is_product else additive for is_product in was_product.flatten()])
+        return _joined(outcomes[1:] if was_product.all() else outcomes)
 
-    def _product_holds(self) -> bool:
+    def _product_holds(self, outcome: Outcome) -> bool:
         """Whether it beats the additive family as last fitted. In a loop, this spares most steps that family's fit."""
-        product = scores_of(self._model)
-        self._use(False)
-        additive = scores_of(self._model)
-        self._use(True)
-        # That family's parameters are out of date, so the product must be clearly ahead.
-        return bool((product_lead(additive, product, assumptions=2) > 0).all())
 
-    def _compare(self, outcome: Outcome, product_start: dict[Tensor, Tensor], is_product: Tensor | None) -> Outcome:
-        """Given the additive family's fit, fit the product family, and choose unless `is_product` says how."""
-        model = self._model
-        additive = scores_of(model) if is_product is None else []
-        if is_product is None and suffices(additive, model):
-            return outcome
+        def as_they_are(_: Standings) -> Iterator[Candidate]:
+            self._use(False)
+            yield Candidate(outcome, 0)
+            self._use(True)
+            # The other family's parameters are out of date, so the product must be clearly ahead.
+            yield Candidate(outcome, 2)
 
-        additive_values = _values(self._common | {self._kernel.raw_order_variances, self._kernel.raw_remainder})
-        product_outcome = self._fit_product(product_start, is_last=True)
-        lead = product_lead(additive, scores_of(model)) if is_product is None else is_product.double() - 0.5
-        lead = lead.view(self._kernel.batch_shape)
-        if not self._common & self._free <= set(batched_parameters(model, self._kernel.batch_shape).values()):
-            lead = lead.sum().expand_as(lead)  # a parameter that the members share can suit only one family
-        is_product = lead > 0
-        if is_product.all():
-            return product_outcome
+        select(self, as_they_are)
+        return bool(self._kernel.is_product.all())
 
-        product_values = _values(self._common & self._free)
-        _restore(additive_values)
+    def _families(self, additive: Outcome, start: dict[Tensor, Tensor], standings: Standings) -> Iterator[Candidate]:
+        """The additive family, which has just been fitted, and the product family from this start."""
+        yield Candidate(additive, 0)
+        if not (standings.scores and suffices(standings.scores[0], self._model)):
+            # On a cut grid the outer test hides a whole order, which the additive family cannot guess but would fit.
+            # So there a slight lead shows little, and the product counts as an assumption.
+            yield Candidate(self._fit_product(start, is_last=True), self._kernel.grid.layout.is_cut_grid)
+
+    @property
+    def has_separate_outputs(self) -> bool:
+        """A parameter that the outputs share can suit only one family."""
+        return self._common & self._free <= set(batched_parameters(self._model, self._kernel.batch_shape).values())
+
+    def scores(self) -> list[Score]:
+        return scores_of(self._model)
+
+    def state(self) -> _State:
+        """The kernel keeps each family's length scales by itself."""
+        own = {self._kernel.raw_order_variances, self._kernel.raw_remainder}
+        return _State(self._kernel.is_product, _values((self._common & self._free) | own))
+
+    def restore(self, states: list[_State]) -> None:
+        _restore(states[0].values)
+        is_product = states[0].is_product.clone()
+        for member, state in zip(np.ndindex(*is_product.shape), states, strict=False):
+            if state is not states[0]:
+                is_product[member] = state.is_product[member]
+                for parameter, values in state.values.items():
+                    parameter.data[member] = values[member]
         self._use(is_product)
-        if not is_product.any():
-            return outcome
-        for parameter, values in product_values.items():
-            parameter.data[is_product] = values[is_product]
-        worse = outcome if product_outcome[0].converged else product_outcome
-        return worse[0], outcome[1] + product_outcome[1]
 
     def _product_start(self) -> dict[Tensor, Tensor]:
         """The common parameters as they are, but with a new model's values for those that the other family has set."""
@@ -118,6 +142,12 @@ class ModelFit:
         fixed = _values({self._kernel.raw_lengthscale} - self._free)
         self._kernel.is_product = is_product
         _restore(fixed)
+
+
+def _joined(outcomes: list[Any]) -> Outcome:
+    """From that of each output: an unconverged one's result if there is any, and the complaints of all."""
+    result = min((outcome.result for outcome in outcomes), key=lambda result: result.converged)
+    return Outcome(result, list(dict.fromkeys(complaint for outcome in outcomes for complaint in outcome.complaints)))
 
 
 def _values(parameters: Iterable[Tensor]) -> dict[Tensor, Tensor]:

@@ -12,7 +12,6 @@ from gpytorch.likelihoods import GaussianLikelihood
 from torch import Tensor
 
 from .._arrays import as_float64, as_points
-from .._contractions.autograd import plain_tensors
 from .._gpytorch.model import CutsExactGP
 from .._gpytorch.placement import shared_rows
 from .._gpytorch.strategy import CutsPredictionStrategy
@@ -20,7 +19,6 @@ from .._gpytorch.structure import points_of
 from .._gpytorch.two_families import TwoFamilyKernel
 from .._hooks import require_hooks
 from .._models.optimiser.result import FitResult
-from .._posterior.cholesky import quickest
 from .._recognition.recognition import recognise
 from ._batches import batched_parameters
 from ._defaults import DefaultLikelihood, default_priors
@@ -180,20 +178,6 @@ class CutsSingleTaskGP(CutsExactGP, SingleTaskGP):  # type: ignore[misc]  # BoTo
     def _by_output(self, values: Tensor) -> Tensor:
         """Values ... x n x outputs in the shape of the training targets."""
         return values.mT if self.num_outputs > 1 else values[..., 0]
-
-    def _current_strategy(self, kwargs: dict[str, Any]) -> Any:
-        before = self.prediction_strategy
-        strategy = super()._current_strategy(kwargs)
-        if strategy is not before and isinstance(strategy, CutsPredictionStrategy):
-            self._quicken(strategy.posterior)
-        return strategy
-
-    @plain_tensors()
-    def _quicken(self, posterior: Any) -> None:
-        residuals = self.train_targets.double() - self.mean_module(self.train_inputs[0]).double()
-        if residuals.isfinite().all():
-            rows = residuals.cpu().expand(*posterior.batch_shape, -1).reshape(len(posterior.members), -1)
-            posterior.members = list(map(quickest, posterior.members, rows))
 
     def _clear_cache(self) -> None:
         if self._is_fantasy:

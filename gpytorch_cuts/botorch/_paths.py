@@ -16,7 +16,7 @@ from torch import Tensor
 
 from .._gpytorch.kernel import GridKernel
 from .._gpytorch.strategy import CutsPredictionStrategy
-from .._posterior.batch import BatchPosterior, member_numbers
+from .._posterior.batch import PosteriorBatch, member_numbers
 from .._posterior.paths import PathUpdates, PriorPaths
 
 
@@ -102,7 +102,7 @@ def _update(
 
 
 def _structured_posterior(model: SingleTaskGP) -> Any:
-    """The model's batch of `GridPosterior`s. For any other kernel the dispatcher goes on to BoTorch's method."""
+    """The model's batch of `Posterior`s. For any other kernel the dispatcher goes on to BoTorch's method."""
     if not any(isinstance(module, GridKernel) for module in model.covar_module.modules()):
         raise MDNotImplementedError
     # The prediction strategy is made, or brought up to date, by a prediction.
@@ -114,7 +114,7 @@ def _structured_posterior(model: SingleTaskGP) -> Any:
             "Sample paths need the structured solver, which this model does not use; gpytorch_cuts.solver_info tells "
             "why. Use MaxPosteriorSampling on a set of candidates instead."
         )
-    if not isinstance(strategy.posterior, BatchPosterior):
+    if not isinstance(strategy.posterior, PosteriorBatch):
         raise UnsupportedError(
             "A batch of fantasy models has no sample paths. Condition on one unbatched set of observations, or sample "
             "its posterior at given points."

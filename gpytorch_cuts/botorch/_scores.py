@@ -5,13 +5,12 @@ from typing import Any
 
 import torch
 from linear_operator.utils.errors import NotPSDError
-from torch import Tensor
 
 from .._data.data import IncompleteGridData
 from .._errors import held_complaints
 from .._models.fitting.held_out import HeldOut, Score
 from .._models.roughness.spikes import Repair
-from .._posterior.choice import posterior_on_grid
+from .._posterior.posterior import posterior_on_grid
 
 #: An error, in units of the targets' spread, that the product family cannot reach over its noise floor.
 _NEGLIGIBLE = 2e-3
@@ -37,16 +36,6 @@ def scores_of(model: Any) -> list[Score]:
             extra = tests.extra_rows(posterior_on_grid(own, values, float(noise)), noise) if data.num_extra else None
             scores.append(tests.score(own, noise, extra and extra.left_out()))
     return scores
-
-
-def product_lead(additive: list[Score], product: list[Score], assumptions: int = 0) -> Tensor:
-    """For each member, positive if the product family should predict better.
-
-    On a cut grid the outer test hides a whole order, which the additive family cannot guess but would fit. So there a
-    slight lead shows little, and the product counts as at least one assumption.
-    """
-    pairs = zip(additive, product, strict=True)
-    return torch.tensor([one.loss(one) - other.loss(one, max(assumptions, one.is_cut_grid)) for one, other in pairs])
 
 
 def suffices(additive: list[Score], model: Any) -> bool:

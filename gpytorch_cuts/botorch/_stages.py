@@ -15,10 +15,10 @@ from botorch.optim.fit import fit_gpytorch_mll_scipy
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector
 
+from .._factors.system import SolverInfo
 from .._gpytorch.diagnosis import solver_info
 from .._gpytorch.two_families import TwoFamilyKernel
 from .._models.optimiser.search import Search
-from .._solvers.system import SolverInfo
 
 Bounds = dict[str, tuple[Tensor, Tensor]]
 Closure = Callable[..., tuple[Tensor, Any]]

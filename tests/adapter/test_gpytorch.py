@@ -17,8 +17,8 @@ from gpytorch_cuts import (
     solver_info,
 )
 from gpytorch_cuts._gpytorch.strategy import CutsPredictionStrategy
-from gpytorch_cuts._posterior import elimination, solved
-from gpytorch_cuts._posterior import grid as posterior
+from gpytorch_cuts._posterior.means import kernel_sum
+from gpytorch_cuts._posterior.routes import elimination, solved
 
 from .. import dense
 from ..cases import FIVE, GRIDS, every_grid
@@ -118,7 +118,7 @@ def test_variances_at_low_noise(centre, solver, monkeypatch):
 def test_gradients_with_respect_to_test_points(block_entries, monkeypatch):
     monkeypatch.setattr("gpytorch_cuts._contractions.cross.BLOCK_ENTRIES", block_entries)
     monkeypatch.setattr(solved, "_HELD_ENTRIES", 40 * len(MEDIUM))
-    monkeypatch.setattr(posterior, "_SLICED_POINTS", 50)
+    monkeypatch.setattr(kernel_sum, "_SLICED_POINTS", 50)
     model, expected = fitted()
     test = mixed_points(MEDIUM, 35).requires_grad_()
     output, (mean, covariance) = model(test), expected(test)
@@ -254,7 +254,7 @@ def test_float32_models_solve_in_float64():
     variance = model.eval()(test).variance
     assert variance.dtype == torch.float32
     dense.assert_close(variance, dense.posterior(function, x.double(), residual, noise, test.double())[1].diag(), 1e-5)
-    assert model.prediction_strategy.systems[0].solver.elimination.blocks.sizes.max() == 51
+    assert model.prediction_strategy.systems[0].factor.elimination.blocks.sizes.max() == 51
 
 
 def test_importing_the_package_leaves_botorch_and_global_settings_alone():

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gpytorch_cuts import CutsAdditiveKernel, CutsMarginalLogLikelihood, FallbackWarning, solver_info
-from gpytorch_cuts._solvers.corrections import uneven
+from gpytorch_cuts._factors import masked
 
 from .. import dense
 from ..cases import GRIDS, grids
@@ -93,7 +93,7 @@ def test_stock_likelihood_with_nan_targets_names_the_fix():
 
 @pytest.mark.parametrize("case", ["30%", "top cut", "per point", "with extra points"])
 def test_many_exceptions_are_iterated_on(case, monkeypatch):
-    monkeypatch.setattr(uneven, "MAX_DIRECT", 0)
+    monkeypatch.setattr(masked, "MAX_DIRECT", 0)
     x = MEDIUM.points()[~absent(MEDIUM, "top cut" if case == "top cut" else "30%")]
     x = torch.cat([x, torch.rand(5, 5, dtype=torch.float64), x[:9]]) if case == "with extra points" else x
     noise = 10 ** -(1 + 2 * torch.rand(len(x), dtype=torch.float64)) if case == "per point" else None

@@ -10,7 +10,6 @@ from linear_operator.test import linear_operator_test_case as suites
 
 from gpytorch_cuts import CutsAdditiveKernel, CutsLinearOperator, CutsProductKernel, IncompleteGrid
 from gpytorch_cuts._gpytorch.operators.cuts import PlacedOperator
-from gpytorch_cuts._solvers.problem import Matrices
 
 from .. import dense
 
@@ -121,9 +120,9 @@ def as_product(base, variances):
 class ProductOperator(PlacedOperator):
     """The suite varies each entry of each tensor freely, so they are taken back to a product kernel's."""
 
-    def _matrices(self, index):
-        base, variances, cross, extra = super()._matrices(index)
-        return Matrices(*as_product(base, variances), cross, extra)
+    def _member(self, index):
+        operator = super()._member(index)
+        return operator.with_parameters(as_product(*operator.parameters))
 
 
 class TestProductOperator(suites.LinearOperatorTestCase, unittest.TestCase):

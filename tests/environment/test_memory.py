@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from gpytorch_cuts import CutsGP, IncompleteGrid, IncompleteGridData, _memory
-from gpytorch_cuts._posterior.choice import AnyPosterior
+from gpytorch_cuts._posterior.posterior import Posterior
 
 LIMIT = 200_000_000
 NO_LIMIT = 9223372036854771712  # how version 1 spells it
@@ -60,7 +60,7 @@ def test_a_fit_leaves_no_posterior_to_the_garbage_collector(noise, num_extra):
     gc.disable()
     try:
         model.fit(progress=False)
-        posteriors = [one for one in gc.get_objects() if issubclass(type(one), AnyPosterior)]
+        posteriors = [one for one in gc.get_objects() if issubclass(type(one), Posterior)]
     finally:
         gc.enable()
     assert not [one for one in posteriors if one.function.grid is model.data.grid]

@@ -3,11 +3,12 @@
 import pytest
 import torch
 
-from gpytorch_cuts._contractions.choice import grid_matrix
+from gpytorch_cuts._operators.choice import additive_operator, anchored_operator, product_operator
 
 from .. import dense
 
-KINDS = ("anchored", "product", "additive")
+MAKERS = {"anchored": anchored_operator, "product": product_operator, "additive": additive_operator}
+KINDS = tuple(MAKERS)
 every_kind = pytest.mark.parametrize("kind", KINDS)
 
 
@@ -38,7 +39,7 @@ class Problem:
         return base * is_node[:, None] * is_node[..., None]
 
     def fast(self):
-        return grid_matrix(self.kind, self.grid.layout, self.base, self.variances)
+        return MAKERS[self.kind](self.grid.layout, self.base, self.variances)
 
     def dense(self, base=None):
         base = self.base if base is None else base

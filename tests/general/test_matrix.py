@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gpytorch_cuts import IncompleteGrid
-from gpytorch_cuts._contractions.general.matrix import GeneralMatrix, UncentredMatrix
+from gpytorch_cuts._operators.general import GeneralAdditiveOperator, GeneralOperator
 
 from .. import dense
 from ..cases import SPARSE_GRIDS, every_sparse_grid, indices_under, sparse_grids
@@ -17,7 +17,7 @@ from .problems import KINDS, Problem, every_kind
 
 def check_product_and_gradient(problem, tolerance=1e-11):
     matrix, expected = problem.fast(), problem.dense()
-    assert isinstance(matrix, GeneralMatrix)
+    assert isinstance(matrix, GeneralOperator)
     left, right = torch.randn(2, len(expected), 3, dtype=torch.float64)
     dense.assert_close(matrix.multiply(right), expected @ right, tolerance)
     problem.assert_gradients(*matrix.gradient(left, right), (left * (expected @ right)).sum(), tolerance)
@@ -47,7 +47,7 @@ def test_base_matrices_that_are_singular_to_rounding(kind, lengthscale):
 def test_base_matrices_that_are_no_kernels(name):
     problem = Problem("additive", SPARSE_GRIDS[name])
     base = torch.randn_like(problem.shift).requires_grad_()
-    matrix, expected = UncentredMatrix(problem.grid.layout, base, problem.variances), problem.dense(base)
+    matrix, expected = GeneralAdditiveOperator(problem.grid.layout, base, problem.variances), problem.dense(base)
     left, right = torch.randn(2, len(expected), 2, dtype=torch.float64)
     dense.assert_close(matrix.multiply(right), expected @ right, 1e-12)
     gradients = torch.autograd.grad((left * (expected @ right)).sum(), (base, problem.free))

@@ -10,11 +10,12 @@ from hypothesis import strategies as st
 from linear_operator.utils.errors import NotPSDError
 
 from gpytorch_cuts import ConvergenceWarning, IncompleteGrid, _memory
-from gpytorch_cuts._solvers import minres
-from gpytorch_cuts._solvers.choice import choose_solver
-from gpytorch_cuts._solvers.general import iterative, preconditioner
-from gpytorch_cuts._solvers.general.dense import DenseSolver
-from gpytorch_cuts._solvers.general.iterative import IterativeSolver
+from gpytorch_cuts._factors import minres
+from gpytorch_cuts._factors.choice import choose_factor
+from gpytorch_cuts._factors.dense import DenseFactor
+from gpytorch_cuts._factors.iterative import factor as iterative
+from gpytorch_cuts._factors.iterative import preconditioner
+from gpytorch_cuts._factors.iterative.factor import IterativeFactor
 
 from .. import dense
 from ..cases import SPARSE_GRIDS, every_sparse_grid, indices_under, sparse_grids
@@ -33,7 +34,7 @@ def uneven_noise(count):
 
 @torch.no_grad()
 def prepared(solver, problem, noise):
-    return solver(problem.fast(), noise * torch.ones(len(problem.grid)).double(), "auto", problem.grid.mirror)
+    return solver(problem.fast(), noise * torch.ones(len(problem.grid)).double())
 
 
 def check_solve(solver, problem, noise):
@@ -42,8 +43,8 @@ def check_solve(solver, problem, noise):
     covariance = problem.dense()[kept][:, kept] + noise[kept].diag()
     values = torch.randn(len(noise), 3, dtype=torch.float64) * torch.tensor([1.0, 1e-6, 0.0])
     expected = torch.zeros_like(values).index_put((kept,), torch.linalg.solve(covariance, values[kept]))
-    weights, quadratic = solver.solve(solver.matrix.to_increments(values))
-    for actual, wanted in zip(solver.matrix.to_point_weights(weights).T, expected.T, strict=True):
+    weights, quadratic = solver.solve(solver.operator.to_coefficients(values))
+    for actual, wanted in zip(solver.operator.to_point_weights(weights).T, expected.T, strict=True):
         dense.assert_close(actual, wanted)
     dense.assert_close(quadratic, (values * expected).sum(0))
     assert solver.info().residual <= 1e-9
@@ -52,9 +53,9 @@ def check_solve(solver, problem, noise):
 
 def check_dense_solver(problem):
     noise = uneven_noise(len(problem.grid))
-    solver, covariance = check_solve(DenseSolver, problem, noise)
+    solver, covariance = check_solve(DenseFactor, problem, noise)
     dense.assert_close(solver.logdet, covariance.logdet())
-    by_base, by_variances, diagonal = solver.logdet_gradient(True)
+    (by_base, by_variances), diagonal = solver.logdet_gradient(), solver.inverse_diagonal()
     problem.assert_gradients(by_base, by_variances, covariance.logdet())
     dense.assert_close(diagonal[noise.isfinite()], covariance.inverse().diagonal())
     assert not diagonal[noise.isinf()].any()
@@ -63,7 +64,7 @@ def check_dense_solver(problem):
 def check_iterative_solver(problem):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(iterative, "_CORE_PER_ROOT", 1.0)  # or a small grid would lie in the core altogether
-        solver, covariance = check_solve(IterativeSolver, problem, uneven_noise(len(problem.grid)))
+        solver, covariance = check_solve(IterativeFactor, problem, uneven_noise(len(problem.grid)))
     assert abs(solver.logdet - covariance.logdet()) < 4 * solver.info().logdet_error + 1e-3
 
 
@@ -87,7 +88,7 @@ def test_two_threads():
     torch.set_num_threads(2)
     try:
         problem, values = Problem("anchored", SMOLYAK), torch.randn(len(SMOLYAK), 200, dtype=torch.float64)
-        weights = [prepared(solver, problem, 1e-2).solve(values)[0] for solver in (IterativeSolver, DenseSolver)]
+        weights = [prepared(solver, problem, 1e-2).solve(values)[0] for solver in (IterativeFactor, DenseFactor)]
     finally:
         torch.set_num_threads(before)
     dense.assert_close(*weights)
@@ -99,9 +100,9 @@ def test_few_steps_at_any_noise(kind, noise, monkeypatch):
     monkeypatch.setattr(iterative, "_CORE_PER_ROOT", 8.0)
     monkeypatch.setattr(minres, "MAX_STEPS", 80)
     problem = Problem(kind, SMOLYAK)
-    solver, direct = (prepared(solver, problem, noise) for solver in (IterativeSolver, DenseSolver))
+    solver, direct = (prepared(solver, problem, noise) for solver in (IterativeFactor, DenseFactor))
     values = dense.surface(SMOLYAK.points()) + noise**0.5 * torch.randn(len(SMOLYAK))
-    increments = solver.matrix.to_increments(values[:, None])
+    increments = solver.operator.to_coefficients(values[:, None])
     with warnings.catch_warnings(action="error"):
         dense.assert_close(solver.solve(increments)[1], direct.solve(increments)[1], 1e-4)
         assert abs(solver.logdet - direct.logdet) < 4 * solver.info().logdet_error + 0.01
@@ -117,14 +118,14 @@ def test_an_unconverged_solve_warns(monkeypatch):
     monkeypatch.setattr(iterative, "_CORE_PER_ROOT", 0.1)
     monkeypatch.setattr(minres, "MAX_STEPS", 2)
     grid = SPARSE_GRIDS["smolyak"]
-    solver = prepared(IterativeSolver, Problem("anchored", grid), 1e-2)
+    solver = prepared(IterativeFactor, Problem("anchored", grid), 1e-2)
     with pytest.warns(ConvergenceWarning, match="relative residual"):
         solver.solve(torch.randn(len(grid), 1, dtype=torch.float64))
     with pytest.warns(ConvergenceWarning, match="in 2 steps"):
         assert solver.info().residual > 1e-6
 
 
-@pytest.mark.parametrize("solver", [DenseSolver, IterativeSolver])
+@pytest.mark.parametrize("solver", [DenseFactor, IterativeFactor])
 def test_a_noise_below_rounding_is_never_silent(solver, monkeypatch):
     monkeypatch.setattr(minres, "MAX_STEPS", 50)
     grid = IncompleteGrid.sparse([[-1.0] * 2, [1.0] * 2], 5)
@@ -132,12 +133,15 @@ def test_a_noise_below_rounding_is_never_silent(solver, monkeypatch):
         prepared(solver, Problem("product", grid, 3.0), 1e-22).solve(torch.randn(len(grid), 1, dtype=torch.float64))
 
 
+@torch.no_grad()
 def test_the_choice_of_solver(monkeypatch):
     large = IncompleteGrid.sparse([[-1.0] * 8, [1.0] * 8], 4)
-    for grid, automatic in (SMOLYAK, DenseSolver), (large, IterativeSolver):
-        for method, expected in ("auto", automatic), ("direct", DenseSolver), ("iterative", IterativeSolver):
-            matrix = Problem("anchored", grid).fast()
-            assert choose_solver("anchored", matrix, torch.ones(len(grid)), method, grid.mirror) is expected
+    for grid, automatic in (SMOLYAK, DenseFactor), (large, IterativeFactor):
+        for method, expected in ("auto", automatic), ("direct", DenseFactor), ("iterative", IterativeFactor):
+            assert (
+                type(choose_factor(Problem("anchored", grid).fast(), torch.ones(len(grid)).double(), method))
+                is expected
+            )
     monkeypatch.setattr(_memory, "memory_limit", lambda: 1e8)
     with pytest.raises(MemoryError, match="iterative"):
-        prepared(DenseSolver, Problem("anchored", large), 1e-2)
+        prepared(DenseFactor, Problem("anchored", large), 1e-2)

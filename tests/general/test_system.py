@@ -4,7 +4,7 @@ import pytest
 import scipy.linalg
 import torch
 
-from gpytorch_cuts._solvers.general import iterative, joint
+from gpytorch_cuts._factors.iterative import factor as iterative
 
 from .. import dense
 from ..cases import SPARSE_GRIDS
@@ -54,8 +54,8 @@ def test_iterative_likelihood(kind):
 def test_estimates_are_unbiased(kind, monkeypatch):
     # The rows of a Hadamard matrix are orthogonal, so its columns as probes leave no random error.
     signs = torch.from_numpy(scipy.linalg.hadamard(512)).double()
-    monkeypatch.setattr(joint, "rademacher", lambda size, count: signs[torch.randperm(512)[:size]])
-    monkeypatch.setattr(joint, "_NUM_PROBES", 512)
+    monkeypatch.setattr(iterative, "rademacher", lambda size, count: signs[torch.randperm(512)[:size]])
+    monkeypatch.setattr(iterative, "_NUM_PROBES", 512)
     problem = imperfect(kind, noise=1e-2)
     problem.noise = (problem.noise.detach() * (1 + torch.rand(len(problem.x)))).requires_grad_()
     parameters = [problem.lengthscales, problem.scale, problem.noise]

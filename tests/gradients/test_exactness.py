@@ -6,8 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gpytorch_cuts import IncompleteGrid, IncompleteGridData
-from gpytorch_cuts._solvers.gradients.independent import IndependentSystem
-from gpytorch_cuts._solvers.gradients.noisy import DenseSystem, IterativeSystem
+from gpytorch_cuts._factors.dense import DenseFactor
+from gpytorch_cuts._factors.hermite.factor import HermiteFactor
+from gpytorch_cuts._factors.hermite.iterative import IterativeHermiteFactor
+from gpytorch_cuts._models.model import extra_residuals
 
 from .. import dense
 from ..cases import FIVE, GRIDS, LEJA, RAGGED, SKEWED, SPARSE_GRIDS, grids, indices_where, sparse_grids
@@ -30,9 +32,9 @@ UNTIDY = {"missing": 3, "bare": 4, "extra": 5}
 every_family = pytest.mark.parametrize("family", ["additive", "product"])
 
 
-def assert_exact(model, system, tolerance=1e-8, with_likelihood=True):
+def assert_exact(model, factor, tolerance=1e-8, with_likelihood=True):
     twin, posterior = Twin(model), model._posterior()
-    assert type(posterior.system) is system
+    assert type(posterior.route.core) is factor
     test = (mixed_points(model.data.grid, 4) + 0.2 * torch.randn(13, model.data.grid.num_modes)).requires_grad_()
     mean, covariance = twin.posterior(test)
     pairs = zip(model.predict(test, return_variance=True), (mean + twin.offset, covariance.diagonal()), strict=True)
@@ -49,14 +51,14 @@ def assert_exact(model, system, tolerance=1e-8, with_likelihood=True):
 @every_family
 @pytest.mark.parametrize("name", SMALL)
 def test_without_noise(name, family):
-    assert_exact(model_on(SMALL[name], family), IndependentSystem)
+    assert_exact(model_on(SMALL[name], family), HermiteFactor)
 
 
 @every_family
 @pytest.mark.parametrize("name", ["level 2", "total degree", "ragged"])
 @pytest.mark.parametrize("rows", [{"missing": 4}, {"bare": 5}, {"extra": 4}, UNTIDY], ids=str)
 def test_untidy_rows(name, family, rows):
-    assert_exact(model_on(SMALL[name], family, **rows), IndependentSystem)
+    assert_exact(model_on(SMALL[name], family, **rows), HermiteFactor)
 
 
 @every_family
@@ -66,7 +68,7 @@ def test_untidy_rows(name, family, rows):
 def test_with_noise(name, family, rows, solver):
     model = model_on(SMALL[name], family, 1e-2, solver, **rows)
     is_dense = solver == "auto"
-    twin = assert_exact(model, DenseSystem if is_dense else IterativeSystem, with_likelihood=is_dense)
+    twin = assert_exact(model, DenseFactor if is_dense else IterativeHermiteFactor, with_likelihood=is_dense)
     info = model.solver_info()
     assert info.name == ("direct" if is_dense else "iterative")
     assert abs(model._posterior().log_likelihood() - twin.log_likelihood()) < 2 * info.logdet_error + 1e-6
@@ -77,7 +79,7 @@ def test_repeated_rows_with_their_own_noise():
     x, y, gradients = rows_on(grid, repeats=6, **UNTIDY)
     y, gradients = y + 0.05 * torch.randn_like(y), gradients + 0.05 * torch.randn_like(gradients)
     data = IncompleteGridData.from_points(x, y, 0.01 * (1 + torch.rand_like(y)), grid=grid, gradients=gradients)
-    assert_exact(model_of(data, noise=1e-2), DenseSystem, with_likelihood=False)
+    assert_exact(model_of(data, noise=1e-2), DenseFactor, with_likelihood=False)
 
 
 @every_family
@@ -87,12 +89,12 @@ def test_gradients_at_a_few_points_need_no_filling(name, family):
     x, y, gradients = rows_on(grid)
     gradients[(x != grid.reference).sum(1) > 0] = torch.nan
     model = model_of(IncompleteGridData.from_points(x, y, grid=grid, gradients=gradients), family)
-    assert_exact(model, IndependentSystem)
-    assert len(model._posterior().system.missing.places) == grid.layout.sizes.sum()
+    assert_exact(model, HermiteFactor)
+    assert len(model._posterior().factor.missing.places) == grid.layout.sizes.sum()
 
 
 def test_a_cut_grid_has_no_block_above_its_level_plus_one():
-    structure = model_on(IncompleteGrid([LEJA[:7]] * 6, cut_level=2))._posterior().numbers.structure
+    structure = model_on(IncompleteGrid([LEJA[:7]] * 6, cut_level=2))._posterior().columns.numbers.structure
     assert structure.blocks.shapes[-1][1] == 3
 
 
@@ -134,7 +136,8 @@ def test_an_extra_row_is_left_out_with_its_gradient(family, noise):
     for row in range(len(model.data) - 5, len(model.data)):
         covariance = torch.linalg.inv(precision[owners == row][:, owners == row])
         expected.append([covariance[0] @ precision[owners == row] @ twin.numbers, covariance[0, 0]])
-    for pair in zip(model._posterior().left_out(), torch.tensor(expected).T, strict=True):
+    errors, variances, noises, *_ = extra_residuals(model)
+    for pair in zip((errors, variances + noises), torch.tensor(expected).T, strict=True):
         dense.assert_close(*pair)
 
 

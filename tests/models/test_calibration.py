@@ -6,8 +6,8 @@ import pytest
 import torch
 
 from gpytorch_cuts import AdaptiveDesign, CutsGP, CutsProductKernel, IncompleteGrid, IncompleteGridData
+from gpytorch_cuts._models.fitting.calibration import optimism
 from gpytorch_cuts._models.fitting.held_out import HeldOut, Score
-from gpytorch_cuts._models.fitting.product_fit import optimism
 from gpytorch_cuts._models.model import extra_residuals
 from gpytorch_cuts._models.roughness.along_lines import AlongLines
 from gpytorch_cuts._models.roughness.grid_lines import outermost_points

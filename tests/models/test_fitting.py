@@ -7,10 +7,10 @@ import pytest
 import torch
 
 from gpytorch_cuts import ConvergenceWarning
+from gpytorch_cuts._factors.system import SolverInfo
 from gpytorch_cuts._models.optimiser.methods import optimise
 from gpytorch_cuts._models.optimiser.result import FitOptions, report
 from gpytorch_cuts._models.optimiser.search import Search
-from gpytorch_cuts._solvers.system import SolverInfo
 
 OPTIONS = FitOptions("lbfgs", 300, 1e-3, 0.1, calibrate=True, progress=False, family="auto")
 

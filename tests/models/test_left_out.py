@@ -14,7 +14,7 @@ from .examples import SOME_GRIDS, noise_free, untidy_data
 @pytest.mark.parametrize(("missing", "extra"), [(0, 0), (9, 3)])
 @pytest.mark.parametrize("kind", ["noise-free", "auto", "iterative"])
 def test_residuals_and_deviations(name, missing, extra, kind, monkeypatch):
-    monkeypatch.setattr("gpytorch_cuts._models.checks.left_out.widening", lambda *arguments: 1.0)
+    monkeypatch.setattr("gpytorch_cuts._models.left_out.widening", lambda *arguments: 1.0)
     data = untidy_data(SOME_GRIDS[name], missing, extra)
     model = noise_free(data) if kind == "noise-free" else perturbed(CutsGP(data, solver=kind), calibration=1.0)
     x, y = data.train_x, data.train_y - model.mean_module.constant

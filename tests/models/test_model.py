@@ -13,10 +13,10 @@ from hypothesis import strategies as st
 from benchmarks import surfaces
 from gpytorch_cuts import ConvergenceWarning, CutsGP, IncompleteGrid, IncompleteGridData, solver_info
 from gpytorch_cuts._contractions import expansion
+from gpytorch_cuts._factors import masked
 from gpytorch_cuts._models.fitting import warm_start
+from gpytorch_cuts._models.fitting.composite import CompositeLikelihood
 from gpytorch_cuts._models.regression import Regression
-from gpytorch_cuts._solvers.composite import CompositeLikelihood
-from gpytorch_cuts._solvers.corrections import uneven
 
 from .. import dense
 from ..cases import FIVE, GRIDS, SKEWED, every_grid, grids
@@ -215,7 +215,7 @@ def test_fit_converges_on_an_estimated_log_determinant(cause, monkeypatch):
     y = dense.surface(grid.points()) + 0.01 * torch.randn(len(grid))
     data = IncompleteGridData(grid, y.masked_fill(torch.rand(len(y)) < (cause == "missing") * 0.1, torch.nan))
     exact = fit(data, "paper")
-    monkeypatch.setattr(uneven, "MAX_DIRECT", 0)
+    monkeypatch.setattr(masked, "MAX_DIRECT", 0)
     estimated = fit(data, "paper", solver="iterative" if cause == "interface" else "auto")
     assert estimated.fit_result.solver == solver_info(estimated).name == "iterative"
     assert abs(
@@ -267,7 +267,7 @@ def test_units_and_forms_of_input_do_not_matter(form, recipe):
     mean, variance = model.predict((test + 0.7) * SCALES, True)
     dense.assert_close((mean + 114.2) * 1e3, clean.predict(test), 1e-4)
     dense.assert_close(variance * 1e6, clean.predict(test, True)[1], 1e-3)
-    assert model._regression().covariance().system().solver.elimination.blocks.sizes.max() == 33
+    assert model._regression().covariance().system().factor.elimination.blocks.sizes.max() == 33
 
 
 @pytest.mark.parametrize("name", ["one mode", "complete", "constant mode", "ragged", "corner reference"])

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 
 from gpytorch_cuts import CutsGP, IncompleteGrid, IncompleteGridData, solver_info
 from gpytorch_cuts._models.regression import Regression
-from gpytorch_cuts._posterior import newton
-from gpytorch_cuts._posterior import noise_free as posteriors
+from gpytorch_cuts._posterior.means import newton
+from gpytorch_cuts._posterior.routes.newton import NewtonRoute
 
 from .. import dense
 from ..cases import GRIDS, grids, sparse_grids
@@ -108,10 +108,10 @@ def test_the_routes_for_grids_and_for_rows_on_cuts(monkeypatch):
 
 @pytest.mark.parametrize("name", ["ragged", "own cuts", "constant mode"])
 def test_the_route_for_variances_on_cuts(name, monkeypatch):
-    grid, served, original = GRIDS[name], [], posteriors.NoiseFreePosterior._variance_on_cuts
+    grid, served, original = GRIDS[name], [], NewtonRoute.quick_variances
     monkeypatch.setattr(
-        posteriors.NoiseFreePosterior,
-        "_variance_on_cuts",
+        NewtonRoute,
+        "quick_variances",
         lambda *args: served.append(original(*args)) or served[-1].clone(),
     )
     model, test = noise_free(untidy_data(grid, 0, 0)), mixed_points(grid)

@@ -8,11 +8,10 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gpytorch_cuts._posterior import elimination
-from gpytorch_cuts._posterior.choice import posterior_of
-from gpytorch_cuts._posterior.kernel_sum import matrix_of
+from gpytorch_cuts._factors.elimination.elimination import Elimination
 from gpytorch_cuts._posterior.on_cuts import kernel_by_cut
-from gpytorch_cuts._solvers.elimination.solver import Elimination
+from gpytorch_cuts._posterior.posterior import posterior_of
+from gpytorch_cuts._posterior.routes import elimination
 
 from .. import dense
 from ..cases import GRIDS, grids
@@ -47,7 +46,7 @@ def test_kernel_of_points_on_cuts_is_evaluated_in_their_own_modes(kind):
     problem = Problem(GRIDS["own cuts"], kind, extra=5, base=tilted)
     function, x = problem.function(), mixed_points(problem.grid)
     with torch.no_grad(), mock.patch.object(function, "dense", wraps=function.dense) as everywhere:
-        values = kernel_by_cut(function, matrix_of(function), x, problem.extra_x)
+        values = kernel_by_cut(function, function.operator(), x, problem.extra_x)
     dense.assert_close(values, problem.twin(x, problem.extra_x), 1e-13)
     assert [len(call.args[0]) for call in everywhere.call_args_list] == [40]
 

@@ -7,8 +7,8 @@ from linear_operator.operators import DiagLinearOperator
 from gpytorch_cuts._gpytorch.operators.cuts import PlacedOperator
 from gpytorch_cuts._kernels.function import KernelFunction
 from gpytorch_cuts._kernels.product import product_function
-from gpytorch_cuts._posterior.choice import posterior_of
-from gpytorch_cuts._solvers.problem import Rows
+from gpytorch_cuts._operators.rows import Rows
+from gpytorch_cuts._posterior.posterior import posterior_of
 
 from .. import dense
 
@@ -68,7 +68,9 @@ class Problem:
 
     def operator(self, solver="auto", function=None):
         function = function or self.function()
-        return PlacedOperator(*self.tensors(function), torch.ones(()).double(), self.rows, solver, kind=function.kind)
+        return PlacedOperator(
+            *self.tensors(function), torch.ones(()).double(), self.rows, solver, maker=function.operator_maker
+        )
 
     def noisy(self, solver="auto", function=None):
         return self.operator(solver, function) + DiagLinearOperator(self.noise.expand(len(self.x)))

@@ -8,11 +8,12 @@ from hypothesis import strategies as st
 from linear_operator.utils.errors import NanError, NotPSDError
 
 from gpytorch_cuts import ConvergenceWarning, CutsLinearOperator, IncompleteGrid
-from gpytorch_cuts._posterior import kronecker
-from gpytorch_cuts._solvers.corrections import uneven
-from gpytorch_cuts._solvers.cut_solver import EliminationSolver
-from gpytorch_cuts._solvers.kronecker.folded import FoldedSolver
-from gpytorch_cuts._solvers.kronecker.solver import KroneckerSolver
+from gpytorch_cuts._factors import masked
+from gpytorch_cuts._factors.elimination.factor import EliminationFactor
+from gpytorch_cuts._factors.elimination.folded import FoldedFactor
+from gpytorch_cuts._factors.kronecker import KroneckerFactor
+from gpytorch_cuts._posterior.routes import kronecker
+from gpytorch_cuts._posterior.routes.solved import unwrapped
 
 from .. import dense
 from ..cases import FIVE, SKEWED
@@ -24,7 +25,7 @@ pytestmark = pytest.mark.filterwarnings("error::gpytorch_cuts.ConvergenceWarning
 FOUR = [-1.0, 0.3, -0.3, 1.0]
 #: Even counts with the reference inside and at an edge, a constant mode, and an asymmetric one.
 MIXED = IncompleteGrid([FOUR, [0.5], SKEWED, [-0.5, 0.5], FIVE], [0.3, 0.5, 0.0, 0.5, -1.0], cut_level=4)
-SOLVERS = {"product": KroneckerSolver, "centred": KroneckerSolver, "uncentred": FoldedSolver}
+SOLVERS = {"product": KroneckerFactor, "centred": KroneckerFactor, "uncentred": FoldedFactor}
 every_kind = pytest.mark.parametrize("kind", SOLVERS)
 
 
@@ -39,9 +40,13 @@ def full_grids(draw):
     return IncompleteGrid(nodes, [values[0] for values in nodes], cut_level=len(nodes))
 
 
+def core_of(noisy):
+    return unwrapped(noisy.system().factor)[0]
+
+
 def check(problem, solver):
     noisy, covariance = problem.noisy(), problem.covariance()
-    assert type(noisy.system().solver) is solver and noisy.system().info().name == "direct"
+    assert type(core_of(noisy)) is solver and noisy.system().info().name == "direct"
     sides = torch.randn(len(covariance), 2, dtype=torch.float64)
     actual = sum(noisy.inv_quad_logdet(problem.y[:, None], logdet=True))
     expected = problem.y @ torch.linalg.solve(covariance, problem.y) + covariance.logdet()
@@ -64,21 +69,15 @@ def check(problem, solver):
     assert_same_with_gradients(posterior.variance(test), joint.diagonal(), [test], 1e-7)
 
 
-@every_kind
-@pytest.mark.parametrize("departures", [0, 3])
-def test_agrees_with_dense(kind, departures):
-    check(Problem(MIXED, kind, missing=departures, repeats=departures, extra=departures), SOLVERS[kind])
-
-
 @given(full_grids(), st.sampled_from(list(SOLVERS)), st.integers(0, 3), st.integers(0, 2), st.integers(0, 3))
 def test_any_rows_on_any_full_grid(grid, kind, missing, repeats, extra):
     torch.manual_seed(len(grid))
     problem = Problem(grid, kind, missing=missing, repeats=repeats, extra=extra)
     # On two nodes, the constant is an eigenvector of every stationary kernel.
-    check(problem, KroneckerSolver if grid.layout.width == 2 else SOLVERS[kind])
+    check(problem, KroneckerFactor if grid.layout.width == 2 else SOLVERS[kind])
 
 
-@pytest.mark.parametrize("kind, solver", {**SOLVERS, "uncentred": EliminationSolver}.items())
+@pytest.mark.parametrize("kind, solver", {**SOLVERS, "uncentred": EliminationFactor}.items())
 def test_a_kernel_without_symmetry(kind, solver):
     check(Problem(MIXED, kind, base=tilted, missing=2, extra=1), solver)
 
@@ -87,18 +86,18 @@ def test_a_kernel_without_symmetry(kind, solver):
 @pytest.mark.parametrize("lengthscale", [1e-3, 30.0])
 def test_gradient_where_eigenvalues_coincide(kind, lengthscale):
     problem = Problem(IncompleteGrid([np.linspace(-1, 1, 13), FIVE]), kind, lengthscale)
-    assert type(problem.noisy().system().solver) is KroneckerSolver
+    assert type(core_of(problem.noisy())) is KroneckerFactor
     assert_same_with_gradients(problem.noisy().logdet(), problem.covariance().logdet(), problem.parameters, 1e-9)
 
 
-@pytest.mark.parametrize("centre, solver", [(True, KroneckerSolver), (False, FoldedSolver)])
+@pytest.mark.parametrize("centre, solver", [(True, KroneckerFactor), (False, FoldedFactor)])
 def test_gradient_for_every_entry_and_for_a_variance_of_zero(centre, solver):
     free = [matrix.requires_grad_() for matrix in dense.base_matrices(MIXED, [0.7] * 5, centre)]
     variances = torch.tensor([1.0, 0.0, 0.3, 0.1, 0.0], dtype=torch.float64, requires_grad=True)
     matrices, y = [(matrix + matrix.T) / 2 for matrix in free], dense.surface(MIXED.points())
     noisy = CutsLinearOperator(matrices, variances, MIXED).add_jitter(1e-2)
     covariance = dense.grid_matrix(MIXED, matrices, variances) + 1e-2 * dense.eye(len(y))
-    assert type(noisy.system().solver) is solver
+    assert type(core_of(noisy)) is solver
     assert_same_with_gradients(noisy.logdet(), covariance.logdet(), [*free, variances], 1e-9)
     assert_same_with_gradients(noisy.inv_quad(y), y @ torch.linalg.solve(covariance, y), [*free, variances], 1e-9)
 
@@ -106,19 +105,19 @@ def test_gradient_for_every_entry_and_for_a_variance_of_zero(centre, solver):
 def test_an_even_count_splits_the_interface_as_an_odd_one_does():
     def largest_block(count):
         nodes = np.linspace(-1, 1, count)
-        solver = Problem(IncompleteGrid([nodes] * 3, nodes[count // 2]), "uncentred").noisy().system().solver
-        return (solver.elimination if count % 2 else solver.folded.inner).blocks.sizes.max()
+        solver = Problem(IncompleteGrid([nodes] * 3, nodes[count // 2]), "uncentred").noisy().system().factor
+        return (solver.elimination if count % 2 else solver.folded.elimination).blocks.sizes.max()
 
     assert largest_block(8) == largest_block(7) == 4**3 - 3**3
 
 
 @every_kind
 def test_many_missing_and_uneven_points_are_iterated_on(kind, monkeypatch):
-    monkeypatch.setattr(uneven, "MAX_DIRECT", 0)
+    monkeypatch.setattr(masked, "MAX_DIRECT", 0)
     problem = Problem(MIXED, kind, missing=30, repeats=10, extra=2)
     noisy, covariance, test = problem.noisy(), problem.covariance(), mixed_points(MIXED, 3)
     info = noisy.system().info()
-    assert type(noisy.system().solver) is SOLVERS[kind] and info.name == "iterative"
+    assert type(core_of(noisy)) is SOLVERS[kind] and info.name == "iterative"
     assert abs(noisy.logdet() - covariance.logdet()) < 4 * info.logdet_error
     dense.assert_close(noisy.solve(problem.y), torch.linalg.solve(covariance, problem.y), 1e-7)
     with torch.no_grad():
@@ -130,7 +129,7 @@ def test_many_missing_and_uneven_points_are_iterated_on(kind, monkeypatch):
 def test_variances_take_no_solve(kind, monkeypatch):
     problem = Problem(MIXED, kind, missing=3, repeats=2, extra=2)
     posterior, test = problem.posterior(), mixed_points(MIXED)
-    monkeypatch.delattr(type(posterior.system), "solve_increments")
+    monkeypatch.setattr(posterior.factor, "solve", None)
     dense.assert_close(posterior.variance(test), problem.dense_posterior(test)[1].diagonal())
 
 
@@ -140,7 +139,7 @@ def test_points_of_another_grid_are_predicted_together(monkeypatch):
     posterior = problem.posterior()
     test = torch.cartesian_prod(*(torch.randn(count, dtype=torch.float64) for count in (6, 2, 1, 5, 3)))
     test = test[torch.randperm(len(test))[10:]]
-    monkeypatch.delattr(type(posterior.matrix), "separated")
+    monkeypatch.delattr(type(posterior.columns.on_grid), "separated")
     mean, joint = problem.dense_posterior(test)
     dense.assert_close(posterior.mean_at(test)[:, 0], mean)
     dense.assert_close(posterior.variance(test), joint.diagonal())
@@ -157,7 +156,7 @@ def test_draws_have_exactly_the_posterior_covariance(monkeypatch):
     units = dense.eye(lattice + len(problem.x))
     monkeypatch.setattr(kronecker.torch, "randn", lambda *shape, dtype: units[:lattice].view(shape))
     monkeypatch.setattr(kronecker.torch, "randn_like", lambda like: units[lattice:].view_as(like))
-    root = posterior.deviations(test, len(units))
+    root = posterior.route.deviations(posterior.system, test, len(units))
     dense.assert_close(root @ root.T, problem.dense_posterior(test)[1])
 
 

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from gpytorch_cuts import IncompleteGrid
 from gpytorch_cuts._contractions.cut_sums import products_outside
 from gpytorch_cuts._gpytorch.operators.cuts import MixedOperator
+from gpytorch_cuts._operators.cut_product import CutProductOperator
 
 from .. import dense
 from ..cases import FIVE, GRIDS, every_grid, grids
@@ -32,7 +33,7 @@ def check_inference(problem):
     noisy, covariance = problem.noisy(), problem.covariance()
     actual = sum(noisy.inv_quad_logdet(problem.y[:, None], logdet=True))
     expected = problem.y @ torch.linalg.solve(covariance, problem.y) + covariance.logdet()
-    assert noisy.system().info().name == "direct" and noisy.system().kind == "product"
+    assert noisy.system().info().name == "direct" and type(noisy.system().operator.at_sites.grid) is CutProductOperator
     dense.assert_close(actual, expected, 1e-9)
     gradients = (torch.autograd.grad(value, problem.parameters) for value in (actual, expected))
     for found, wanted in zip(*gradients, strict=True):
@@ -71,7 +72,7 @@ def test_extreme_length_scales(lengthscale):
 def test_mirror_symmetry_survives(jitter):
     nodes = torch.tensor(FIVE, dtype=torch.float64) + jitter * torch.randn(4, 5) * torch.tensor([1, 1, 0, 1, 1])
     problem = Problem(IncompleteGrid(nodes), "product")
-    assert problem.noisy().system().solver.elimination.blocks.sizes.max() == 33
+    assert problem.noisy().system().factor.elimination.blocks.sizes.max() == 33
     covariance = problem.covariance()
     dense.assert_close(problem.noisy().solve(problem.y), torch.linalg.solve(covariance, problem.y))
     dense.assert_close(problem.noisy().logdet(), covariance.logdet(), 1e-10)

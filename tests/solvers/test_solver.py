@@ -8,8 +8,9 @@ from linear_operator.operators import DiagLinearOperator
 from linear_operator.utils.errors import NanError, NotPSDError
 
 from gpytorch_cuts import ConvergenceWarning, CutsLinearOperator, IncompleteGrid, solver_info
-from gpytorch_cuts._solvers import minres
-from gpytorch_cuts._solvers.elimination import solver as elimination
+from gpytorch_cuts._factors import minres
+from gpytorch_cuts._factors.elimination import elimination
+from gpytorch_cuts._posterior.routes.solved import unwrapped
 
 from .. import dense
 from ..cases import FIVE, GRIDS, SKEWED, every_grid, grids
@@ -28,7 +29,7 @@ def build(grid, lengthscale=0.7, centre=True, noise=1e-3, order=None, solver="au
 
 
 def elimination_of(operator):
-    return operator.system().solver.elimination
+    return unwrapped(operator.system().factor)[0].elimination
 
 
 def check_exact(operator, matrix, parameters):

@@ -9,9 +9,10 @@ from hypothesis import strategies as st
 from linear_operator.utils.errors import NotPSDError
 
 from gpytorch_cuts import CutsProductKernel, solver_info
-from gpytorch_cuts._posterior.noise_free import NoiseFreePosterior
-from gpytorch_cuts._solvers.triangular import covariance
-from gpytorch_cuts._solvers.triangular.likelihood import NoiseFreeLikelihood
+from gpytorch_cuts._factors import newton
+from gpytorch_cuts._operators.choice import anchored_operator
+from gpytorch_cuts._posterior.columns import ValueColumns
+from gpytorch_cuts._posterior.posterior import condition
 
 from .. import dense
 from ..cases import GRIDS, SPARSE_GRIDS, grids, sparse_grids
@@ -34,14 +35,27 @@ def problem(grid, missing):
     return [raw, variances], base, dense.additive(factors, grid.cuts, variances), values
 
 
+def factor_of(grid, base, variances, values, rounding=0.0):
+    noise = torch.zeros_like(values).masked_fill(values.isnan(), torch.inf)
+    return newton.NewtonFactor(anchored_operator(grid.layout, base.detach(), variances.detach()), noise, rounding)
+
+
+def log_likelihood(factor, base, variances, values):
+    """With the factor's own gradient."""
+    weights, quadratic = factor.solve(factor.coefficients_of(values.nan_to_num()[:, None]))
+    loss = quadratic[0] + factor.logdet + int((~values.isnan()).sum()) * math.log(2 * math.pi)
+    slopes = zip(factor.logdet_gradient(), factor.operator.coefficient_gradient(weights, weights), strict=True)
+    for parameter, (by_logdet, by_quadratic) in zip((base, variances), slopes, strict=True):
+        loss = loss + ((parameter - parameter.detach()) * (by_logdet - by_quadratic)).sum()
+    return -loss / 2
+
+
 def check_likelihood(grid, missing):
     parameters, base, matrix, values = problem(grid, missing)
-    seen, likelihood = ~values.isnan(), NoiseFreeLikelihood(grid.layout, values)
-    actual = likelihood(base, parameters[1], torch.zeros((), dtype=torch.float64))
-    expected = dense.log_likelihood(matrix[seen][:, seen], values[seen]) / seen.sum()
-    assert_same_with_gradients(actual, expected, parameters, 1e-9)
-    factorised = likelihood.covariance(base, parameters[1], 0.0)
-    assert likelihood.residual(factorised, factorised.coefficients(likelihood.increments)) < 1e-12
+    seen, factor = ~values.isnan(), factor_of(grid, base, parameters[1], values)
+    actual = log_likelihood(factor, base, parameters[1], values)
+    assert_same_with_gradients(actual, dense.log_likelihood(matrix[seen][:, seen], values[seen]), parameters, 1e-9)
+    assert factor.info().residual < 1e-12
 
 
 @pytest.mark.parametrize("grid", SMALL.values(), ids=SMALL)
@@ -58,30 +72,30 @@ def test_any_grid(grid, missing):
 def test_rounding_is_the_noise_that_each_coefficient_would_have():
     grid = GRIDS["ragged"]
     parameters, base, matrix, values = problem(grid, 0)
-    rounding = torch.tensor(0.03, dtype=torch.float64, requires_grad=True)
+    rounding = 0.03
     # The grid's order is one in which the dense Cholesky factor is B W^(1/2).
     prior = parameters[1].repeat_interleave(torch.tensor(grid.layout.offsets).diff())
     basis = torch.linalg.cholesky(matrix) / prior.sqrt()
     noisy = basis * (prior + rounding * torch.linalg.inv(basis).square().sum(1)) @ basis.T
-    actual = NoiseFreeLikelihood(grid.layout, values)(base, parameters[1], rounding)
-    assert_same_with_gradients(actual, dense.log_likelihood(noisy, values) / len(grid), [*parameters, rounding], 1e-9)
+    actual = log_likelihood(factor_of(grid, base, parameters[1], values, rounding), base, parameters[1], values)
+    dense.assert_close(actual, dense.log_likelihood(noisy, values), 1e-9)
 
 
 def test_the_estimated_gradient_for_many_gaps_is_close(monkeypatch):
     grid = GRIDS["level 3"]
     parameters, base, matrix, values = problem(grid, 10)
-    monkeypatch.setattr(covariance, "_EXACT_ENTRIES", 0)
-    seen, likelihood = ~values.isnan(), NoiseFreeLikelihood(grid.layout, values)
-    assert not likelihood.covariance(base, parameters[1], 0.0).has_exact_gradient
-    actual = likelihood(base, parameters[1], torch.zeros((), dtype=torch.float64))
-    expected = dense.log_likelihood(matrix[seen][:, seen], values[seen]) / seen.sum()
+    monkeypatch.setattr(newton, "_EXACT_ENTRIES", 0)
+    seen, factor = ~values.isnan(), factor_of(grid, base, parameters[1], values)
+    assert not factor.has_exact_gradient
+    actual = log_likelihood(factor, base, parameters[1], values)
+    expected = dense.log_likelihood(matrix[seen][:, seen], values[seen])
     dense.assert_close(actual, expected, 1e-10)
     assert_same_with_gradients(actual, expected, parameters, 5e-3)
 
 
 def test_threads_change_nothing(monkeypatch):
     grid = GRIDS["level 3"]
-    monkeypatch.setattr(covariance, "thread_count", lambda work: 3)
+    monkeypatch.setattr("gpytorch_cuts._contractions.lines.thread_count", lambda work: 3)
     check_likelihood(grid, 3)
 
 
@@ -108,7 +122,8 @@ def test_the_product_kernel_s_posterior_without_noise(name, missing, extra):
     kernel.lengthscale = 1.2 * min(float(nodes.sort().values.diff().min()) for nodes in grid.nodes if len(nodes) > 1)
     extra_x, test = mixed_points(grid, extra)[:extra], mixed_points(grid, 4)
     y = dense.surface(grid.points()).index_fill(0, torch.randperm(len(grid))[:missing], torch.nan)
-    posterior = NoiseFreePosterior(kernel.function(), y, extra_x, dense.surface(extra_x))
+    values = torch.cat([y, dense.surface(extra_x)])
+    posterior = condition(ValueColumns(kernel.function(), extra_x), values, torch.zeros_like(values), jitter=0.0)
 
     def twin(a, b):
         return torch.exp(-0.5 * ((a[:, None] - b) / kernel.lengthscale).square().sum(-1))
@@ -124,4 +139,4 @@ def test_a_singular_base_matrix_is_named():
     grid = GRIDS["level 2"]
     parameters, base, _, values = problem(grid, 0)
     with pytest.raises(NotPSDError, match=r"modes \[3\]"):
-        NoiseFreeLikelihood(grid.layout, values).covariance(base.index_fill(0, torch.tensor(3), 0.0), parameters[1], 0)
+        factor_of(grid, base.index_fill(0, torch.tensor(3), 0.0), parameters[1], values)

@@ -19,7 +19,6 @@ from botorch.sampling import SobolQMCNormalSampler
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
 from gpytorch_cuts import solver_info
-from gpytorch_cuts._posterior import cholesky
 from gpytorch_cuts.botorch import CutsSingleTaskGP
 
 from .. import dense
@@ -130,13 +129,9 @@ def assert_same(use, models):
 
 
 @pytest.mark.parametrize("kind", OURS + IN_STOCK[1:])
-def test_uses_equal_dense_algebra_in_any_order(kind, monkeypatch):
-    if kind == "mixed":
-        monkeypatch.setattr(cholesky, "_MOST_ROWS", 0)
+def test_uses_equal_dense_algebra_in_any_order(kind):
     models = pair(kind, known_noise=kind == "product")
     assert solver_info(models[0]).name == "direct"
-    first = models[0].prediction_strategy.posterior.members[0]
-    assert isinstance(first, cholesky.CholeskyPosterior) == (kind in OURS[:2])
     for number in torch.randperm(len(USES)):
         assert_same(USES[number], models)
 

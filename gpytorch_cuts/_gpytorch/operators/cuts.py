@@ -12,10 +12,11 @@ from torch import Tensor
 from ..._arrays import as_float64
 from ..._contractions.autograd import Gradients, final_gradients
 from ..._contractions.cross import BLOCK_ENTRIES
-from ..._contractions.matrix import Kind
 from ..._grid.grid import IncompleteGrid
 from ..._hooks import require_hooks
-from ..._solvers.problem import Matrices, RowMatrix, Rows
+from ..._operators.bordered import BorderedOperator
+from ..._operators.choice import OperatorMaker, additive_operator, product_operator
+from ..._operators.rows import RowOperator, Rows
 from .base import KernelOperator, check_dense, exact_root_method, map_entries, map_members
 from .functions import Product
 from .noisy import NoisyCutsOperator
@@ -62,19 +63,12 @@ class CutsLinearOperator(KernelOperator):
         self._rows = _rows
         self._solver = solver
 
-    def _matrices(self, index: tuple[int, ...]) -> Matrices:
-        """One member of the batch, in float64 on the CPU, differentiable with respect to our arguments."""
+    def _member(self, index: tuple[int, ...]) -> RowOperator:
+        """One member of the batch, in float64 on the CPU. Its parameters are differentiable in our arguments."""
         base, by_order = (arg[index].to("cpu", torch.float64) for arg in self._args)
-        family = self._rows.layout.family
-        by_order = torch.cat([by_order, by_order.new_zeros(family.level + 1)])
-        return Matrices(base, by_order[family.orders], base.new_zeros(0, *base.shape[:2]), base.new_zeros(0, 0))
-
-    def kind_of(self, index: tuple[int, ...]) -> Kind:
-        """The kind of kernel that one member of the batch is."""
-        return "additive"
-
-    def _member(self, index: tuple[int, ...]) -> RowMatrix:
-        return RowMatrix(self._rows, self.kind_of(index), self._matrices(index))
+        layout = self._rows.layout
+        by_order = torch.cat([by_order, by_order.new_zeros(layout.family.level + 1)])
+        return RowOperator(self._rows, additive_operator(layout, base, by_order[layout.family.orders]))
 
     def _size(self) -> torch.Size:
         return torch.Size((*self._args[1].shape[:-1], self._rows.count, self._rows.count))
@@ -94,8 +88,10 @@ class CutsLinearOperator(KernelOperator):
         def member(index: tuple[int, ...], columns: Tensor) -> Tensor:
             # Only the grid's own product has a form for other devices.
             device = columns.device if self._rows.is_plain else "cpu"
-            matrices = (part.to(device) for part in self._matrices(index))
-            return Product.apply(self._rows, self.kind_of(index), columns.to(device, torch.float64), *matrices)
+            operator = self._member(index)
+            return Product.apply(
+                operator, columns.to(device, torch.float64), *(part.to(device) for part in operator.parameters)
+            )
 
         if rhs.dim() == 1:
             return map_members(member, self.batch_shape, rhs[:, None])[..., 0].to(rhs)
@@ -108,11 +104,11 @@ class CutsLinearOperator(KernelOperator):
         free = self._rebuilt(*args)
 
         def member(index: tuple[int, ...], *sides: Tensor) -> Tensor:
-            matrices = free._matrices(index)
-            values = Matrices(*(part.detach() for part in matrices))
+            operator = free._member(index)
             left, right = (side.detach().to("cpu", torch.float64) for side in sides)
-            gradient = RowMatrix(self._rows, self.kind_of(index), values).gradient(left, right)
-            return torch.stack([(part * by_part).sum() for part, by_part in zip(matrices, gradient, strict=True)]).sum()
+            gradient = operator.with_parameters([part.detach() for part in operator.parameters]).gradient(left, right)
+            pairs = zip(operator.parameters, gradient, strict=True)
+            return torch.stack([(part * by_part).sum() for part, by_part in pairs]).sum()
 
         with torch.enable_grad():
             total = map_members(member, self.batch_shape, left_vecs, right_vecs).sum()
@@ -124,7 +120,9 @@ class CutsLinearOperator(KernelOperator):
 
     def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
         def member(index: tuple[int, ...], rows: Tensor, columns: Tensor) -> Tensor:
-            return self._member(index).entries(rows, columns, check_dense)
+            if len(self._rows.extra):  # then they are taken from whole columns
+                check_dense(torch.Size((self._rows.count, min(len(rows.unique()), len(columns.unique())))))
+            return self._member(index).entries(rows, columns)
 
         return self._presented(map_entries(member, self.batch_shape, row_index.cpu(), col_index.cpu(), *batch_indices))
 
@@ -171,26 +169,27 @@ class PlacedOperator(CutsLinearOperator):
         rows: Rows,
         solver: str,
         source: Any = None,
-        kind: Kind = "additive",
+        maker: OperatorMaker = additive_operator,
     ) -> None:
         tensors = base, variances, cross, extra, scale
-        LinearOperator.__init__(self, *tensors, rows=rows, solver=solver, source=source, kind=kind)
+        LinearOperator.__init__(self, *tensors, rows=rows, solver=solver, source=source, maker=maker)
         self._rows = rows
         self._solver = solver
         self.scale = scale
         self.source = source
-        self._kind = kind
+        self._maker = maker
 
-    def kind_of(self, index: tuple[int, ...]) -> Kind:
-        return self._kind
+    def _maker_of(self, index: tuple[int, ...]) -> OperatorMaker:
+        return self._maker
 
     @property
     def dtype(self) -> torch.dtype:
         return self.scale.dtype
 
-    def _matrices(self, index: tuple[int, ...]) -> Matrices:
+    def _member(self, index: tuple[int, ...]) -> RowOperator:
         base, variances, cross, extra, *_, scale = (arg[index].to("cpu", torch.float64) for arg in self._args)
-        return Matrices(base, variances * scale, cross, extra * scale)
+        grid = self._maker_of(index)(self._rows.layout, base, variances * scale)
+        return RowOperator(self._rows, BorderedOperator(grid, cross, extra * scale) if len(extra) else grid)
 
     def _mul_constant(self, other: Tensor) -> LinearOperator:
         return self._rebuilt(*self._args[:-1], self.scale * other)
@@ -223,8 +222,8 @@ class MixedOperator(PlacedOperator):
         super().__init__(base, variances, cross, extra, *rest, **options)
         LinearOperator.__init__(self, base, variances, cross, extra, is_product, self.scale, **self._kwargs)
 
-    def kind_of(self, index: tuple[int, ...]) -> Kind:
-        return "product" if self._args[4][index] else self._kind
+    def _maker_of(self, index: tuple[int, ...]) -> OperatorMaker:
+        return product_operator if self._args[4][index] else self._maker
 
 
 def _checked(base_matrices: Any, order_variances: Any, grid: IncompleteGrid) -> tuple[Tensor, Tensor]:

@@ -14,9 +14,9 @@ from torch import Tensor
 from ..._kernels import product_slopes
 from ..._kernels.function import KernelFunction
 from ..._kernels.slopes import AnchoredForm
+from ..._operators.hermite.equations import Equations
+from ..._operators.hermite.structure import Structure
 from ..._posterior.numbers import Numbers
-from ..._solvers.gradients.equations import Equations
-from ..._solvers.gradients.structure import Structure
 from ..placement import Placement
 from ..source import KernelSource
 from .base import map_entries, map_members
@@ -57,9 +57,9 @@ class GradientSource(KernelSource):
         if placement is None or factors is None:
             return product_slopes.times(function, x1, x2, rhs).flatten(0, 1)
         (equations, variance), rows = factors, placement.rows
-        on_grid, extra = rows.collect(rhs.flatten(1))
+        on_grid, extra = rows.collect(rhs.flatten(1)).split([rows.layout.num_points, len(rows.extra)])
         products = variance * equations.covariance_times(on_grid.reshape(-1, rhs.shape[2]))
-        result = rows.distribute(products.view_as(on_grid), torch.zeros_like(extra)).view_as(rhs)
+        result = rows.distribute(torch.cat([products.view_as(on_grid), torch.zeros_like(extra)])).view_as(rhs)
         if len(extra):
             result = result + product_slopes.times(function, x1, x2[rows.extra], rhs[rows.extra])
             result = result.index_copy(0, rows.extra, product_slopes.times(function, x1[rows.extra], x2, rhs))

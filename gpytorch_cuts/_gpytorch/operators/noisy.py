@@ -11,8 +11,8 @@ from linear_operator.operators import (
 )
 from torch import Tensor
 
+from ..._factors.system import System, factorise
 from ..._hooks import require_hooks
-from ..._solvers.system import System, factorise
 from .base import map_members
 from .functions import InverseQuadratic, LogDeterminant, Solve
 
@@ -29,9 +29,8 @@ class NoisyCutsOperator(AddedDiagLinearOperator):
     def _arguments(self, index: tuple[int, ...]) -> tuple[Any, ...]:
         kernel = self._linear_op
         noise = self._diag_tensor._diagonal()[index].to("cpu", torch.float64)
-        kind, matrices = kernel.kind_of(index), kernel._matrices(index)
-        system = factorise(kernel._rows, kind, matrices, noise, kernel._solver, self.batch_shape.numel())
-        return system, noise, *matrices
+        operator = kernel._member(index)
+        return factorise(operator, noise, kernel._solver, self.batch_shape.numel()), noise, *operator.parameters
 
     def _per_member(self, function: Any, rhs: Tensor) -> Tensor:
         if rhs.shape[-2] != self.shape[-1]:

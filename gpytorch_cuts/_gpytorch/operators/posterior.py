@@ -6,14 +6,13 @@ import torch
 from linear_operator.operators import DenseLinearOperator, LinearOperator
 from torch import Tensor
 
-from ..._posterior.batch import Posterior
-from ..._posterior.choice import deviations_of
+from ..._posterior.batch import Batch, deviations_of
 from ..contexts import outside_inference
 from .base import CHOLESKY_SIZE, BatchedOperator, check_dense
 
 
 class PosteriorOperator(BatchedOperator):
-    def __init__(self, x: Tensor, members: Tensor, posterior: Posterior, memory: list[Tensor] | None = None) -> None:
+    def __init__(self, x: Tensor, members: Tensor, posterior: Batch, memory: list[Tensor] | None = None) -> None:
         # The library rebuilds operators for every product; `memory` lets the copies share one dense matrix.
         self._memory = [] if memory is None else memory
         super().__init__(x, members, posterior=posterior, memory=self._memory)

@@ -1,4 +1,4 @@
-"""What a user must know of a fitted model that its error bars cannot tell."""
+"""The checks of a fitted kernel: whether it can follow the data at all."""
 
 import numpy as np
 import torch
@@ -9,9 +9,11 @@ from ..._contractions.lines import line_tables
 from ..._grid.grid import IncompleteGrid
 from ..fitting.held_out import HeldOut
 from ..fitting.polynomial_fit import LEAST_NODES
+from ..gradient_regression import GradientRegression
+from ..left_out import leave_one_out
 from ..recipes import NOISE_FLOOR
 from ..regression import Regression
-from .left_out import leave_one_out
+from .check import Finding, FittedModel
 
 #: A fault of a mode that is below this share of the values' standard deviation is let pass.
 _NEGLIGIBLE = 0.02
@@ -24,60 +26,71 @@ _DISTRUSTED = 0.3
 _MOST_NAMED = 5
 
 
-@torch.no_grad()
-def cautions(regression: Regression, tests: HeldOut, values: Tensor) -> list[str]:
-    """For the default recipe, given one value per grid point."""
+def contradicting_extra_rows(model: FittedModel) -> list[Finding]:
+    calibration = float(model.regression.kernel.calibration)
+    if calibration <= _CONTRADICTION or not model.regression.data.num_extra:
+        return []
+    message = (
+        f"The rows off the grid are {calibration:.0f} times as far from the model as the grid leads it to expect, so "
+        "its error bars were widened. If they are noisy or come from another source, pass their variances as noise=, "
+        "or leave them out."
+    )
+    return [Finding(message)]
+
+
+def kinks_or_too_few_nodes(model: FittedModel) -> list[Finding]:
+    regression, grid = model.regression, model.regression.data.grid
     noise, least = float(regression.likelihood.noise.mean()), _NEGLIGIBLE * float(regression.kernel.output_scale)
-    grid, messages = regression.data.grid, []
-    if regression.data.has_gradients:
-        messages += _distrusted_gradients(regression)
-    elif regression.is_noise_free:
-        messages += _missed_rows(regression)
-    if regression.kernel.calibration > _CONTRADICTION and regression.data.num_extra:
-        messages.append(
-            f"The rows off the grid are {float(regression.kernel.calibration):.0f} times as far from the model as the "
-            "grid leads it to expect, so its error bars were widened. If they are noisy or come from another "
-            "source, pass their variances as noise=, or leave them out."
-        )
-    if modes := [mode for mode in range(grid.num_modes) if _has_kink(grid, values, mode, noise, least)]:
-        messages.append(
+    if modes := [mode for mode in range(grid.num_modes) if _has_kink(grid, model.values, mode, noise, least)]:
+        message = (
             f"The function seems to have a kink or a step along {_named(modes)}. The model is smooth, so along there "
             "its error bars may be too narrow. Model each side of it separately, or add rows off the grid."
         )
-    elif modes := _unresolved(regression, tests, least):
-        messages.append(
+    elif modes := _unresolved(regression, model.tests, least):
+        message = (
             f"The nodes do not resolve the function along {_named(modes)}: a node that is left out is predicted no "
             "better than by its line's average. Between those nodes the mean may be poor and the error bars too "
             "narrow. Add nodes to those modes, narrow their range, or look for a wrong value."
         )
-    return messages
+    else:
+        return []
+    return [Finding(message)]
 
 
-def _missed_rows(regression: Regression) -> list[str]:
+def missed_rows(model: FittedModel) -> list[Finding]:
     """A very smooth kernel cannot bend to one wrong value in float64."""
+    regression = model.regression
+    if not regression.is_noise_free:
+        return []
     data, posterior = regression.data, regression.posterior()
-    means = regression.rows.distribute(posterior.mean.on_grid(data.grid), posterior.mean_at(data.extra_x))[:, 0]
+    means = regression.rows.distribute(torch.cat([posterior.mean.on_grid(data.grid), posterior.mean_at(data.extra_x)]))[
+        :, 0
+    ]
     miss = float((means - regression.residuals()).abs().max())
     if miss <= 3 * NOISE_FLOOR**0.5 * regression.kernel.output_scale:
         return []
     residuals, deviations = leave_one_out(regression, posterior)
     row = int(data.given_rows[int((residuals / deviations).abs().nan_to_num().argmax())])
-    return [
+    message = (
         f"The model has no noise, but misses its own data by up to {miss:.3g}. Row {row} agrees least with the others. "
         "If it is wrong, set y to NaN there and fit again; if the values have errors, pass their variance as noise=."
-    ]
+    )
+    return [Finding(message)]
 
 
-def _distrusted_gradients(regression: Regression) -> list[str]:
+def distrusted_gradients(model: FittedModel) -> list[Finding]:
+    regression = model.regression
+    assert isinstance(regression, GradientRegression)
     slopes, scales = regression.residual_table()[:, 1:], regression.kernel.input_scale.square()
     share = float(regression.noise_table()[:, 1:].mean(0) @ scales / (slopes.square().nanmean(0).nan_to_num() @ scales))
     if regression.likelihood.slopes.is_known or not share > _DISTRUSTED**2:
         return []
-    return [
+    message = (
         f"The fit takes {min(share**0.5, 1):.0%} of the gradients' size for noise, so they add little. Check their "
         "sign, their units and the order of their columns against a finite difference. If they are that noisy, say so "
         "with gradient_noise=; if the function varies between its nodes, add nodes."
-    ]
+    )
+    return [Finding(message)]
 
 
 def _has_kink(grid: IncompleteGrid, values: Tensor, mode: int, noise: float, least: float) -> bool:

@@ -4,12 +4,11 @@ Along a line, a few neighbouring values predict a weighted sum of the slopes the
 twice their count in degree. Each such *window* sets that prediction beside the same sum of every column of gradients.
 """
 
-import warnings
-
 import numpy as np
 
 from ..._contractions.lines import line_tables
 from ..._data.data import IncompleteGridData
+from .check import Finding, FittedModel
 
 #: Nodes in a window. More would be exact for higher degrees, but magnify noise.
 _MOST_NODES = 4
@@ -21,21 +20,21 @@ _LEAST_FACTOR = 1.5
 _MOST_NAMED = 5
 
 
-def warn_of_contradictions(data: IncompleteGridData) -> bool:
-    """For data of one output. Returns whether there were any."""
-    cause = _likely_cause(data) if data.has_gradients else ""
-    if cause:
-        warnings.warn(
-            f"The gradients contradict the values: {cause} A model of them will be poor until that is mended.",
-            RuntimeWarning,
-            stacklevel=3,
-        )
-    return bool(cause)
+def contradicting_gradients(model: FittedModel) -> list[Finding]:
+    return contradictions_in(model.regression.data)
+
+
+def contradictions_in(data: IncompleteGridData) -> list[Finding]:
+    """For one output. This check needs no fit, so a design can run it as the data comes in."""
+    cause = _likely_cause(data)
+    message = f"The gradients contradict the values: {cause} A model of them will be poor until that is mended."
+    return [Finding(message)] if cause else []
 
 
 def _likely_cause(data: IncompleteGridData) -> str:
     gradients, positions = data.train_gradients, data.positions
-    assert gradients is not None
+    if gradients is None:
+        return ""
     slopes = np.full((len(data.grid), data.grid.num_modes), np.nan)
     slopes[positions[positions >= 0]] = gradients.numpy()[positions >= 0]
     values, factors, sources = data.y.numpy(), {}, {}

@@ -13,8 +13,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.nn.utils.rnn import pad_sequence
 
-from ..._posterior.gradients import ROUGH, GradientPosterior
-from ..regression import Regression
+from ..._factors.bordered import Bordered
+from ..._factors.cholesky import Cholesky
+from ..._factors.hermite.factor import HermiteFactor
+from ..._operators.hermite.bordered import BorderedHermiteOperator
+from ..._posterior.posterior import Posterior
+from ..gradient_regression import GradientRegression
 from ..roughness.spikes import LEAST_ERROR
 
 #: A larger data set is judged in neighbourhoods of this many numbers, around the points that surprise the model most.
@@ -55,10 +59,9 @@ class _Verdict(NamedTuple):
 
 
 @torch.no_grad()
-def find_mismatches(regression: Regression) -> Mismatches:
+def find_mismatches(regression: GradientRegression) -> Mismatches:
     """For a fitted model of data with gradients."""
-    data, posterior = regression.data, regression.posterior(ROUGH)
-    assert isinstance(posterior, GradientPosterior)
+    data, posterior = regression.data, regression.posterior(is_rough=True)
     x, gradients = data.train_x, data.train_gradients
     assert gradients is not None
     ranges = x.amax(0) - x.amin(0)
@@ -88,9 +91,16 @@ def _mode_units(ranges: Tensor, gradients: Tensor) -> Tensor:
     return ranges / (steepness / steepness.max()).nan_to_num(1.0).clamp_min(_LEAST_STEEPNESS).sqrt()
 
 
-def _surprising_points(regression: Regression, posterior: GradientPosterior) -> Tensor:
-    worst = posterior.surprises().norm(dim=1).argsort(descending=True)[:_NEIGHBOURHOODS]
-    return regression.data.grid.points_at(regression.numbers(with_extra=False)[1][worst.numpy()])
+def _surprising_points(regression: GradientRegression, posterior: Posterior) -> Tensor:
+    """The points whose numbers are the most deviations from what all the others predict."""
+    factor = posterior.factor.inner if isinstance(posterior.factor, Bordered) else posterior.factor
+    assert isinstance(factor, HermiteFactor)
+    numbers, rows = regression.numbers(with_extra=False)
+    weights = factor.operator.to_point_weights(posterior.weights[: factor.operator.size])
+    scores = weights * factor.operator.equations.precisions(factor.scales.square()).rsqrt()
+    scores = torch.where(numbers.is_observed, scores[:, 0], 0.0).view_as(numbers.table)
+    worst = scores.norm(dim=1).argsort(descending=True)[:_NEIGHBOURHOODS]
+    return regression.data.grid.points_at(rows[worst.numpy()])
 
 
 def _neighbourhood(places: Tensor, numbers: Tensor, centre: Tensor) -> Tensor:
@@ -108,14 +118,14 @@ def _likeliest_verdict(places: Tensor, table: Tensor, numbers: Tensor) -> _Verdi
     return max((_verdict(one, table[rows, columns], numbers) for one in covariances), key=lambda one: one.likelihood)
 
 
-def _extra_verdict(posterior: GradientPosterior, first_row: int, units: Tensor) -> _Verdict:
+def _extra_verdict(posterior: Posterior, first_row: int, units: Tensor) -> _Verdict:
     """The grid predicts the extra rows far better than a plain kernel can, and they have not shaped its fit."""
-    numbers, covariance, residuals = posterior.off_the_grid()
-    verdict = _verdict(covariance, residuals, numbers + torch.tensor([first_row, 0]))
-    rows, columns = numbers.T
-    return verdict._replace(
-        errors=verdict.errors * posterior.extra_backgrounds()[rows] * pad(units, (1, 0), value=1.0)[columns]
-    )
+    operator, factor = posterior.factor.operator, posterior.factor.extra_factor
+    assert isinstance(operator, BorderedHermiteOperator) and factor is not None
+    covariance = factor.lower @ factor.lower.T
+    residuals = covariance @ operator.split(posterior.weights)[1][:, 0]
+    verdict = _verdict(covariance, residuals, torch.stack([first_row + operator.rows, operator.columns_of], 1))
+    return verdict._replace(errors=verdict.errors * pad(units, (1, 0), value=1.0)[operator.columns_of])
 
 
 def _covariance(places: Tensor, columns: Tensor, length: float) -> Tensor:
@@ -129,14 +139,14 @@ def _covariance(places: Tensor, columns: Tensor, length: float) -> Tensor:
 
 def _verdict(covariance: Tensor, observed: Tensor, numbers: Tensor) -> _Verdict:
     """A row's slopes are judged together, and apart from its value."""
-    factor = torch.linalg.cholesky(covariance + _NUGGET * covariance.diagonal().diag())
-    precision = torch.cholesky_inverse(factor)
+    factor = Cholesky(covariance + _NUGGET * covariance.diagonal().diag(), None)
+    precision = factor.inverse()
     groups = (2 * numbers[:, 0] + (numbers[:, 1] > 0)).unique(return_inverse=True)[1]
     collapse, is_wrong = _largest_collapse(precision.clone(), observed, groups)
     errors = torch.zeros_like(observed)
     errors[is_wrong] = torch.linalg.solve(precision[is_wrong][:, is_wrong], precision[is_wrong] @ observed)
-    whitened = torch.linalg.solve_triangular(factor, (observed - errors)[:, None], upper=False)
-    likelihood = -float(len(observed) * whitened.norm().log() + factor.diagonal().log().sum())
+    whitened = factor.whiten((observed - errors)[:, None])
+    likelihood = -len(observed) * float(whitened.norm().log()) - factor.logdet / 2
     return _Verdict(numbers, likelihood, collapse, errors)
 
 

@@ -1,16 +1,17 @@
 """Naming the rows that seem wrong: spikes, numbers that stand far out of the noise, and gradients' mismatches."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 import scipy.special
 import torch
 
 from ..._contractions.autograd import plain_tensors
-from ..._solvers.system import System
+from ..._factors.system import System
+from ..gradient_regression import GradientRegression
 from ..regression import Regression
 from ..roughness.spikes import find_spikes
+from .check import Finding, FittedModel
 from .mismatches import find_mismatches
 
 #: The chance that Gaussian noise gets any row named, however many rows there are.
@@ -29,52 +30,48 @@ _MOST_SOLVES = 50
 _MOST_LISTED = 20
 
 
-class Outliers(NamedTuple):
-    """By the rows' numbers among those that were passed in."""
-
-    #: By how much each of these values seems too high.
-    values: dict[int, float]
-    #: The rows whose gradients seem wrong.
-    gradients: list[int]
-
-    @property
-    def rows(self) -> tuple[int, ...]:
-        return tuple(sorted({*self.values, *self.gradients}))
-
-    def warning(self, output: int | None) -> str:
-        values, count = self.values, len(self.rows)
-        worst_first = sorted(values.items(), key=lambda item: -abs(item[1]))
-        listed = [f"row {row} is {abs(error):.3g} too {'high' if error > 0 else 'low'}" for row, error in worst_first]
-        listed += [f"row {row} has a wrong gradient" for row in self.gradients]
-        if len(listed) > _MOST_LISTED:
-            listed[_MOST_LISTED:] = [f"and {len(listed) - _MOST_LISTED:,} more"]
-        subject = "1 row seems" if count == 1 else f"{count:,} rows seem"
-        wrong = " or ".join(name for name, rows in (("y", values), ("the gradient", self.gradients)) if rows)
-        return (
-            f"{subject} wrong{'' if output is None else f' in output {output}'}: judged by the others, "
-            f"{', '.join(listed)}. A wrong value spoils the model around it. Unless the function has so narrow a "
-            f"feature, set {wrong} to NaN there and fit again. The rows are counted from 0 as they were passed in, and "
-            "are in the fit's result as `outliers`. For a design's data, call "
-            "design.forget(model.data.train_x[list(result.outliers)]) and make a new model."
-        )
-
-
 @plain_tensors()
-def find_outliers(regression: Regression) -> Outliers:
-    """For a fitted model."""
-    data = regression.data
-    errors, gradients = _spiky_rows(regression), set[int]()
-    if data.has_gradients:
-        mismatches = find_mismatches(regression)
-        errors, gradients = errors | mismatches.values, mismatches.gradients
+def wrong_values(model: FittedModel) -> list[Finding]:
+    regression = model.regression
+    errors = _spiky_rows(regression)
     # A model that lacks the highest terms takes them for noise, which is then far from Gaussian.
-    elif regression.kernel.has_all_terms and not regression.is_noise_free and len(errors) < _MOST_SOLVES:
+    if regression.kernel.has_all_terms and not regression.is_noise_free and len(errors) < _MOST_SOLVES:
         system = regression.covariance().system()
         # An iterative solver only estimates the residuals' variances, and an exact one could cost more than the fit.
         if system.info().name == "direct":
             errors = _beyond_the_noise(regression, system, list(errors)) | errors
-    given = data.given_rows
-    return Outliers({int(given[row]): error for row, error in errors.items()}, sorted(given[list(gradients)].tolist()))
+    return _findings(regression.data.given_rows, errors, set())
+
+
+@plain_tensors()
+def wrong_values_or_gradients(model: FittedModel) -> list[Finding]:
+    regression = model.regression
+    assert isinstance(regression, GradientRegression)
+    mismatches = find_mismatches(regression)
+    return _findings(regression.data.given_rows, _spiky_rows(regression) | mismatches.values, mismatches.gradients)
+
+
+def _findings(given_rows: np.ndarray, errors: dict[int, float], gradients: set[int]) -> list[Finding]:
+    """From the training rows whose values seem too high by these errors, and those whose gradients seem wrong."""
+    rows = tuple(sorted(given_rows[list({*errors, *gradients})].tolist()))
+    if not rows:
+        return []
+    worst_first = sorted(errors.items(), key=lambda item: -abs(item[1]))
+    listed = [
+        f"row {given_rows[row]} is {abs(error):.3g} too {'high' if error > 0 else 'low'}" for row, error in worst_first
+    ]
+    listed += [f"row {row} has a wrong gradient" for row in sorted(given_rows[list(gradients)])]
+    if len(listed) > _MOST_LISTED:
+        listed[_MOST_LISTED:] = [f"and {len(listed) - _MOST_LISTED:,} more"]
+    subject = "1 row seems" if len(rows) == 1 else f"{len(rows):,} rows seem"
+    wrong = " or ".join(name for name, own in (("y", errors), ("the gradient", gradients)) if own)
+    message = (
+        f"{subject} wrong: judged by the others, {', '.join(listed)}. A wrong value spoils the model around it. Unless "
+        f"the function has so narrow a feature, set {wrong} to NaN there and fit again. The rows are counted from 0 as "
+        "they were passed in, and are in the fit's result as `outliers`. For a design's data, call "
+        "design.forget(model.data.train_x[list(result.outliers)]) and make a new model."
+    )
+    return [Finding(message, rows)]
 
 
 def _spiky_rows(regression: Regression) -> dict[int, float]:

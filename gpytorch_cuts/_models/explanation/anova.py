@@ -12,10 +12,9 @@ from ..._contractions.cut_sums import sums_over_supercuts
 from ..._contractions.lines import sweep
 from ..._contractions.series import Series, basis_products
 from ..._grid.family import CutFamily
-from ..._posterior.choice import posterior_on_grid
-from ..._posterior.kernel_sum import ColumnSum
-from ..._posterior.newton import NewtonMean
-from ..._posterior.series import SeriesMean
+from ..._posterior.means.kernel_sum import ColumnSum
+from ..._posterior.means.series import SeriesMean
+from ..._posterior.posterior import posterior_on_grid
 from ..roughness.grid_lines import membership
 
 
@@ -31,7 +30,7 @@ class Anova(NamedTuple):
 
 def anova(mean: SeriesMean | ColumnSum, points: Tensor, weights: Tensor) -> Anova:
     """For count x D points and weights. An additive kernel's remainder is left out."""
-    if mean.function.kind == "product":
+    if mean.function.is_product:
         return _Product(_in_newton_form(mean), points, weights).anova()
     form = mean.as_series
     coefficients, vectors = form.orthonormal(points, weights, centre=True)
@@ -78,12 +77,11 @@ def _in_newton_form(mean: SeriesMean | ColumnSum) -> SeriesMean:
     """The grid's share of a mean is the interpolant of its own values."""
     if isinstance(mean, SeriesMean):
         return mean
-    function, weights = mean.function, mean.weights
+    function, no_weights = mean.function, mean.extra_weights[:0]
     assert function.grid is not None
-    share = ColumnSum(function, mean.matrix, weights, mean.extra_x[:0]).on_grid(function.grid)[:, 0]
-    interpolant = posterior_on_grid(function, share, 0.0).mean
-    assert isinstance(interpolant, NewtonMean)
-    return NewtonMean(function, interpolant.coefficients, mean.extra_x, weights.extra[:, 0])
+    share = ColumnSum(function, mean.operator, mean.weights, mean.extra_x[:0], no_weights).on_grid(function.grid)[:, 0]
+    form = posterior_on_grid(function, share, 0.0).mean.as_series
+    return SeriesMean(function, form.layout, form.coefficients, form.basis, mean.extra_x, mean.extra_weights)
 
 
 class _Product:

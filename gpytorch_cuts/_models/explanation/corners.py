@@ -12,13 +12,13 @@ from torch import Tensor
 
 from ..._contractions.cross import column_blocks
 from ..._contractions.cut_sums import sums_over_supercuts
-from ..._posterior.choice import AnyPosterior
+from ..._posterior.posterior import Posterior
 
 
 class CornerSum:
     """The posterior of a weighted sum over corners. Each corner displaces some modes, and has the others at rest."""
 
-    def __init__(self, posterior: AnyPosterior, weights: dict[tuple[int, ...], float]) -> None:
+    def __init__(self, posterior: Posterior, weights: dict[tuple[int, ...], float]) -> None:
         self.function = posterior.function
         assert self.function.grid is not None
         self._posterior = posterior
@@ -29,12 +29,12 @@ class CornerSum:
             row[list(modes)] = True
 
     @classmethod
-    def of_cut(cls, posterior: AnyPosterior, cut: tuple[int, ...]) -> "CornerSum":
+    def of_cut(cls, posterior: Posterior, cut: tuple[int, ...]) -> "CornerSum":
         faces = (face for order in range(len(cut) + 1) for face in itertools.combinations(cut, order))
         return cls(posterior, {face: (-1.0) ** (len(cut) - len(face)) for face in faces})
 
     @classmethod
-    def of_remainder(cls, posterior: AnyPosterior) -> "CornerSum":
+    def of_remainder(cls, posterior: Posterior) -> "CornerSum":
         """The whole less the terms of all the grid's cuts."""
         family = posterior.function.layout.family
         ones = torch.ones(len(family), 1, dtype=torch.float64)

@@ -15,16 +15,16 @@ from ..._data.increments import increments_from_values
 from ..._data.tables import Cut, by_cut
 from ..._grid.grid import IncompleteGrid
 from ..._memory import require_memory
-from ..._posterior.choice import AnyPosterior
-from ..._posterior.gradients import GradientPosterior
-from ..._posterior.series import SeriesMean
+from ..._posterior.means.hermite import HermiteMean
+from ..._posterior.means.series import SeriesMean
+from ..._posterior.posterior import Posterior
 from .corners import CornerSum
 
 #: Per cut, the nodes of each of its modes, which ascend.
 _Axes = dict[Cut, list[Tensor]]
 
 
-def increments(posterior: AnyPosterior, nodes: Any, coordinates: Coordinates) -> dict[Cut, Tensor]:
+def increments(posterior: Posterior, nodes: Any, coordinates: Coordinates) -> dict[Cut, Tensor]:
     """The terms of the training cuts, or of those that `nodes` names, over exactly the nodes named."""
     grid = posterior.function.grid
     assert grid is not None
@@ -49,14 +49,14 @@ def increments(posterior: AnyPosterior, nodes: Any, coordinates: Coordinates) ->
 
 
 def _on_own_nodes(
-    posterior: AnyPosterior, grid: IncompleteGrid, nodes: Mapping[Any, Any], coordinates: Coordinates
+    posterior: Posterior, grid: IncompleteGrid, nodes: Mapping[Any, Any], coordinates: Coordinates
 ) -> dict[Cut, Tensor]:
     given = {(): ((), []), **by_cut(nodes, grid.num_modes, "nodes")}
     known = set(grid.cuts)
     axes: _Axes = {}
     for cut, (modes, sequences) in given.items():
         # Slopes tell of the cuts above the grid's too.
-        if cut not in known and not isinstance(posterior, GradientPosterior):
+        if cut not in known and not isinstance(posterior.mean, HermiteMean):
             raise ValueError(f"The model has increments only for the cuts of its grid, and {modes} is not one of them.")
         own = [as_float64(values, f"nodes[{modes}]") for values in sequences]
         if len(own) != len(cut) or any(axis.dim() != 1 or not len(axis) or not axis.isfinite().all() for axis in own):
@@ -89,7 +89,7 @@ def _sharing_nodes(axes: _Axes) -> list[tuple[list[Cut], dict[int, Tensor]]]:
     return groups
 
 
-def _through_a_grid(posterior: AnyPosterior, grid: IncompleteGrid, named: list[Tensor], cuts: Any) -> dict[Cut, Tensor]:
+def _through_a_grid(posterior: Posterior, grid: IncompleteGrid, named: list[Tensor], cuts: Any) -> dict[Cut, Tensor]:
     """From the mean on a cut grid of these nodes, which is one product."""
     target = IncompleteGrid(named, grid.reference, cuts=cuts, add_reference=True)
     terms = increments_from_values(target, posterior.mean.on_grid(target)[:, 0])
@@ -104,8 +104,8 @@ def _through_a_grid(posterior: AnyPosterior, grid: IncompleteGrid, named: list[T
     return terms
 
 
-def _on_a_sparse_grid(posterior: AnyPosterior, axes: _Axes) -> dict[Cut, Tensor]:
-    if posterior.function.kind != "product" and not isinstance(posterior, GradientPosterior):
+def _on_a_sparse_grid(posterior: Posterior, axes: _Axes) -> dict[Cut, Tensor]:
+    if not posterior.function.is_product and not isinstance(posterior.mean, HermiteMean):
         return _from_series(posterior.mean.as_series, axes)
     grid, terms = posterior.function.grid, {}
     assert grid is not None

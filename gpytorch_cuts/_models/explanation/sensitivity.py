@@ -7,11 +7,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..._posterior.choice import AnyPosterior
-from ..._posterior.gradient_mean import GradientMean
-from ..._posterior.kernel_sum import ColumnSum
-from ..._posterior.noise_free import NoiseFreePosterior
-from ..._posterior.series import SeriesMean
+from ..._posterior.means.hermite import HermiteMean
+from ..._posterior.means.kernel_sum import ColumnSum
+from ..._posterior.means.newton import NewtonMean
+from ..._posterior.means.series import SeriesMean
+from ..._posterior.posterior import Posterior
 from .anova import anova
 
 #: The random points at which the posterior's variance is averaged. With noise, each may take a solve.
@@ -49,7 +49,7 @@ class SobolIndices(dict[tuple[int, ...], float]):
     remainder: float
 
 
-def sobol_indices(posterior: AnyPosterior, points: Tensor, weights: Tensor) -> SobolIndices:
+def sobol_indices(posterior: Posterior, points: Tensor, weights: Tensor) -> SobolIndices:
     """Under the measure of count x D points and weights."""
     function = posterior.function
     mean = _steady_mean(posterior)
@@ -63,9 +63,7 @@ def sobol_indices(posterior: AnyPosterior, points: Tensor, weights: Tensor) -> S
     chosen = torch.multinomial(weights.T, _SAMPLES, True, generator=torch.Generator().manual_seed(0))
     x = points.gather(0, chosen.T)
     left_out = float((posterior.mean_at(x)[:, 0] - _on_the_cuts(mean, x)).var())
-    indices.remainder = (
-        max(1 - float(shares.sum()), 0.0) if function.kind == "product" and variance else left_out / unit
-    )
+    indices.remainder = max(1 - float(shares.sum()), 0.0) if function.is_product and variance else left_out / unit
     doubt = math.sqrt((left_out + float(posterior.variance(x).mean())) / unit)
     indices.errors = dict(zip(cuts, _error_bars(shares[1:], doubt).tolist(), strict=True))
     indices.first_order_error = _error_bars(indices.first_order, doubt)
@@ -80,19 +78,18 @@ def sobol_indices(posterior: AnyPosterior, points: Tensor, weights: Tensor) -> S
     return indices
 
 
-def _steady_mean(posterior: AnyPosterior) -> SeriesMean | ColumnSum:
+def _steady_mean(posterior: Posterior) -> SeriesMean | ColumnSum:
     """The mean in a form whose terms can be squared.
 
     Where a noise-free grid leaves almost nothing open, the extra points' weights are huge and cancel the series. Their
     net effect is then below the rounding in their squares, and they are left out.
     """
-    if isinstance(posterior, NoiseFreePosterior) and len(x := posterior.extra_x):
-        size = posterior.mean.extra_weights.abs() @ replace(posterior.function, remainder=None).paired(x, x).clamp_min(
-            0
-        )
-        if size > _MOST_CANCELLED * posterior.grid_mean.at_points(x).abs().max():
-            return posterior.grid_mean
-    return posterior.mean.as_series if isinstance(posterior.mean, GradientMean) else posterior.mean
+    if isinstance(posterior.mean, NewtonMean) and len(x := posterior.extra_x):
+        variances = replace(posterior.function, remainder=None).paired(x, x).clamp_min(0)
+        given_grid = posterior.without_extra_rows().mean.as_series
+        if posterior.mean.extra_weights.abs() @ variances > _MOST_CANCELLED * given_grid.at_points(x).abs().max():
+            return given_grid
+    return posterior.mean.as_series if isinstance(posterior.mean, HermiteMean) else posterior.mean
 
 
 def _on_the_cuts(mean: SeriesMean | ColumnSum, x: Tensor) -> Tensor:
@@ -100,7 +97,7 @@ def _on_the_cuts(mean: SeriesMean | ColumnSum, x: Tensor) -> Tensor:
     values = mean.at_points(x)[:, 0]
     if mean.function.remainder is None or not len(mean.extra_x):
         return values
-    weights = mean.extra_weights if isinstance(mean, SeriesMean) else mean.weights.extra[:, 0]
+    weights = mean.extra_weights.flatten()
     parts = [torch.as_tensor(mean.function.remainder_between(part, mean.extra_x)) @ weights for part in x.split(32)]
     return values - torch.cat(parts)
 

@@ -1,6 +1,5 @@
 """The posterior, one cut at a time."""
 
-import copy
 from dataclasses import replace
 from typing import Any
 
@@ -11,16 +10,13 @@ from torch import Tensor
 from ..._arrays import as_float64
 from ..._grid.family import parse_cut
 from ..._grid.grid import NODE_TOLERANCE, IncompleteGrid
-from ..._posterior.choice import AnyPosterior
-from ..._posterior.gradients import GradientPosterior
-from ..._posterior.kernel_sum import kernel_sum_of
-from ..._posterior.noise_free import NoiseFreePosterior
+from ..._posterior.posterior import Posterior
 from .corners import CornerSum
 
 REMAINDER = "remainder"
 
 
-def one_term(posterior: AnyPosterior, cut: tuple[int, ...] | str) -> AnyPosterior | CornerSum:
+def one_term(posterior: Posterior, cut: tuple[int, ...] | str) -> Posterior | CornerSum:
     """The posterior of one cut's term or of the remainder: the same solve, seen through that part of the kernel."""
     function, family = posterior.function, posterior.function.family
     factors = torch.zeros(len(family), dtype=torch.float64)
@@ -34,16 +30,10 @@ def one_term(posterior: AnyPosterior, cut: tuple[int, ...] | str) -> AnyPosterio
         factors[number] = 1.0 if function.terms is None else function.terms[1][number]
     elif cut != REMAINDER:
         raise ValueError(f"cut must be a tuple of modes, or {REMAINDER!r}; got {cut!r}.")
-    if function.kind == "product":
+    if function.is_product:
         return CornerSum.of_remainder(posterior) if isinstance(cut, str) else CornerSum.of_cut(posterior, cut)
     part = replace(function, terms=(family, factors), remainder=function.remainder if cut == REMAINDER else None)
-    if isinstance(posterior, NoiseFreePosterior | GradientPosterior):
-        return posterior.restricted(part)
-    term = copy.copy(posterior)
-    term.function = part
-    term.is_whole = False
-    term.mean = kernel_sum_of(part, posterior.mean.weights, posterior.extra_x)
-    return term
+    return posterior.restricted(part)
 
 
 def off_the_cuts(grid: IncompleteGrid, x: Tensor) -> np.ndarray:

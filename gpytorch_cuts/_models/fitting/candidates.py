@@ -1,7 +1,7 @@
 """The kernels that the default recipe tries. Each is fitted in its own way, and all are then judged alike."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import replace
 
 import torch
@@ -15,8 +15,10 @@ from ..optimiser.result import FitOptions, Outcome, not_started
 from ..optimiser.search import Search
 from ..regression import Regression
 from .line_fit import LineLikelihood
+from .polish import polish
 from .polynomial_fit import polynomial_choices
 from .product_fit import ProductLikelihood
+from .selection import Candidate, Standings
 from .survey import Survey
 from .variance_fit import fit_variances
 
@@ -25,21 +27,15 @@ _MOST_GUESS = 1e-2
 #: Filling gaps without noise magnifies any that there is, so then this share of the least noise counts as one.
 _FAINT_WITH_GAPS = 1e-6
 #: {steps: factor}: the product family's fit goes on from there only if its error is within that factor of the least.
-_HURDLES = {15: 4.0, 30: 2.0}
+_CUT_OFFS = {15: 4.0, 30: 2.0}
 #: That family's tolerance is looser by this factor. Its few hundred rows fix the objective no better than that.
 SLACK = 5.0
 
-#: Scores the candidate that the regression holds, and returns the logarithm of its error over the least. It takes the
-#: fit's outcome, or None if that is unfinished and not to be kept, and how many of these the candidate assumes: a
-#: product, a polynomial in every mode, a noise.
-Judge = Callable[[Outcome | None, float], float]
-
 
 class Candidates:
-    """Fits each in turn, and shows it to `judge`."""
+    """For values alone. `in_turn` is what `select` takes."""
 
-    def __init__(self, regression: Regression, survey: Survey, options: FitOptions, bar: tqdm, judge: Judge) -> None:
-        self._outer_judge = judge
+    def __init__(self, regression: Regression, survey: Survey, options: FitOptions, bar: tqdm) -> None:
         self._regression = regression
         self._kernel: recipes.AdaptiveKernel = regression.kernel
         self._survey = survey
@@ -56,7 +52,17 @@ class Candidates:
         #: Whether that may be a misfit. Then extra rows may still show that there is no noise.
         self._is_white_in_doubt = False
 
-    def fit_all(self) -> None:
+    def in_turn(self, standings: Standings) -> Iterator[Candidate]:
+        yield from self._with_likely_noises(standings)
+        if best := standings.restore_best():
+            yield from self._without_noise(best[0])
+            return
+        # Too many neighbouring values are missing to fill them in. The factors with noise take those.
+        self._is_learned = False
+        recipes.set_noise(self._regression.likelihood, self._floor, self._unit)
+        yield from self._families(self._floor, standings)
+
+    def _with_likely_noises(self, standings: Standings) -> Iterator[Candidate]:
         survey = self._survey
         scatter = survey.scatter / max(survey.repeats, 1)
         if not self._is_learned:
@@ -67,24 +73,19 @@ class Candidates:
         is_noisy = noise > 1.001 * self._faintest
         self._is_noise_certain = scatter > self._floor or (is_noisy and not self._is_learned) or not self._allows_none()
         if is_noisy or self._is_noise_certain:
-            self._with_noise(max(noise, self._floor))
+            yield from self._families(max(noise, self._floor), standings)
         is_open = self._white == math.inf or (self._is_white_in_doubt and self._regression.data.num_extra > 0)
         if is_open and not self._is_noise_certain:
-            self._with_noise(0.0)
+            yield from self._families(0.0, standings)
 
-    def fit_with_least_noise(self) -> None:
-        self._is_learned = False
-        recipes.set_noise(self._regression.likelihood, self._floor, self._unit)
-        self._with_noise(self._floor)
-
-    def try_without_noise(self, outcome: Outcome, assumptions: float) -> None:
+    def _without_noise(self, best: Candidate) -> Iterator[Candidate]:
         """A noise may have done no more than steady the fit of the kernel that the regression now holds."""
         # A kernel that needs far less than the white noise has shown that to be a misfit.
         if not self._is_noise_certain and 0 < self._regression.likelihood.noise.max() < self._white / 4:
             self._set_noise(0.0)
-            self._judge(outcome, assumptions - 1)
+            yield self._candidate(best.outcome, best.assumptions - 1)
 
-    def _with_noise(self, noise: float) -> None:
+    def _families(self, noise: float, standings: Standings) -> Iterator[Candidate]:
         """With this variance: none, a known one, or a first guess."""
         kernel, wanted = self._kernel, self._options.family
         for name, fit in ("additive", self._additive), ("product", self._product):
@@ -92,9 +93,9 @@ class Candidates:
                 self._bar.set_description_str(f"Fitting the {name} family (a first run compiles its loops)")
                 kernel.reset(is_product=name == "product")
                 self._set_noise(noise)
-                fit(noise)
+                yield from fit(noise, standings)
 
-    def _additive(self, noise: float) -> None:
+    def _additive(self, noise: float, standings: Standings) -> Iterator[Candidate]:
         kernel, survey = self._kernel, self._survey
         outcome = self._fit_lines(noise)
         for number, gains in enumerate(polynomial_choices(kernel, survey, noise)):
@@ -108,7 +109,7 @@ class Candidates:
                     self._is_white_in_doubt = found.is_capped and (self._is_white_in_doubt or self._white == math.inf)
                     self._white = min(self._white, found.variance)
                 self._set_noise(max(found.variance, self._floor))
-            self._judge(outcome, number + self._assumed(noise))
+            yield self._candidate(outcome, number + self._assumed(noise))
 
     def _fit_lines(self, noise: float) -> Outcome:
         kernel, shapes = self._kernel, self._kernel.free_shapes()
@@ -121,34 +122,43 @@ class Candidates:
         is_separable = kernel.has_envelope and all(shape.numel() == num_modes for shape in shapes)
         return optimise(search, self._options, groups=num_modes if is_separable else 1)
 
-    def _product(self, noise: float) -> None:
+    def _product(self, noise: float, standings: Standings) -> Iterator[Candidate]:
         regression, assumptions = self._regression, 1 + self._assumed(noise)
         parameters = [*self._kernel.base_kernel.parameters(), self._kernel.raw_order_variances]
         parameters += regression.likelihood.parameters() if noise else []
         if not (parameters := [parameter for parameter in parameters if parameter.requires_grad]):
-            self._judge(not_started(converged=True), assumptions)
+            yield self._candidate(not_started(converged=True), assumptions)
             return
         search = Search(ProductLikelihood(regression), parameters, self._bar)
         options = replace(self._options, tolerance=SLACK * self._options.tolerance)
-        for steps, reach in _HURDLES.items():
+        for steps, reach in _CUT_OFFS.items():
             trial = optimise(search, replace(options, max_steps=min(steps, options.max_steps)))
             if trial.result.converged or steps >= options.max_steps:
-                self._judge(trial, assumptions)
+                yield self._candidate(trial, assumptions)
                 return
-            if self._judge(None, assumptions) > math.log(reach):
+            yield self._candidate(None, assumptions)
+            if standings.lag > math.log(reach):
                 return
-        self._judge(optimise(search, options), assumptions)
+        yield self._candidate(optimise(search, options), assumptions)
 
     def _assumed(self, noise: float) -> int:
         """A noise is one assumption. To take none where one looked white is a further one."""
         return 1 if noise else 2 * self._is_white_in_doubt
 
     @torch.no_grad()
-    def _judge(self, outcome: Outcome | None, assumptions: float) -> float:
+    def _candidate(self, outcome: Outcome | None, assumptions: float) -> Candidate:
         """Without noise, there is still the rounding of the values and of the kernel."""
         rounding = min(self._survey.cap / 4, self._floor) + ROUNDINGS * kernel_rounding(self._kernel.uncalibrated())
         self._kernel.jitter.fill_(self._regression.is_noise_free * rounding / self._unit)
-        return self._outer_judge(outcome, assumptions)
+        return Candidate(outcome, assumptions, self._can_flatter_lines())
+
+    def _can_flatter_lines(self) -> bool:
+        """A sparse grid's polynomials have no freedom for that."""
+        return self._regression.data.grid.layout.is_cut_grid or not self._kernel.polynomial_gains.any(1).all()
+
+    def polished(self, so_far: Outcome) -> Outcome:
+        """Finish the fit of the candidate that was kept."""
+        return polish(self._regression, self._survey, so_far, self._options, self._bar)
 
     @torch.no_grad()
     def _set_noise(self, variance: float) -> None:

@@ -4,12 +4,14 @@ Each is fitted with a noise on the values and one on the slopes, and is then jud
 """
 
 import math
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 
 import torch
 from linear_operator.utils.errors import NotPSDError
 
+from ..gradient_regression import GradientRegression
 from ..optimiser.methods import optimise
 from ..optimiser.result import Outcome
 from ..optimiser.search import Search
@@ -17,6 +19,7 @@ from .candidates import SLACK, Candidates
 from .gradient_fit import GradientLikelihood
 from .gradient_variances import Variances
 from .hermite_fit import Degrees
+from .selection import Candidate, Standings
 
 #: The noises' first guess, as a share of their units. From far below, the likelihood would not feel a true noise.
 _FIRST_NOISE = 1e-4
@@ -34,11 +37,12 @@ _PER_SHORTFALL = 2.0
 
 
 class GradientCandidates(Candidates):
+    _regression: GradientRegression
     #: The additive kernel's log likelihood per number.
     _additive_objective = -math.inf
 
     @torch.no_grad()
-    def fit_all(self) -> None:
+    def _with_likely_noises(self, standings: Standings) -> Iterator[Candidate]:
         likelihood, survey = self._regression.likelihood, self._survey
         slopes, noise = likelihood.slopes, float(likelihood.noise.mean())
         is_told = (not self._is_learned and noise > 1.001 * self._floor) or (slopes.is_known and slopes.variances.any())
@@ -48,20 +52,28 @@ class GradientCandidates(Candidates):
         if not slopes.is_known:
             slopes.variances.zero_()
         if self._is_learned:
-            self._with_noise(max(min(survey.cap / 4, _FIRST_NOISE * self._unit), 2 * self._floor))
-        else:
-            self._with_noise(max(noise, self._floor))
+            noise = max(min(survey.cap / 4, _FIRST_NOISE * self._unit), 2 * self._floor)
+        yield from self._families(max(noise, self._floor), standings)
 
-    def try_without_noise(self, outcome: Outcome, assumptions: float) -> None:
+    def _without_noise(self, best: Candidate) -> Iterator[Candidate]:
         """That was done for each candidate."""
+        return iter(())
 
-    def _additive(self, noise: float) -> None:
+    def _can_flatter_lines(self) -> bool:
+        """These shapes have too little freedom for that."""
+        return False
+
+    def polished(self, so_far: Outcome) -> Outcome:
+        """All parameters were fitted to the likelihood already."""
+        return so_far
+
+    def _additive(self, noise: float, standings: Standings) -> Iterator[Candidate]:
         with suppress(NotPSDError):
             outcome = self._fit(self._polynomials(1.0))
             if self._is_noise_certain:
                 outcome = self._fit(self._polynomials(_FREEDOM_UNDER_NOISE))
             self._additive_objective = outcome.result.objective
-            self._judge_noises(outcome, 0)
+            yield from self._with_and_without_noise(outcome, 0)
 
     def _polynomials(self, freedom: float) -> Degrees:
         """A fresh start, with the noises as they are. Each order's terms together start weaker than the last's."""
@@ -77,7 +89,7 @@ class GradientCandidates(Candidates):
             kernel.order_variances = (kernel.order_variances / counts).clamp_min(_LEAST_START)
         return degrees
 
-    def _product(self, noise: float) -> None:
+    def _product(self, noise: float, standings: Standings) -> Iterator[Candidate]:
         base, counts = self._kernel.base_kernel, torch.from_numpy(self._regression.data.grid.layout.sizes + 1)
         if base.raw_warp.requires_grad:
             base.warp = _WARP
@@ -85,7 +97,7 @@ class GradientCandidates(Candidates):
             base.lengthscale = (_FIRST_LENGTHSCALE / counts.clamp(*_NODE_COUNTS)).double()[:, None, None]
         with suppress(NotPSDError):
             outcome = self._fit(None)
-            self._judge_noises(
+            yield from self._with_and_without_noise(
                 outcome, 1 + _PER_SHORTFALL * max(self._additive_objective - outcome.result.objective, 0)
             )
 
@@ -100,13 +112,13 @@ class GradientCandidates(Candidates):
         self._is_noise_certain |= self._is_open and variances.has_white_noise()
         return outcome
 
-    def _judge_noises(self, outcome: Outcome, assumptions: float) -> None:
+    def _with_and_without_noise(self, outcome: Outcome, assumptions: float) -> Iterator[Candidate]:
         if self._is_noise_certain or self._is_open:
-            self._judge(outcome, assumptions + 1)
+            yield self._candidate(outcome, assumptions + 1)
         if not self._is_noise_certain:
             self._set_noise(0.0)
             self._regression.likelihood.slopes.variances.zero_()
-            self._judge(outcome, assumptions)
+            yield self._candidate(outcome, assumptions)
 
     def _fit_shapes(self, degrees: Degrees | None) -> Outcome:
         regression, kernel, base = self._regression, self._kernel, self._kernel.base_kernel

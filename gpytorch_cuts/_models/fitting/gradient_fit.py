@@ -6,15 +6,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._factors.factor import SolverInfo
+from ..._factors.hermite.factor import DRAWS, MissingNumbers
 from ..._grid.grid import IncompleteGrid
 from ..._grid.location import locate
 from ..._kernels.slopes import AnchoredForm
 from ..._posterior.numbers import Numbers
-from ..._solvers.gradients.independent import DRAWS, MissingNumbers
-from ..._solvers.solver import SolverInfo
+from ..gradient_regression import GradientRegression
 from ..gradient_rows import Part
 from ..recipes import NOISE_FLOOR
-from ..regression import Regression
 from .hermite_fit import Degrees
 
 #: Enough to fix four numbers per mode. A larger grid is sampled, though never to less than its lines.
@@ -33,7 +33,7 @@ class GradientLikelihood:
         raw_slope_noise: the log of the learned noise of the slopes, in its unit.
     """
 
-    def __init__(self, regression: Regression, degrees: Degrees | None) -> None:
+    def __init__(self, regression: GradientRegression, degrees: Degrees | None) -> None:
         self._regression = regression
         self._degrees = degrees
         self.numbers, self.rows = _sample(regression)
@@ -59,7 +59,7 @@ class GradientLikelihood:
         squares = (self._is_kept / totals) @ equations.of(columns).square()
         # The missing numbers' log-determinant changes as the squares of their draws do.
         loss = squares.sum() - squares[1:].sum().detach() + missing.logdet
-        loss = loss + totals.log().sum() + 2 * equations.logdet(self._is_kept)
+        loss = loss + totals.log().sum() + 2 * equations.logdet()
         penalty = kernel.base_penalty() + (self._degrees.penalty() if self._degrees else 0.0)
         value = -(loss / 2 + penalty) / self._count + regression.log_priors()
         return value, math.sqrt(len(missing.places) / DRAWS) / self._count, _INFO
@@ -86,7 +86,7 @@ class GradientLikelihood:
             self._regression.likelihood.slopes.variances.copy_(self._slope_noise())
 
 
-def _sample(regression: Regression) -> tuple[Numbers, np.ndarray]:
+def _sample(regression: GradientRegression) -> tuple[Numbers, np.ndarray]:
     whole, rows = regression.numbers(with_extra=False)
     layout = whole.layout
     count = max(_MOST_NUMBERS // whole.structure.run, 1 + layout.sizes.sum())

@@ -5,17 +5,21 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ..._contractions.autograd import plain_tensors
+from ..._factors.choice import ROUGH
 from ..._kernels.function import KernelFunction
 from ..._kernels.slopes import among_nodes, as_gram
-from ..._posterior.gradients import ROUGH, GradientPosterior
+from ..._operators.hermite.bordered import BorderedHermiteOperator
+from ..._posterior.columns import SlopeColumns
+from ..._posterior.posterior import Posterior, condition
+from ..gradient_regression import GradientRegression
 from ..gradient_rows import Part
-from ..regression import Regression
 from ..roughness.along_lines import AlongLines, Misses
 from .held_out import HeldOut, Residuals
 
 
 class GradientTests(HeldOut):
-    def __init__(self, regression: Regression, completed: Tensor) -> None:
+    def __init__(self, regression: GradientRegression, completed: Tensor) -> None:
         super().__init__(regression.data, regression.mean.constant.item(), completed)
         self._regression = regression
         grid, table = regression.data.grid, regression.residual_table()
@@ -36,21 +40,26 @@ class GradientTests(HeldOut):
         """It ranks no kernels. It would hide the slopes that show how large the order above the grid's is."""
         return noise.new_zeros(0)
 
-    def _on_inner_grid(self, function: KernelFunction, noise: Tensor) -> GradientPosterior:
+    def _on_inner_grid(self, function: KernelFunction, noise: Tensor) -> Posterior:
         part, noises = self._inner_part, self._regression.noise_table()
-        return GradientPosterior(function, part.numbers(self._table), noises[part.rows], ROUGH, 0.0)
+        numbers = part.numbers(self._table)
+        return condition(
+            SlopeColumns(function, numbers), numbers.table.flatten(), noises[part.rows].flatten(), ROUGH, 0.0
+        )
 
     @cached_property
     def _inner_part(self) -> Part:
         return Part.of(self._inner, self._table, self._kept)
 
 
-def left_out_rows(regression: Regression, is_rough: bool) -> Residuals | None:
+@plain_tensors()
+def left_out_rows(regression: GradientRegression, is_rough: bool) -> Residuals | None:
     """Each extra row's value, predicted from all the other rows."""
     if not len(regression.extra_x):
         return None
-    posterior = regression.posterior(ROUGH if is_rough else None)
-    assert isinstance(posterior, GradientPosterior)
-    errors, variances = posterior.left_out()
+    posterior = regression.posterior(is_rough)
+    operator, extra_factor = posterior.factor.operator, posterior.factor.extra_factor
+    assert isinstance(operator, BorderedHermiteOperator) and extra_factor is not None
+    errors, variances = extra_factor.left_out(operator.split(posterior.weights)[1][:, 0], operator.rows)
     noise = regression.noise_table()[-len(errors) :, 0]
     return Residuals(errors, (variances - noise).clamp_min(0), noise, len(errors))

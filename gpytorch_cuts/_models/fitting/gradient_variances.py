@@ -4,11 +4,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._factors.hermite.factor import MissingNumbers
 from ..._kernels.slopes import AnchoredForm
 from ..._posterior.numbers import Numbers
-from ..._solvers.gradients.independent import MissingNumbers
+from ..gradient_regression import GradientRegression
 from ..recipes import CUT_FACTOR_RANGE, NOISE_FLOOR, set_noise
-from ..regression import Regression
 from .variance_fit import is_white
 
 #: The variances and the noises are improved in turn this many times.
@@ -22,7 +22,7 @@ class Variances:
     """Improves whichever are free and have no prior, for the shapes that the kernel has."""
 
     @torch.no_grad()
-    def __init__(self, regression: Regression, numbers: Numbers, rows: np.ndarray) -> None:
+    def __init__(self, regression: GradientRegression, numbers: Numbers, rows: np.ndarray) -> None:
         self._regression = regression
         self._kernel = regression.kernel
         self._numbers = numbers

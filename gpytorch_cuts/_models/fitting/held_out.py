@@ -14,11 +14,11 @@ from torch import Tensor
 
 from ..._contractions.autograd import plain_tensors
 from ..._data.data import IncompleteGridData
+from ..._factors.cholesky import Cholesky
 from ..._grid.grid import IncompleteGrid
 from ..._grid.location import locate
 from ..._kernels.function import KernelFunction
-from ..._posterior.choice import AnyPosterior, posterior_on_grid
-from ..._solvers.steady import steady_factor
+from ..._posterior.posterior import Posterior, posterior_on_grid
 from ..roughness.along_lines import AlongLines, Misses
 from ..roughness.grid_lines import outermost_points
 
@@ -54,15 +54,14 @@ class ExtraRows(NamedTuple):
     @classmethod
     @torch.no_grad()
     @plain_tensors()
-    def of(cls, on_grid: AnyPosterior, x: Tensor, y: Tensor, noise: Tensor) -> "ExtraRows":
+    def of(cls, on_grid: Posterior, x: Tensor, y: Tensor, noise: Tensor) -> "ExtraRows":
         """From the posterior given the grid alone, and values less the prior mean."""
         points = x[None]
         return cls(x, y - on_grid.mean_at(x)[:, 0], on_grid.covariance(points, points)[0], noise)
 
     def left_out(self) -> Residuals:
-        precision = torch.cholesky_inverse(steady_factor(self.covariance + self.noise.diag()))
-        variances = precision.diagonal().reciprocal()
-        errors = precision @ self.surprises * variances
+        factor = Cholesky(self.covariance + self.noise.diag(), None)
+        errors, variances = factor.left_out(factor.solve(self.surprises[:, None])[:, 0])
         return Residuals(errors, (variances - self.noise).clamp_min(0), self.noise, len(errors))
 
 
@@ -151,7 +150,7 @@ class HeldOut:
             # Each mode's kernel was fitted to these very lines, which uses up one of their shapes.
             freedom = min(freedom, 1 + sum(count - 1 for count in self.lines.shape_counts()))
         tests = [Residuals(misses.errors, misses.variances, misses.noise, _GRID_WEIGHT, freedom)]
-        if len(self._outer) and (function.kind == "product" or not self._data.grid.layout.is_cut_grid):
+        if len(self._outer) and (function.is_product or not self._data.grid.layout.is_cut_grid):
             posterior = self._on_inner_grid(function, noise)
             # The terms of the cuts that the inner grid lacks are as uncertain as they ever were.
             x = self._outer_x
@@ -162,7 +161,7 @@ class HeldOut:
     def line_misses(self, function: KernelFunction, noise: Tensor) -> Misses:
         return self.lines.misses(function.base, float(noise.mean()))
 
-    def extra_rows(self, on_grid: AnyPosterior, noise: Tensor) -> ExtraRows | None:
+    def extra_rows(self, on_grid: Posterior, noise: Tensor) -> ExtraRows | None:
         """From the posterior given the grid alone, and the noise: one variance, or one for each row of the data."""
         if not len(self._extra):
             return None
@@ -176,10 +175,10 @@ class HeldOut:
     def _outer_test(self, function: KernelFunction, noise: Tensor) -> Tensor:
         return self._outer_errors(self._on_inner_grid(function, noise)) if len(self._outer) else noise.new_zeros(0)
 
-    def _outer_errors(self, posterior: AnyPosterior) -> Tensor:
+    def _outer_errors(self, posterior: Posterior) -> Tensor:
         return self._values[self._outer] - posterior.mean_at(self._outer_x)[:, 0]
 
-    def _on_inner_grid(self, function: KernelFunction, noise: Tensor) -> AnyPosterior:
+    def _on_inner_grid(self, function: KernelFunction, noise: Tensor) -> Posterior:
         inner = self._inner
         terms = function.terms and (inner.layout.family, function.terms[1][self._inner_cuts])
         function = replace(function, grid=inner, nodes=inner.slots, terms=terms, remainder=None)

@@ -14,10 +14,10 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from ..._contractions.lines import line_tables
+from ..._factors.factor import SolverInfo
 from ..._grid.ordering import leja_order
 from ..._grid.sparse_layout import AnyLayout
 from ..._kernels.polynomial import newton_polynomials, unit_gains
-from ..._solvers.solver import SolverInfo
 from ..recipes import NUGGET
 from ..regression import Regression
 

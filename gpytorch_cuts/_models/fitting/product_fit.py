@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 import torch
-from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from ..._compilation import compiled_loop
 from ..._contractions.autograd import first_order_only
-from ..._solvers.solver import SolverInfo
+from ..._factors.cholesky import Cholesky
+from ..._factors.factor import SolverInfo
 from ..regression import Regression
 
 #: Enough rows to fix four numbers per mode, where so simple a model can win. The cost grows as their cube.
@@ -18,14 +18,6 @@ MOST_ROWS = 256
 #: The share of its variance that is added to each row's, which keeps the likelihood above its rounding error.
 _JITTER = 1e-10
 _INFO = SolverInfo("direct", "a few rows, by Cholesky's method")
-
-
-def optimism(regression: Regression) -> float:
-    """The factor by which new rows are predicted worse than left-out rows that shaped the kernel, after Akaike."""
-    if not regression.kernel.is_product or regression.data.has_gradients:
-        return 1.0
-    count = sum(parameter.numel() for parameter in regression.kernel.base_kernel.parameters())
-    return 1 + count / (count + min(len(regression.data), MOST_ROWS))
 
 
 class ProductLikelihood:
@@ -61,16 +53,14 @@ class _LogDensity(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, covariance: Tensor, y: Tensor) -> Tensor:
-        ctx.factor, failed = torch.linalg.cholesky_ex(covariance)
-        if failed:
-            raise NotPSDError("The product kernel's matrix is singular in float64.")
-        ctx.weights = torch.cholesky_solve(y[:, None], ctx.factor)[:, 0]
-        return -(y @ ctx.weights + len(y) * math.log(2 * math.pi)) / 2 - ctx.factor.diagonal().log().sum()
+        ctx.factor = Cholesky(covariance, "The product kernel's matrix is singular in float64.")
+        ctx.weights = ctx.factor.solve(y[:, None])[:, 0]
+        return -(y @ ctx.weights + ctx.factor.logdet + len(y) * math.log(2 * math.pi)) / 2
 
     @staticmethod
     @first_order_only
     def backward(ctx: Any, adjoint: Tensor) -> tuple[Tensor, Tensor]:
-        by_covariance = ctx.weights.outer(ctx.weights).sub_(torch.cholesky_inverse(ctx.factor).T)
+        by_covariance = ctx.weights.outer(ctx.weights).sub_(ctx.factor.inverse())
         return by_covariance.mul_(adjoint / 2), -adjoint * ctx.weights
 
 

@@ -8,9 +8,9 @@ from ..._contractions.cut_sums import cut_products, order_sum
 from ..._grid.grid import IncompleteGrid
 from ..._kernels.function import KernelFunction
 from ..._kernels.remainder import Remainder
-from ..._posterior.gradients import ROUGH
-from ..._posterior.series import SeriesMean
+from ..._posterior.means.series import SeriesMean
 from ..explanation.terms import off_the_cuts
+from ..gradient_regression import GradientRegression
 from ..regression import Regression
 from .gradient_tests import left_out_rows
 from .held_out import ExtraRows, HeldOut, Residuals
@@ -32,7 +32,7 @@ def fit_remainder(regression: Regression, tests: HeldOut, is_rough: bool) -> Res
 
     With `is_rough`, noisy gradients are taken to give independent equations.
     """
-    if not regression.data.has_gradients:
+    if not isinstance(regression, GradientRegression):
         extra = _size_remainder(regression, tests)
         return extra and extra.left_out()
     if not regression.kernel.is_product:
@@ -44,7 +44,7 @@ def _size_remainder(regression: Regression, tests: HeldOut) -> ExtraRows | None:
     """By the extra rows' values alone. Returns those rows, with the remainder in their covariance."""
     kernel, has_gradients = regression.kernel, regression.data.has_gradients
     kernel.remainder_variances.zero_()
-    posterior = regression.on_grid_alone().posterior(ROUGH)
+    posterior = regression.on_grid_alone().posterior(is_rough=True)
     extra = tests.extra_rows(posterior, regression.likelihood.noise)
     if kernel.is_product:
         return extra

@@ -15,8 +15,7 @@ from torch import Tensor
 from ..._contractions.lines import line_tables, sweep
 from ..._contractions.sweeps import transform_cuts
 from ..._grid.sparse_layout import AnyLayout
-from ..._solvers.triangular.factors import NewtonFactors
-from ..._solvers.triangular.likelihood import differences
+from ..._operators.newton_basis import NewtonBasis, differences
 from ..recipes import AdaptiveKernel
 from .survey import Survey
 from .variance_pool import LEAST_VARIANCE, VariancePool
@@ -73,7 +72,7 @@ class Spectrum:
     """
 
     def __init__(self, layout: AnyLayout, base: Tensor, values: Tensor, is_missing: Tensor) -> None:
-        factors = NewtonFactors(layout, base)
+        factors = NewtonBasis(layout, base)
         increments = sweep(layout, differences(layout, -1.0), values[:, None])
         if layout.is_cut_grid:
             # Every cut holds all combinations of its nodes, so any rotation will do. This one makes the noise diagonal.

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from ..._solvers.composite import CompositeLikelihood
-from ..._solvers.solver import SolverInfo
+from ..._factors.factor import SolverInfo
 from ..optimiser.methods import Basis, optimise
 from ..optimiser.result import FitOptions
 from ..optimiser.search import Objective, Search
 from ..regression import Regression
+from .composite import CompositeLikelihood
 
 #: On smaller grids the exact objective is cheap, and the stand-in's optimum is a poorer guide.
 LEAST_POINTS = 10_000
@@ -75,9 +75,9 @@ def stand_in(regression: Regression, residuals: Tensor, most_points: float = mat
     """The objective with the cuts taken as independent, which they are but for the noise."""
     layout = regression.data.grid.layout
     assert layout.is_cut_grid
-    likelihood = CompositeLikelihood(
-        layout, residuals, regression.kernel.uncalibrated().kind == "additive", most_points
-    )
+    function = regression.kernel.uncalibrated()
+    is_centred = not function.operator().has_newton_form
+    likelihood = CompositeLikelihood(layout, residuals, is_centred, most_points)
 
     def objective() -> tuple[Tensor, float, SolverInfo]:
         function, noise = regression.kernel.uncalibrated(), torch.mean(regression.likelihood.noise)

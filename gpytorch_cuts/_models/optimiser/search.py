@@ -12,7 +12,7 @@ from torch.nn.utils import parameters_to_vector
 from tqdm import tqdm
 
 from ..._errors import held_complaints
-from ..._solvers.solver import SolverInfo
+from ..._factors.factor import SolverInfo
 from .result import FitResult, Outcome
 
 #: The objective to maximise, the standard error of that value, and the solver behind it.

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ..._contractions.lines import line_tables
+from ..._factors.cholesky import Cholesky
 from ..._grid.grid import IncompleteGrid
-from ..._solvers.steady import steady_factor
 
 #: Lines that differ by less than this share of their size have one shape.
 _SAME_SHAPE = 1e-6
@@ -75,8 +75,7 @@ class AlongLines:
         signal = differences @ base[places[:, None], places] @ differences.T
         signal *= root.square().sum() / signal.trace()
         noises = root.new_full((size + 1,), slope_noise).masked_fill_(is_value, noise)
-        lower = steady_factor(signal + differences * noises @ differences.T)
-        whitening = torch.linalg.solve_triangular(lower, differences, upper=False)
+        whitening = Cholesky(signal + differences * noises @ differences.T, None).whiten(differences)
         coefficients = root @ whitening[:, 1:].T
         left_out, its_slope = whitening[:, :length], whitening[:, length:]
         if its_slope.numel():

@@ -13,8 +13,8 @@ from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from ..._contractions.lines import cut_modes
+from ..._factors.gaps import Gaps, GapSystem
 from ..._grid.grid import IncompleteGrid
-from ..._solvers.triangular.gaps import Gaps, GapSystem
 from .differences import Differences
 
 #: Errors below this share of the other values' range are let pass.

@@ -1,0 +1,1 @@
+"""Factorisations of a kernel matrix plus noise: solves, log-determinants and their gradients."""

@@ -1,0 +1,1 @@
+"""The factors for values with gradients."""

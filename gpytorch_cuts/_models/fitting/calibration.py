@@ -1,0 +1,88 @@
+"""Every factor by which a model's error bars are scaled.
+
+`calibrate` sets the one on the kernel, which makes its 95% intervals hold 95% of the held-out rows. `optimism` allows
+for rows that have shaped the kernel. `widening` is for the residuals of `leave_one_out` alone.
+"""
+
+import math
+
+import scipy.special
+import torch
+from torch import Tensor
+
+from ..._contractions.lines import sweep
+from ..._factors.newton import NewtonFactor
+from ..._posterior.posterior import Posterior
+from ..regression import Regression
+from .held_out import HeldOut, Residuals
+from .product_fit import MOST_ROWS
+from .remainder_fit import fit_remainder
+
+NORMAL_95 = 1.96
+#: The factor 1 counts as much as this many held-out rows that stand clear of the noise.
+_PRIOR_ROWS = 3.0
+#: The kernel was fitted to the grid's own rows, so they prove little by being well predicted, and narrow nothing. The
+#: exception is a cut grid without noise, whose variances are those of its steepest lines.
+_LEAST_ON_CUTS = 0.7
+_LEAST_AT_EXTRA_ROWS = 0.1
+
+
+@torch.no_grad()
+def calibrate(regression: Regression, tests: HeldOut) -> None:
+    """Size the remainder. Then take the weighted geometric mean of the factors that the tests ask for."""
+    kernel = regression.kernel
+    least = _LEAST_ON_CUTS if regression.is_noise_free and regression.data.grid.layout.is_cut_grid else 1.0
+    on_grid = tests.on_the_grid(kernel.function(), regression.likelihood.noise)
+    # Beside cuts that are too uncertain, the remainder would leave them part of the extra rows' residuals, which they
+    # would carry far from those rows. So the kernel is narrowed first.
+    kernel.calibration.fill_(least)
+    extra = fit_remainder(regression, tests, is_rough=False)
+    # Each test on the grid sees errors that the other cannot.
+    log_scale = max((_log_scale(test, least) for test in on_grid), default=0.0) - math.log(least)
+    if extra is not None:
+        weight = extra.weight / (extra.weight + max((test.weight for test in on_grid), default=0.0))
+        log_scale += weight * (_log_scale(extra, _LEAST_AT_EXTRA_ROWS) - log_scale)
+    scale = math.exp(log_scale) * optimism(regression)
+    kernel.calibration.fill_(least * scale)
+    if extra is not None:
+        # Only they can tell of the remainder.
+        kernel.remainder_variances *= scale**2
+
+
+def _log_scale(test: Residuals, least: float) -> float:
+    variances = test.variances.clamp_min(1e-300)
+    clear = float((variances / (variances + test.noise)).square().sum())
+    needed = ((test.errors / NORMAL_95).square() - test.noise) / variances
+    # A new row is as likely to take any rank among these, so this one covers it 95 times in 100.
+    rank = min(math.ceil(0.95 * (len(needed) + 1)), len(needed))
+    square = float(torch.kthvalue(needed, rank).values.clamp_min(least**2))
+    student = float(scipy.special.stdtrit(test.freedom, 0.975)) / NORMAL_95
+    return (math.log(square) / 2 + math.log(student)) * clear / (clear + _PRIOR_ROWS)
+
+
+def optimism(regression: Regression) -> float:
+    """The factor by which new rows are predicted worse than left-out rows that shaped the kernel, after Akaike."""
+    if not regression.kernel.is_product or regression.data.has_gradients:
+        return 1.0
+    count = sum(parameter.numel() for parameter in regression.kernel.base_kernel.parameters())
+    return 1 + count / (count + min(len(regression.data), MOST_ROWS))
+
+
+def widening(regression: Regression, posterior: Posterior, scores: Tensor) -> Tensor:
+    """The factor on each row's deviation, given the residuals in unwidened deviations.
+
+    A noise-free fit sets the cuts' variances for the error between the nodes. A residual rests on the coefficients
+    that are high in all modes, which can be a thousand times larger than those variances allow. So each cut takes
+    the size that its coefficients have, and then all rows on the grid enough for the residuals to have that RMS.
+    """
+    given_grid = posterior.without_extra_rows()
+    assert isinstance(given_grid.factor, NewtonFactor)
+    operator, precision = given_grid.factor.operator, given_grid.factor.precision[:, 0]
+    sums = operator.by_cut((given_grid.weights[:, 0] * operator.spectrum.sqrt()).square())
+    excess = operator.on_points(sums / operator.by_cut((precision > 0).double()).clamp_min(1)).clamp_min_(1.0)
+    both = torch.stack([excess * precision, precision], 1)
+    seen, assumed = sweep(operator.layout, operator.basis.from_values.square(), both, transpose=True).T
+    factors = regression.rows.distribute(torch.cat([(seen / assumed).sqrt(), seen.new_ones(len(posterior.extra_x))]))
+    on_grid = slice(len(factors) - len(posterior.extra_x))
+    factors[on_grid] *= (scores / factors)[on_grid].square().nanmean().sqrt().clamp_min(1.0)
+    return factors

@@ -1,0 +1,1 @@
+"""Kernel matrices on grids, as products, entries and gradients on plain tensors."""

@@ -1,0 +1,1 @@
+"""Weighted sums of kernel columns, in the forms that are quickest to evaluate and to take apart."""

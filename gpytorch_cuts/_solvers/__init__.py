@@ -1,1 +1,0 @@
-"""Solves and log-determinants of kernel plus noise, on plain tensors."""

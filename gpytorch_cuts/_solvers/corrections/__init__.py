@@ -1,1 +1,0 @@
-"""Rows that depart from a full grid: missing, unevenly noisy and extra ones."""

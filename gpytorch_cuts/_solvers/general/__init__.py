@@ -1,1 +1,0 @@
-"""Solvers for noisy data on downward-closed grids that are no cut grids."""

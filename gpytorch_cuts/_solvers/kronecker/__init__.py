@@ -1,1 +1,0 @@
-"""Full grids, on which the kernel is diagonal in a Kronecker product of small orthogonal matrices."""
