@@ -19,17 +19,17 @@ from .._errors import ConvergenceWarning
 from .._progress import progress_bar
 from .._sampling.checkpoint import Checkpoint
 from .._sampling.engine import Evaluation
-from .adoption import axes_of_data
-from .axis import Axis, axes_of_measure
-from .entries import PENDING, TOLD, WITHDRAWN
-from .gauge import Gauge
-from .journal import Journal
-from .ledger import Ledger
-from .outputs import Outputs
-from .running import Run
-from .scaling import choose_coordinates
-from .schedule import Schedule
-from .symmetries import checked_group
+from .estimating.error_estimator import ErrorEstimator
+from .estimating.scaling import choose_coordinates
+from .recording.adoption import axes_of_data
+from .recording.axis import Axis, axes_of_measure
+from .recording.entries import PENDING, TOLD, WITHDRAWN
+from .recording.log import EvaluationLog
+from .recording.outputs import Outputs
+from .recording.symmetries import checked_group
+from .running.journal import Journal
+from .running.run import Run
+from .running.schedule import Schedule
 
 
 class AdaptiveDesign:
@@ -105,11 +105,11 @@ class AdaptiveDesign:
                 are the first one's, or N x j x D for the first j.
         """
         points = self._checked_points(x)
-        values = self._ledger.fitted(self._outputs.told(y, gradients, len(points)))
-        if not (self._ledger.tellings or self._ledger.count(PENDING)):
+        values = self._log.fitted(self._outputs.told(y, gradients, len(points)))
+        if not (self._log.tellings or self._log.count(PENDING)):
             self._start_from(points, values)
             return
-        status, earlier = self._ledger.look_up(points)
+        status, earlier = self._log.look_up(points)
         has_failed = np.isnan(values).all(1)
         ignored = np.flatnonzero(has_failed & np.isfinite(earlier).any(1))
         if len(ignored):
@@ -119,10 +119,10 @@ class AdaptiveDesign:
                 RuntimeWarning,
                 stacklevel=2,
             )
-        self._ledger.tell(points, values)
+        self._log.tell(points, values)
         is_same = ((values == earlier) | (np.isnan(values) & np.isnan(earlier))).all(1)
-        self._journal.correct(self._ledger, points[(status == TOLD) & ~has_failed & ~is_same])
-        self._gauge.check_gradients()
+        self._journal.correct(self._log, points[(status == TOLD) & ~has_failed & ~is_same])
+        self._estimator.check_gradients()
 
     def forget(self, x: Any) -> None:
         """Withdraw wrong values, from the latest run's checkpoint too. If this raises, nothing was withdrawn.
@@ -133,19 +133,19 @@ class AdaptiveDesign:
             x: N x D points that have been told, such as `design.data.train_x[list(result.outliers)]` after a fit.
         """
         points = self._checked_points(x)
-        strangers = np.flatnonzero(self._ledger.look_up(points)[0] != TOLD)
+        strangers = np.flatnonzero(self._log.look_up(points)[0] != TOLD)
         if len(strangers):
             raise ValueError(
                 f"The design has not been told {describe_rows(strangers)} of x, so nothing was withdrawn. Pass rows "
                 "of design.data.train_x. A new design knows a checkpoint's points only after it has been run on it."
             )
-        self._ledger.tell(points, np.full((len(points), 1), WITHDRAWN))
+        self._log.tell(points, np.full((len(points), 1), WITHDRAWN))
         self._schedule.drop_plan()
-        self._journal.correct(self._ledger, points)
+        self._journal.correct(self._log, points)
 
     def release(self, x: Any = None) -> None:
         """Let pending points, by default all, be asked for again: their jobs were lost, and did not fail."""
-        self._ledger.release(self._checked_points(self.pending if x is None else x))
+        self._log.release(self._checked_points(self.pending if x is None else x))
         self._schedule.drop_plan()
 
     def run(
@@ -181,11 +181,9 @@ class AdaptiveDesign:
         with ExitStack() as stack:
             saved = None
             if checkpoint is not None:
-                saved = stack.enter_context(
-                    Checkpoint(checkpoint, self._ledger.fingerprint, len(self._measure), "design")
-                )
+                saved = stack.enter_context(Checkpoint(checkpoint, self._log.fingerprint, len(self._measure), "design"))
                 self._calls = saved.calls = max(self._calls, saved.calls)
-                self._journal.merge(self._ledger, saved)
+                self._journal.merge(self._log, saved)
             self._require_start(budget)
             limit, outputs = max(budget, self._calls), self._outputs
             evaluation = Evaluation(
@@ -194,7 +192,7 @@ class AdaptiveDesign:
             evaluation.calls = self._calls
             bar = stack.enter_context(progress_bar(progress, "Evaluating", "point", budget, self._calls))
             try:
-                Run(self._ledger, self._schedule, self._gauge, evaluation, tolerance, bar).finish()
+                Run(self._log, self._schedule, self._estimator, evaluation, tolerance, bar).finish()
             finally:
                 self._calls = evaluation.calls
         if evaluation.num_failed:
@@ -228,9 +226,9 @@ class AdaptiveDesign:
         """All the values so far, for `CutsGP`. Failed points of the grid are missing, and random points are extra."""
         if not len(self):
             raise ValueError("The design has no values yet. Call run(f), or ask and then tell.")
-        self._ledger.settle()
-        choose_coordinates(self._ledger)
-        return self._ledger.data()
+        self._log.settle()
+        choose_coordinates(self._log)
+        return self._log.data()
 
     @property
     def error(self) -> float:
@@ -239,7 +237,7 @@ class AdaptiveDesign:
         It is measured at the design's random points, so reading it after new values takes a fit of that model. It is
         infinite until a few of those points have been told. Of several steering outputs, it is the worst one's.
         """
-        return 0.0 if self._ledger.is_complete else self._gauge.error()
+        return 0.0 if self._log.is_complete else self._estimator.error()
 
     @property
     def history(self) -> dict[str, dict[int, float]]:
@@ -248,7 +246,7 @@ class AdaptiveDesign:
         Under "polynomial" are those of the interpolant that guides the design, one for each plan. Under "model" are
         the values that `error` has had.
         """
-        return {"polynomial": dict(self._schedule.history), "model": dict(self._gauge.history)}
+        return {"polynomial": dict(self._schedule.history), "model": dict(self._estimator.history)}
 
     @property
     def calls(self) -> int:
@@ -258,29 +256,29 @@ class AdaptiveDesign:
     @property
     def pending(self) -> Tensor:
         """The points that have been asked for and not told, and any images of them, one per row."""
-        return torch.from_numpy(self._ledger.pending())
+        return torch.from_numpy(self._log.pending())
 
     def __len__(self) -> int:
         """The number of points that have a value."""
-        return int(np.count_nonzero(self._ledger.gridded.observed) + np.count_nonzero(self._ledger.loose.observed))
+        return int(np.count_nonzero(self._log.gridded.observed) + np.count_nonzero(self._log.loose.observed))
 
     def __repr__(self) -> str:
-        failed, pending = self._ledger.count(TOLD) - len(self), self._ledger.count(PENDING)
+        failed, pending = self._log.count(TOLD) - len(self), self._log.count(PENDING)
         return (
             f"AdaptiveDesign({len(self._measure)} modes, {len(self):,} values, {failed:,} failed, {pending:,} pending)"
         )
 
     def _begin(self, axes: Sequence[Axis]) -> None:
-        self._ledger = Ledger(axes, self._seed, self._outputs, self._group)
-        self._schedule = Schedule(self._ledger)
-        self._gauge = Gauge(self._ledger, self._schedule.planner.probes)
+        self._log = EvaluationLog(axes, self._seed, self._outputs, self._group)
+        self._schedule = Schedule(self._log)
+        self._estimator = ErrorEstimator(self._log, self._schedule.planner.probes)
 
     def _start_from(self, points: np.ndarray, values: np.ndarray) -> None:
-        own = list(self._ledger.axes)
-        self._ledger.follow(points)
-        self._begin(axes_of_data(self._ledger, self._measure, points, self._keeps_reference) or own)
+        own = list(self._log.axes)
+        self._log.follow(points)
+        self._begin(axes_of_data(self._log, self._measure, points, self._keeps_reference) or own)
         try:
-            self._ledger.tell(points, values)
+            self._log.tell(points, values)
         except ValueError:
             self._begin(own)
             raise

@@ -22,16 +22,16 @@ from .._gpytorch.snapshot import Snapshot
 from .._grid.grid import IncompleteGrid
 from .._memory import require_memory
 from .._posterior.posterior import Posterior
-from . import left_out, prediction, recipes
+from . import left_out, model_file, prediction, recipes
 from .explanation import terms
 from .explanation.increments import increments
 from .explanation.quadrature import quadrature
 from .explanation.sensitivity import SobolIndices, sobol_indices
-from .files import model_file, storage
 from .fitting.held_out import Residuals
 from .gradient_kernel import GradientKernel
 from .gradient_regression import GradientRegression
 from .gradient_rows import SlopeNoise, checked_slope_noise
+from .model_file import MODEL_FILE
 from .optimiser.result import FitOptions, FitResult
 from .outputs import for_each_output, joined_results
 from .procedure import fit_regression
@@ -284,13 +284,12 @@ class CutsGP(CutsExactGP):
             "frozen": [name for name, parameter in self.named_parameters() if not parameter.requires_grad],
             "fit_result": model_file.pack_result(self.fit_result),
         }
-        storage.write(path, header, model_file.pack(self.data, self.state_dict()))
+        MODEL_FILE.write(path, header, model_file.pack(self.data, self.state_dict()))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "CutsGP":
         """Read a file written by `save`. No code in it is executed."""
-        header, stored = storage.read(path)
-        try:
+        with MODEL_FILE.unpacking(path) as (header, stored):
             data, state = model_file.unpack(stored)
             model = cls(data, header["recipe"], max_order=header["max_order"], solver=header["solver"])
             model.load_state_dict(state)
@@ -300,8 +299,6 @@ class CutsGP(CutsExactGP):
                 model.fit_result = model_file.unpack_result(header["fit_result"])
                 for output, result in zip(model._parts, model.fit_result.outputs, strict=False):
                     output.fit_result = result
-        except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError, RuntimeError) as error:
-            raise storage.unreadable(path, error) from error
         return model.eval()
 
     def forward(self, x: Tensor) -> MultivariateNormal:

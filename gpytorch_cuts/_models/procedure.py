@@ -21,7 +21,7 @@ from .fitting.gradient_candidates import GradientCandidates
 from .fitting.gradient_tests import GradientTests
 from .fitting.held_out import HeldOut
 from .fitting.remainder_fit import fit_remainder
-from .fitting.survey import Survey
+from .fitting.summary import DataSummary
 from .fitting.warm_start import has_stand_in, newton_steps, warm_start
 from .gradient_regression import GradientRegression
 from .optimiser.methods import optimise
@@ -53,7 +53,7 @@ def fit_regression(
         fits[key] = _fit(regression, previous, options)
     fit = fits[key]
     regression.restore(fit.state)
-    # A design fits models of its own to gauge its error, and its user could do nothing about their warnings.
+    # A design fits models of its own to estimate its error, and its user could do nothing about their warnings.
     if not are_complaints_held():
         report(fit.outcome.complaints)
         for finding in fit.findings:
@@ -69,25 +69,25 @@ def _fit(regression: Regression, previous: FitResult | None, options: FitOptions
         if not isinstance(regression.kernel, recipes.AdaptiveKernel):
             outcome = _maximise_likelihood(regression, previous, options, bar)
         else:
-            survey = Survey.of(regression)
-            tests, checks = _tests_and_checks(regression, survey)
-            outcome = _fit_default(regression, survey, tests, previous, options, bar)
+            summary = DataSummary.of(regression)
+            tests, checks = _tests_and_checks(regression, summary)
+            outcome = _fit_default(regression, summary, tests, previous, options, bar)
             bar.set_description_str("Looking for wrong values")
-            findings = checks.findings(FittedModel(regression, tests, survey.values))
+            findings = checks.findings(FittedModel(regression, tests, summary.values))
         bar.set_description_str(f"Fitted a {outcome.result.model} model")
     return _Fit(regression.state(), outcome, findings)
 
 
-def _tests_and_checks(regression: Regression, survey: Survey) -> tuple[HeldOut, Checks]:
+def _tests_and_checks(regression: Regression, summary: DataSummary) -> tuple[HeldOut, Checks]:
     if isinstance(regression, GradientRegression):
-        return GradientTests(regression, survey.values), FOR_GRADIENTS
-    return HeldOut(regression.data, regression.mean.constant.item(), survey.values), FOR_VALUES
+        return GradientTests(regression, summary.values), FOR_GRADIENTS
+    return HeldOut(regression.data, regression.mean.constant.item(), summary.values), FOR_VALUES
 
 
 def _maximise_likelihood(regression: Regression, previous: FitResult | None, options: FitOptions, bar: tqdm) -> Outcome:
     parameters, basis = regression.free_parameters(), None
     if options.optimizer == "lbfgs" and options.max_steps and has_stand_in(regression):
-        values = Survey.of(regression).values
+        values = DataSummary.of(regression).values
         if previous is None:
             warm_start(regression, values, parameters, options, bar)
         basis = newton_steps(regression, values, parameters, bar)
@@ -98,7 +98,7 @@ def _maximise_likelihood(regression: Regression, previous: FitResult | None, opt
 
 def _fit_default(
     regression: Regression,
-    survey: Survey,
+    summary: DataSummary,
     tests: HeldOut,
     previous: FitResult | None,
     options: FitOptions,
@@ -115,7 +115,7 @@ def _fit_default(
     before = regression.state()
     try:
         kind = GradientCandidates if isinstance(regression, GradientRegression) else Candidates
-        outcome = fit_best_candidate(regression, kind(regression, survey, options, bar), tests)
+        outcome = fit_best_candidate(regression, kind(regression, summary, options, bar), tests)
         if previous is not None and previous.converged and not outcome.result.converged:
             regression.restore(before)
             complaint = f"The fit did not converge: {outcome.result.message}. The model of the earlier fit was kept."

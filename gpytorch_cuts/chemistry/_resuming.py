@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 
-from . import _archive as archive
 from ._coordinates import Coordinates
 from ._dipoles import DipoleFrame
+from ._packing import SET_UP_FILE, packed, unpack_coordinates
 
-_KIND = "set-up"
 #: In Å. Starting geometries whose distances agree this well relax into one well.
 _SAME_GEOMETRY = 0.1
 LEFT_ALONE = "It was left as it is; pass another path as checkpoint."
@@ -66,36 +65,36 @@ class SetUpFolder:
             return
         self.path.mkdir(parents=True, exist_ok=True)
         job = {"essentials": json.dumps(essentials), "settings": json.dumps(settings)}
-        archive.write(self._job, _KIND, {**job, "distances": atoms.get_all_distances()})
+        SET_UP_FILE.write(self._job, {}, {**job, "distances": atoms.get_all_distances()})
 
     def read(self) -> tuple[Coordinates, int] | None:
         """The coordinates and their cost in calculations, if the set-up was finished."""
         if not self._result.exists():
             return None
-        with archive.reading(self._result, _KIND) as arrays:
-            return archive.unpack_coordinates("coordinates", arrays), int(arrays["calls"])
+        with SET_UP_FILE.unpacking(self._result) as (_, arrays):
+            return unpack_coordinates("coordinates", arrays), int(arrays["calls"])
 
     def write(self, coordinates: Coordinates, calls: int) -> None:
-        archive.write(self._result, _KIND, {**archive.packed("coordinates", coordinates), "calls": calls})
+        SET_UP_FILE.write(self._result, {}, {**packed("coordinates", coordinates), "calls": calls})
         for batch in self.path.glob("*.batch"):
             batch.unlink()
 
     def read_checks(self) -> Checks | None:
         if not self._checks.exists():
             return None
-        with archive.reading(self._checks, _KIND) as arrays:
+        with SET_UP_FILE.unpacking(self._checks) as (_, arrays):
             fields = json.loads(str(arrays["checks"]))
             frame = fields.pop("dipole_frame")
             return Checks(**fields, dipole_frame=frame and DipoleFrame(*frame))
 
     def write_checks(self, checks: Checks) -> None:
         if checks != self.read_checks():
-            archive.write(self._checks, _KIND, {"checks": json.dumps(asdict(checks))})
+            SET_UP_FILE.write(self._checks, {}, {"checks": json.dumps(asdict(checks))})
 
     def _check(self, atoms: Atoms, essentials: dict[str, Any], settings: dict[str, str]) -> None:
-        with archive.reading(self._job, _KIND) as arrays:
+        with SET_UP_FILE.unpacking(self._job) as (header, arrays):
             earlier, earlier_settings = (json.loads(str(arrays[name])) for name in ("essentials", "settings"))
-            distances, self.allows_checks = arrays["distances"], bool(arrays["version"] > 1)
+            distances, self.allows_checks = arrays["distances"], header["version"] > 1
         differing = [name for name in essentials if essentials[name] != earlier.get(name)]
         if not differing and np.abs(distances - atoms.get_all_distances()).max() > _SAME_GEOMETRY:
             differing = ["starting geometry"]

@@ -13,12 +13,10 @@ from ase import Atoms, units
 from ase.calculators.calculator import Calculator
 
 from .. import io
-from . import _archive as archive
 from ._job import Job
+from ._packing import SURFACE_FILE, packed, unpack_outcome
 from ._potential import OWN_AXES, Outcome, PotentialCalculator, checked_geometries
 from ._tabulated import Tabulated
-
-_KIND = "surface"
 
 
 class Surface:
@@ -175,14 +173,14 @@ class Surface:
         """Write everything but the calculators to one file, atomically."""
         potential = self._result.potential
         outcome = replace(self._result, potential=replace(potential, dipole_model=potential.fitted_dipole_model))
-        archive.write(Path(path), _KIND, archive.packed(_KIND, outcome))
+        SURFACE_FILE.write(path, {}, packed("surface", outcome))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Surface":
         """Read a file written by `save`. No code in it is executed."""
         surface = cls.__new__(cls)
-        with archive.reading(Path(path), _KIND) as arrays:
-            surface._job, surface._outcome = None, archive.unpack_outcome(_KIND, arrays)
+        with SURFACE_FILE.unpacking(path) as (header, arrays):
+            surface._job, surface._outcome = None, unpack_outcome("surface", arrays, header["version"])
         return surface
 
     def __repr__(self) -> str:

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch.distributions import Normal
 
-from gpytorch_cuts._design.interpolant import Interpolant
+from gpytorch_cuts._design.estimating.interpolant import Interpolant
 
 NORMAL = Normal(0.0, 1.0)
 
@@ -24,7 +24,7 @@ def rmse(errors):
 
 def polynomial_error(design, f, x):
     """Far cheaper than fitting the model, and enough to judge where the points went."""
-    return rmse(Interpolant(design._ledger).at(x.numpy()) - f(x).numpy())
+    return rmse(Interpolant(design._log).at(x.numpy()) - f(x).numpy())
 
 
 def rows(x):

@@ -127,7 +127,7 @@ def test_a_grid_that_leaves_the_support_lends_no_nodes():
 
 def test_scattered_data_is_kept_as_it_is_and_a_far_node_builds_no_grid():
     design = AdaptiveDesign([NORMAL] * 30)
-    x = torch.cat([draw([NORMAL] * 30, 20, seed=0), torch.from_numpy(design._ledger.nodes[None, :, 2])])
+    x = torch.cat([draw([NORMAL] * 30, 20, seed=0), torch.from_numpy(design._log.nodes[None, :, 2])])
     design.tell(x, wave(x))
     assert rows(design.data.extra_x) == rows(x) and design.error == math.inf
     with pytest.raises(ValueError, match="All 21 rows are off the grid.*design.run"):

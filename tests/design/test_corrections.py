@@ -74,7 +74,7 @@ def test_a_copy_leaves_the_file_alone_and_a_busy_file_is_written_later(tmp_path)
     design = AdaptiveDesign(MEASURE).run(smooth, 20, checkpoint=path, progress=False)
     content, point = path.read_bytes(), design.data.train_x[1]
     copy.deepcopy(design).forget(point)
-    with Checkpoint(path, design._ledger.fingerprint, 3), pytest.warns(RuntimeWarning, match="could not be added"):
+    with Checkpoint(path, design._log.fingerprint, 3), pytest.warns(RuntimeWarning, match="could not be added"):
         design.forget(point)
     assert path.read_bytes() == content
     assert len(resumed(path, design)) == len(resumed(path)) == 19

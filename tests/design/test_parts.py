@@ -13,11 +13,11 @@ from torch import distributions as dist
 from benchmarks.adaptive_functions import draw, wave, with_noise
 from gpytorch_cuts import AdaptiveDesign
 from gpytorch_cuts._data.measure import SCORES
-from gpytorch_cuts._design.axis import WIDTH, axes_of_measure
-from gpytorch_cuts._design.interpolant import Interpolant
-from gpytorch_cuts._design.lattice import Lattice
-from gpytorch_cuts._design.noise import estimate_noise
-from gpytorch_cuts._design.parity import Parities
+from gpytorch_cuts._design.choosing.parity import Parities
+from gpytorch_cuts._design.estimating.interpolant import Interpolant
+from gpytorch_cuts._design.estimating.noise import estimate_noise
+from gpytorch_cuts._design.recording.axis import WIDTH, axes_of_measure
+from gpytorch_cuts._design.recording.lattice import Lattice
 
 from .common import NORMAL, grow, polynomial_error
 
@@ -89,7 +89,7 @@ def test_the_polynomial_against_a_dense_solve():
         return (points[:, None] ** grid.indices()).prod(2)
 
     expected = monomials(test_x) @ torch.linalg.solve(monomials(grid.points()), wave(grid.points()))
-    assert Interpolant(design._ledger).at(test_x.numpy()) == pytest.approx(expected.numpy(), abs=1e-8)
+    assert Interpolant(design._log).at(test_x.numpy()) == pytest.approx(expected.numpy(), abs=1e-8)
 
 
 def test_missing_values_hardly_harm_the_polynomial():
@@ -104,7 +104,7 @@ def test_missing_values_hardly_harm_the_polynomial():
 def test_noise_is_told_from_small_coefficients(deviation):
     design = AdaptiveDesign([NORMAL] * 5)
     grow(design, with_noise(wave, deviation), 400, batch=80)
-    estimate = estimate_noise(design._ledger.lattice, Interpolant(design._ledger))
+    estimate = estimate_noise(design._log.lattice, Interpolant(design._log))
     assert deviation / 4 <= estimate <= 1.5 * deviation + 1e-6
 
 

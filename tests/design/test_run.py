@@ -108,7 +108,7 @@ def test_a_bad_run_leaves_the_design_as_it_was(f, options, message):
 
 
 def test_a_dask_worker_is_killed_in_mid_run(tmp_path):
-    node = float(AdaptiveDesign(MEASURE)._ledger.nodes[0, 3])
+    node = float(AdaptiveDesign(MEASURE)._log.nodes[0, 3])
     f, design = Logged(tmp_path / "log", dies_once_at=node), AdaptiveDesign(MEASURE)
     with two_ready_workers() as client:
         design.run(f, 70, executor=client.get_executor(), checkpoint=tmp_path / "checkpoint", progress=False)

@@ -7,15 +7,15 @@ import zipfile
 import numpy as np
 import pytest
 
-from gpytorch_cuts._models.files import storage
+from gpytorch_cuts._models.model_file import MODEL_FILE
 
 ARRAYS = {"y": np.arange(6.0).reshape(2, 3).T, "empty": np.zeros((0, 3)), "noise": np.array(0.5)}
-every_version = pytest.mark.parametrize("version", [1, storage.VERSION])
+every_version = pytest.mark.parametrize("version", [1, MODEL_FILE.version])
 
 
 @pytest.fixture
 def path(tmp_path, version):
-    storage.write(tmp_path / "model", {"version": version, "recipe": "default"}, ARRAYS)
+    MODEL_FILE.write(tmp_path / "model", {"version": version, "recipe": "default"}, ARRAYS)
     return tmp_path / "model"
 
 
@@ -34,7 +34,7 @@ def npy(shape, data=b"", kind="<f8"):
 
 @every_version
 def test_flipped_bits(path, version):
-    whole, (header, arrays) = path.read_bytes(), storage.read(path)
+    whole, (header, arrays) = path.read_bytes(), MODEL_FILE.read(path)
     np.testing.assert_equal(arrays, ARRAYS)
     assert header["version"] == version
     directory, refused = whole.index(b"PK\x01\x02"), 0
@@ -43,7 +43,7 @@ def test_flipped_bits(path, version):
             with path.open("r+b") as file:
                 file.write(whole[:place] + bytes([whole[place] ^ 1 << bit]) + whole[place + 1 :])
             try:
-                np.testing.assert_equal(storage.read(path), (header, ARRAYS))
+                np.testing.assert_equal(MODEL_FILE.read(path), (header, ARRAYS))
             except ValueError as error:
                 refused += "damaged" in str(error)
     assert refused > len(whole)
@@ -56,15 +56,15 @@ def test_a_large_claim_allocates_nothing(path, shape, size):
     tracemalloc.start()
     try:
         with pytest.raises(ValueError, match="damaged"):
-            storage.read(path)
+            MODEL_FILE.read(path)
         assert tracemalloc.get_traced_memory()[1] < 10**7
     finally:
         tracemalloc.stop()
 
 
-@pytest.mark.parametrize("version", [storage.VERSION])
+@pytest.mark.parametrize("version", [MODEL_FILE.version])
 @pytest.mark.parametrize("content", [None, npy((), bytes(8)), npy((), np.array(0.5).tobytes(), "<i8")])
 def test_a_sound_archive_with_other_arrays(path, content):
     replace_member(path, "noise.npy", content)
     with pytest.raises(ValueError, match="damaged.*noise"):
-        storage.read(path)
+        MODEL_FILE.read(path)

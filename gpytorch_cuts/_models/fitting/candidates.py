@@ -19,10 +19,10 @@ from .polish import polish
 from .polynomial_fit import polynomial_choices
 from .product_fit import ProductLikelihood
 from .selection import Candidate, Standings
-from .survey import Survey
+from .summary import DataSummary
 from .variance_fit import fit_variances
 
-#: The cap is typically twice the noise's deviation. No first guess is above this share of the data's variance.
+#: The noise bound is typically twice the noise's deviation. No first guess is above this share of the data's variance.
 _MOST_GUESS = 1e-2
 #: Filling gaps without noise magnifies any that there is, so then this share of the least noise counts as one.
 _FAINT_WITH_GAPS = 1e-6
@@ -35,10 +35,10 @@ SLACK = 5.0
 class Candidates:
     """For values alone. `in_turn` is what `select` takes."""
 
-    def __init__(self, regression: Regression, survey: Survey, options: FitOptions, bar: tqdm) -> None:
+    def __init__(self, regression: Regression, summary: DataSummary, options: FitOptions, bar: tqdm) -> None:
         self._regression = regression
         self._kernel: recipes.AdaptiveKernel = regression.kernel
-        self._survey = survey
+        self._summary = summary
         self._options = options
         self._bar = bar
         self._unit = float(self._kernel.output_scale) ** 2
@@ -63,12 +63,12 @@ class Candidates:
         yield from self._families(self._floor, standings)
 
     def _with_likely_noises(self, standings: Standings) -> Iterator[Candidate]:
-        survey = self._survey
-        scatter = survey.scatter / max(survey.repeats, 1)
+        summary = self._summary
+        scatter = summary.scatter / max(summary.repeats, 1)
         if not self._is_learned:
             noise = float(self._regression.likelihood.noise.mean())
         else:
-            noise = scatter if scatter > self._floor else min(survey.cap / 4, _MOST_GUESS * self._unit)
+            noise = scatter if scatter > self._floor else min(summary.noise_bound / 4, _MOST_GUESS * self._unit)
         # A known noise is raised to the floor, and comes back from its logarithm a little above it.
         is_noisy = noise > 1.001 * self._faintest
         self._is_noise_certain = scatter > self._floor or (is_noisy and not self._is_learned) or not self._allows_none()
@@ -96,12 +96,12 @@ class Candidates:
                 yield from fit(noise, standings)
 
     def _additive(self, noise: float, standings: Standings) -> Iterator[Candidate]:
-        kernel, survey = self._kernel, self._survey
+        kernel, summary = self._kernel, self._summary
         outcome = self._fit_lines(noise)
-        for number, gains in enumerate(polynomial_choices(kernel, survey, noise)):
+        for number, gains in enumerate(polynomial_choices(kernel, summary, noise)):
             kernel.polynomial_gains.copy_(gains)
             try:
-                found = fit_variances(kernel, survey, noise, learn=noise > 0 and self._is_learned)
+                found = fit_variances(kernel, summary, noise, learn=noise > 0 and self._is_learned)
             except NotPSDError:
                 continue
             if found is not None:
@@ -116,7 +116,7 @@ class Candidates:
         if not shapes:
             return not_started(converged=True)
         search, num_modes = (
-            Search(LineLikelihood(self._regression, self._survey.values, noise), shapes, self._bar),
+            Search(LineLikelihood(self._regression, self._summary.values, noise), shapes, self._bar),
             len(kernel.input_shift),
         )
         is_separable = kernel.has_envelope and all(shape.numel() == num_modes for shape in shapes)
@@ -148,7 +148,9 @@ class Candidates:
     @torch.no_grad()
     def _candidate(self, outcome: Outcome | None, assumptions: float) -> Candidate:
         """Without noise, there is still the rounding of the values and of the kernel."""
-        rounding = min(self._survey.cap / 4, self._floor) + ROUNDINGS * kernel_rounding(self._kernel.uncalibrated())
+        rounding = min(self._summary.noise_bound / 4, self._floor) + ROUNDINGS * kernel_rounding(
+            self._kernel.uncalibrated()
+        )
         self._kernel.jitter.fill_(self._regression.is_noise_free * rounding / self._unit)
         return Candidate(outcome, assumptions, self._can_flatter_lines())
 
@@ -158,7 +160,7 @@ class Candidates:
 
     def polished(self, so_far: Outcome) -> Outcome:
         """Finish the fit of the candidate that was kept."""
-        return polish(self._regression, self._survey, so_far, self._options, self._bar)
+        return polish(self._regression, self._summary, so_far, self._options, self._bar)
 
     @torch.no_grad()
     def _set_noise(self, variance: float) -> None:
@@ -167,7 +169,7 @@ class Candidates:
 
     def _allows_none(self) -> bool:
         """Whether the user has left it open that there is no noise."""
-        is_open = self._kernel.solver == "auto" and math.isfinite(self._survey.cap)
+        is_open = self._kernel.solver == "auto" and math.isfinite(self._summary.noise_bound)
         return is_open and recipes.allows_no_noise(self._regression.likelihood, self._unit)
 
     def _allows_product(self) -> bool:

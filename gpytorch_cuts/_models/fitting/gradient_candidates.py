@@ -43,16 +43,16 @@ class GradientCandidates(Candidates):
 
     @torch.no_grad()
     def _with_likely_noises(self, standings: Standings) -> Iterator[Candidate]:
-        likelihood, survey = self._regression.likelihood, self._survey
+        likelihood, summary = self._regression.likelihood, self._summary
         slopes, noise = likelihood.slopes, float(likelihood.noise.mean())
         is_told = (not self._is_learned and noise > 1.001 * self._floor) or (slopes.is_known and slopes.variances.any())
-        self._is_noise_certain = is_told or survey.scatter > self._floor * survey.repeats or not self._allows_none()
+        self._is_noise_certain = is_told or summary.scatter > self._floor * summary.repeats or not self._allows_none()
         #: Whether either noise is still to be found.
         self._is_open = self._is_learned or not slopes.is_known
         if not slopes.is_known:
             slopes.variances.zero_()
         if self._is_learned:
-            noise = max(min(survey.cap / 4, _FIRST_NOISE * self._unit), 2 * self._floor)
+            noise = max(min(summary.noise_bound / 4, _FIRST_NOISE * self._unit), 2 * self._floor)
         yield from self._families(max(noise, self._floor), standings)
 
     def _without_noise(self, best: Candidate) -> Iterator[Candidate]:

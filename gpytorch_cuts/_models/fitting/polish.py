@@ -9,18 +9,18 @@ from ..optimiser.methods import optimise
 from ..optimiser.result import FitOptions, Outcome
 from ..optimiser.search import Search
 from ..regression import Regression
-from .survey import Survey
+from .summary import DataSummary
 from .warm_start import diagonal_steps, has_stand_in, stand_in
 
 
-def polish(regression: Regression, survey: Survey, so_far: Outcome, options: FitOptions, bar: tqdm) -> Outcome:
+def polish(regression: Regression, summary: DataSummary, so_far: Outcome, options: FitOptions, bar: tqdm) -> Outcome:
     """Maximise the grid's likelihood over what the quick estimates serve poorly.
 
     Those ignore priors, and that noise correlates the coefficients. The shapes stay, unless gaps spoilt their lines.
     """
     kernel = regression.kernel
     parameters = regression.parameters_with_priors() if regression.is_noise_free else regression.free_parameters()
-    held = kernel.free_shapes() if math.isfinite(survey.cap) else []
+    held = kernel.free_shapes() if math.isfinite(summary.noise_bound) else []
     parameters = [one for one in parameters if not any(one is other for other in held)]
     if kernel.is_product or not parameters or not so_far.result.converged:
         return so_far
@@ -30,8 +30,8 @@ def polish(regression: Regression, survey: Survey, so_far: Outcome, options: Fit
     if (
         has_stand_in(regression)
         and len(regression.likelihood.noise) == 1
-        and not survey.repeats
-        and math.isfinite(survey.cap)
+        and not summary.repeats
+        and math.isfinite(summary.noise_bound)
     ):
         objective = stand_in(regression, regression.completed_residuals())
     search = Search(objective, parameters, bar)

@@ -11,7 +11,7 @@ from ..._grid.sparse_layout import AnyLayout
 from ..._kernels.polynomial import to_coefficients, unit_gains
 from ..recipes import AdaptiveKernel
 from ..roughness.grid_lines import in_stable_order
-from .survey import Survey
+from .summary import DataSummary
 
 #: Fewer nodes than this say nothing of a kernel's shape. A cubic spline through them is the polynomial too.
 LEAST_NODES = 5
@@ -32,7 +32,7 @@ _HIDDEN_FALL = 0.02
 
 
 @torch.no_grad()
-def polynomial_choices(kernel: AdaptiveKernel, survey: Survey, noise: float) -> list[Tensor]:
+def polynomial_choices(kernel: AdaptiveKernel, summary: DataSummary, noise: float) -> list[Tensor]:
     """Set the roots, and return the gains that are worth trying: for the modes that call for them, and for all.
 
     Short lines lean on the first few basis functions, which an envelope that is fitted to the long ones may spoil.
@@ -40,7 +40,7 @@ def polynomial_choices(kernel: AdaptiveKernel, survey: Survey, noise: float) -> 
     if not kernel.has_envelope:
         return [torch.zeros_like(kernel.polynomial_gains)]
     layout = kernel.uncalibrated().layout
-    expansion = _Expansion(layout, kernel.standard_nodes(), survey, noise)
+    expansion = _Expansion(layout, kernel.standard_nodes(), summary, noise)
     gains = torch.stack([expansion.scaled_gains(mode) for mode in range(layout.num_modes)])
     is_scarce = torch.from_numpy((layout.sizes > 0) & (layout.sizes < LEAST_NODES - 1))
     chosen = gains * (is_scarce | expansion.polynomial_modes())[:, None]
@@ -51,15 +51,15 @@ def polynomial_choices(kernel: AdaptiveKernel, survey: Survey, noise: float) -> 
 class _Expansion:
     """The values' coefficients in products of Newton's polynomials, each of which reaches 1 between the nodes."""
 
-    def __init__(self, layout: AnyLayout, nodes: Tensor, survey: Survey, noise: float) -> None:
+    def __init__(self, layout: AnyLayout, nodes: Tensor, summary: DataSummary, noise: float) -> None:
         self._layout = layout
-        columns = [survey.values]
-        if survey.is_missing.any():
-            columns.append(survey.values.masked_fill(survey.is_missing, torch.nan))
+        columns = [summary.values]
+        if summary.is_missing.any():
+            columns.append(summary.values.masked_fill(summary.is_missing, torch.nan))
         self.roots, positions = in_stable_order(layout, nodes)
         values = torch.stack(columns, 1)[positions]
         self._gains = unit_gains(self.roots) * torch.from_numpy(layout.sizes > 0)[:, None]
-        spread = float(survey.values.max() - survey.values.min()) or 1.0
+        spread = float(summary.values.max() - summary.values.min()) or 1.0
         matrices = to_coefficients(self.roots, self._gains, layout.sizes)
         sizes = sweep(layout, matrices, values).abs_().div_(spread)
         #: NaN wherever a missing value enters.

@@ -17,8 +17,8 @@ from ..._contractions.sweeps import transform_cuts
 from ..._grid.sparse_layout import AnyLayout
 from ..._operators.newton_basis import NewtonBasis, differences
 from ..recipes import AdaptiveKernel
-from .survey import Survey
-from .variance_pool import LEAST_VARIANCE, VariancePool
+from .shrinkage import LEAST_VARIANCE, VarianceShrinkage
+from .summary import DataSummary
 
 #: With noise, the variances and the noise are improved in turn this many times.
 _ROUNDS = 12
@@ -33,32 +33,32 @@ class Noise(NamedTuple):
     variance: float
     #: Whether the coefficients that it explains are as alike in size as white noise's.
     is_white: bool
-    #: Whether the cap holds it down. Then it may be a misfit, whose clipped squares would look white too.
+    #: Whether the noise bound holds it down. Then it may be a misfit, whose clipped squares would look white too.
     is_capped: bool
 
 
 @torch.no_grad()
-def fit_variances(kernel: AdaptiveKernel, survey: Survey, noise: float, learn: bool) -> Noise | None:
+def fit_variances(kernel: AdaptiveKernel, summary: DataSummary, noise: float, learn: bool) -> Noise | None:
     """Set whichever are free of the amplitudes, the orders' variances and the cuts' factors.
 
     Args:
         noise: its variance. With `learn` it is a first guess, and a better one is returned.
     """
     unit = float(kernel.output_scale) ** 2
-    pool = VariancePool(kernel)
+    shrinkage = VarianceShrinkage(kernel)
     function = kernel.uncalibrated()
-    spectrum = Spectrum(function.layout, function.base, survey.values / unit**0.5, survey.is_missing)
+    spectrum = Spectrum(function.layout, function.base, summary.values / unit**0.5, summary.is_missing)
     has_term = function.layout.family.orders <= kernel.max_order
     variances, level = has_term.astype(float), noise / unit
-    # What exceeds the cap is wrong values or misfit. As noise, it would drown the cuts that are free of it.
-    most = np.inf if survey.repeats else survey.cap / unit
+    # What exceeds the noise bound is wrong values or misfit. As noise, it would drown the cuts that are free of it.
+    most = np.inf if summary.repeats else summary.noise_bound / unit
     for _ in range(_ROUNDS if noise else 1):
-        variances = has_term * pool.shrink(*spectrum.cut_variances(variances, level))
+        variances = has_term * shrinkage.shrink(*spectrum.cut_variances(variances, level))
         if learn:
             total, count = spectrum.noise_squares(variances, level)
-            level = (total + survey.scatter / unit) / (count + survey.repeats)
+            level = (total + summary.scatter / unit) / (count + summary.repeats)
             level = max(min(level, most), LEAST_VARIANCE)
-    pool.store()
+    shrinkage.store()
     return Noise(level * unit, spectrum.is_white(variances, level), level >= most) if learn else None
 
 

@@ -1,0 +1,1 @@
+"""Choosing the points to evaluate next."""

@@ -1,0 +1,1 @@
+"""What has been asked for and what has been told."""

@@ -1,0 +1,1 @@
+"""Handing points to the function, and keeping the checkpoint in step."""
