@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._contractions.autograd import in_pieces, slices
 from .._contractions.cut_sums import order_sum
-from .._contractions.series import are_compiled, sum_of_terms
+from .._contractions.series import are_compiled, over_backgrounds, sum_of_terms
 from .._grid.family import CutFamily
 from .._grid.grid import IncompleteGrid
 from .._grid.sparse_layout import AnyLayout
@@ -113,6 +113,10 @@ class KernelFunction:
     @property
     def operator_maker(self) -> OperatorMaker:
         return anchored_operator if self.is_anchored else additive_operator
+
+    def over_backgrounds(self, basis: Tensor) -> tuple[Tensor, Tensor]:
+        """An m x D x width basis as a `Series` takes it, and the m factors that the series then lacks."""
+        return over_backgrounds(basis, has_background=False)
 
     def operator(self, extra_x: Tensor | None = None) -> Operator:
         """The matrix of an unbatched kernel among the grid's points, and then any extra ones."""

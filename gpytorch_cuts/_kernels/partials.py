@@ -11,28 +11,36 @@ import torch
 from torch import Tensor
 
 from .._contractions.cut_sums import cut_products, term_sum_with_slopes
+from .._grid.family import CutFamily
 from .function import KernelFunction
 from .remainder import lacking_orders
 
 
 class TermSum:
-    """Factors are D x ..., and vanish at the reference. A product kernel's are those of `AnchoredForm`."""
+    """Factors are D x ..., and vanish at the reference.
 
-    def __init__(self, function: KernelFunction) -> None:
-        self._family = family = function.family
-        if function.is_product:
-            # Every order has the same variance, so one state holds them all.
-            self._raise, self._weights, self._corrections = torch.ones(1, 1).double(), function.order_variances, None
-            return
+    The recurrence takes one mode at a time: state += factor * (raising @ state). The sum is weights @ state, and for
+    each cut of `family` its correction times its factors.
+    """
+
+    def __init__(self, family: CutFamily, raising: Tensor, weights: Tensor, corrections: Tensor | None) -> None:
+        self._family = family
+        self._raise = raising
+        self._weights = weights
+        self._corrections = corrections
+
+    @classmethod
+    def by_order(cls, function: KernelFunction) -> "TermSum":
+        """A state holds the sums of the terms of each order, and last the decaying sum of all higher ones."""
+        family = function.family
         count = family.level + 2
-        # A state holds the sums of the terms of each order, and last the decaying sum of all higher ones.
-        self._raise = torch.ones(count - 1, dtype=torch.float64).diag(-1)
-        self._weights = torch.zeros(count, dtype=torch.float64)
+        raising = torch.ones(count - 1, dtype=torch.float64).diag(-1)
+        weights = torch.zeros(count, dtype=torch.float64)
         if function.remainder is not None:
             orders = [*lacking_orders(family), count - 1]
-            self._raise[-1, -1] = function.remainder.decay
-            self._weights[orders] = function.remainder.variances[orders]
-        self._corrections = function.variances - self._weights[family.orders]
+            raising[-1, -1] = function.remainder.decay
+            weights[orders] = function.remainder.variances[orders]
+        return cls(family, raising, weights, function.variances - weights[family.orders])
 
     def with_first(self, factors: Tensor) -> tuple[Tensor, Tensor]:
         """The sum, and its D derivatives. Differentiable."""

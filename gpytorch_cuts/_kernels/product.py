@@ -5,6 +5,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from .._contractions.series import over_backgrounds
 from .._grid.grid import IncompleteGrid
 from .._operators.choice import OperatorMaker, product_operator
 from .function import KernelFunction, Modes
@@ -33,6 +34,9 @@ class ProductFunction(KernelFunction):
     @property
     def operator_maker(self) -> OperatorMaker:
         return product_operator
+
+    def over_backgrounds(self, basis: Tensor) -> tuple[Tensor, Tensor]:
+        return over_backgrounds(basis, has_background=True)
 
     @cached_property
     def variances(self) -> Tensor:

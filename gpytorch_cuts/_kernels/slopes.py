@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._contractions.autograd import plain_tensors
 from .._grid.sparse_layout import AnyLayout
+from .._operators.hermite.structure import Structure
 from .function import KernelFunction
 from .partials import TermSum
 
@@ -38,17 +39,15 @@ def as_gram(slopes: Tensor) -> Tensor:
 
 
 class AnchoredForm:
-    """An anchored or a product kernel, as a background times a sum of terms whose factors vanish at the reference.
+    """A kernel as a *background* times a sum of terms whose factors vanish at the reference.
 
-    A product kernel's background is its covariance with the reference, and an anchored one's is 1.
+    An anchored kernel is such a sum already, so its background is 1. `form_of` gives any kernel its form.
     """
 
     def __init__(self, function: KernelFunction) -> None:
         assert function.nodes is not None and function.slopes is not None
         self._slopes = function.slopes
-        self._offsets = _offsets(function)
         self.function = function
-        self.is_product = function.is_product
         self._reference = function.nodes[:, :1]
 
     @property
@@ -71,28 +70,31 @@ class AnchoredForm:
 
     def log_backgrounds(self, coordinates: Tensor) -> Tensor:
         """D x n x 2: the logarithm of each mode's factor in the background."""
-        if not self.is_product:
-            return coordinates.new_zeros(*coordinates.shape, 2)
-        values, slopes = (self._slopes(self._reference, coordinates) + self._offsets * _VALUES)[:, 0, :, 0].unbind(-1)
-        return torch.stack([values.log(), slopes / values], -1)
-
-    def background(self, x: Tensor) -> Tensor:
-        """m, for m points."""
-        return self.mode_backgrounds(x).prod(0)
+        return coordinates.new_zeros(*coordinates.shape, 2)
 
     def mode_backgrounds(self, x: Tensor) -> Tensor:
-        """D x m."""
-        return self.function.modes(self._reference, x.T, False)[:, 0] if self.is_product else torch.ones_like(x.T)
+        """D x m, for m points."""
+        return torch.ones_like(x.T)
+
+    def background(self, x: Tensor) -> Tensor:
+        return self.mode_backgrounds(x).prod(0)
+
+    def as_basis(self, functions: Tensor, x: Tensor) -> Tensor:
+        """D x width x m functions that vanish at the reference, as a series of the whole kernel takes them."""
+        functions[:, 0] = 0.0
+        return functions
 
     def variances(self) -> Tensor:
-        """Of each cut of the function's family, or the one that all cuts have in a product kernel."""
-        return self.function.order_variances if self.is_product else self.function.variances
+        """Of each cut of the function's family, or the one that all cuts share."""
+        return self.function.variances
 
     def terms_of(self, layout: AnyLayout) -> np.ndarray:
         """For each point of a layout, the place of its cut in `variances`."""
-        if self.is_product:
-            return np.zeros(layout.num_points, np.int64)
         return np.repeat(layout.family.numbers_in(self.function.family), np.diff(layout.offsets))
+
+    def terms_of_equations(self, structure: Structure) -> np.ndarray:
+        """The same for each equation of a grid with gradients."""
+        return structure.terms_in(self.function.family)
 
     def values_with(self, x: Tensor, others: Tensor) -> Tensor:
         """m x e x (D + 1): the sum of terms between m values and e rows' numbers. Differentiable."""
@@ -116,21 +118,65 @@ class AnchoredForm:
     @cached_property
     @plain_tensors()
     def _terms(self) -> TermSum:
-        return TermSum(self.function)
+        return self._term_sum()
+
+    def _term_sum(self) -> TermSum:
+        return TermSum.by_order(self.function)
 
     def _anchored(self, slopes: Tensor) -> Tensor:
         """From `function.slopes` whose first coordinate on either side is the reference's."""
-        left, right = slopes[:, :, :1, :, :1], slopes[:, :1, :, :1]
-        at_reference = slopes[:, :1, :1, :1, :1]
-        divisor = torch.where(at_reference > 0, at_reference, 1.0)
-        slopes = slopes - left * right / divisor
-        if not self.is_product:
-            return slopes
+        left, right, _, divisor = _with_reference(slopes)
+        return slopes - left * right / divisor
+
+
+class _ProductForm(AnchoredForm):
+    """The background is the covariance with the reference, and all cuts share one term's variance."""
+
+    def __init__(self, function: KernelFunction) -> None:
+        super().__init__(function)
+        self._offsets = _offsets(function)
+
+    def log_backgrounds(self, coordinates: Tensor) -> Tensor:
+        values, slopes = (self._slopes(self._reference, coordinates) + self._offsets * _VALUES)[:, 0, :, 0].unbind(-1)
+        return torch.stack([values.log(), slopes / values], -1)
+
+    def mode_backgrounds(self, x: Tensor) -> Tensor:
+        return self.function.modes(self._reference, x.T, False)[:, 0]
+
+    def as_basis(self, functions: Tensor, x: Tensor) -> Tensor:
+        functions[:, 0] = 1.0
+        return functions * self.mode_backgrounds(x)[:, None]
+
+    def variances(self) -> Tensor:
+        return self.function.order_variances
+
+    def terms_of(self, layout: AnyLayout) -> np.ndarray:
+        return np.zeros(layout.num_points, np.int64)
+
+    def terms_of_equations(self, structure: Structure) -> np.ndarray:
+        return np.zeros(structure.size, np.int64)
+
+    def _term_sum(self) -> TermSum:
+        """Every order has the same variance, so one state holds them all."""
+        return TermSum(self.function.family, torch.ones(1, 1).double(), self.variances(), None)
+
+    def _anchored(self, slopes: Tensor) -> Tensor:
+        left, right, at_reference, divisor = _with_reference(slopes)
         # With an offset, the value at the reference no longer fixes the base kernel's own value there.
         offsets, column, row = self._offsets, _VALUES[:, :1], _VALUES[:1]
         share = offsets / (divisor * (divisor + offsets))
-        slopes = slopes + share * (left - at_reference * column) * (right - at_reference * row)
+        slopes = super()._anchored(slopes) + share * (left - at_reference * column) * (right - at_reference * row)
         return _over(_over(slopes, right + offsets * row).mT, (left + offsets * column).mT).mT
+
+
+def form_of(function: KernelFunction) -> AnchoredForm:
+    return _ProductForm(function) if function.is_product else AnchoredForm(function)
+
+
+def _with_reference(slopes: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Either side's covariances with the value at the reference; its variance; and that as a safe divisor."""
+    at_reference = slopes[:, :1, :1, :1, :1]
+    return slopes[:, :, :1, :, :1], slopes[:, :1, :, :1], at_reference, torch.where(at_reference > 0, at_reference, 1.0)
 
 
 def _over(numerator: Tensor, denominator: Tensor) -> Tensor:

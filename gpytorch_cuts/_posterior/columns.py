@@ -10,7 +10,7 @@ from torch import Tensor
 from .._contractions.autograd import in_pieces
 from .._contractions.cross import column_blocks
 from .._kernels.function import KernelFunction
-from .._kernels.slopes import AnchoredForm
+from .._kernels.slopes import form_of
 from .._operators.cut import CutOperator
 from .._operators.hermite.bordered import BorderedHermiteOperator
 from .._operators.kronecker import KroneckerProduct, KroneckerSum
@@ -108,7 +108,7 @@ class SlopeColumns(Columns):
         self.operator = numbers.operator(self._form)
 
     def _set_form(self) -> None:
-        self._form = AnchoredForm(self.function)
+        self._form = form_of(self.function)
         self._variances = self.numbers.variances(self._form)[:, None]
 
     def restricted(self, function: KernelFunction) -> Self:

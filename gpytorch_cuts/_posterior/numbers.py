@@ -44,17 +44,15 @@ class Numbers:
 
     def equations(self, form: AnchoredForm) -> Equations:
         """Differentiable in the kernel."""
-        if not form.is_product:
+        logs = form.log_backgrounds(self.nodes)
+        if not (logs.requires_grad or logs.any()):
             return Equations(self.structure, form.gram(self.nodes))
         slots = torch.from_numpy(self.structure.slots).view(-1, self.structure.run)[:, 1:]
-        logs = form.log_backgrounds(self.nodes)
         return Equations(self.structure, form.gram(self.nodes), _over_all_modes(logs[torch.arange(len(logs)), slots]))
 
     def terms(self, form: AnchoredForm) -> Tensor:
         """For each of the grid's equations, its place in `form.variances`."""
-        if form.is_product:
-            return torch.zeros(self.structure.size, dtype=torch.long)
-        return torch.from_numpy(self.structure.terms_in(form.function.family))
+        return torch.from_numpy(form.terms_of_equations(self.structure))
 
     def variances(self, form: AnchoredForm) -> Tensor:
         """Of each of the grid's equations."""

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..._kernels import product_slopes
 from ..._kernels.function import KernelFunction
-from ..._kernels.slopes import AnchoredForm
+from ..._kernels.slopes import form_of
 from ..._operators.hermite.equations import Equations
 from ..._operators.hermite.structure import Structure
 from ..._posterior.numbers import Numbers
@@ -81,9 +81,7 @@ class GradientSource(KernelSource):
         if known is not None and known[0] is placement and torch.equal(known[1], values):
             return known[2]
         function, grid = self._function_on(placement, member), placement.grid
-        form = AnchoredForm(
-            replace(function, slopes=partial(product_slopes.all_slopes, function.modes), nugget=_NUGGET)
-        )
+        form = form_of(replace(function, slopes=partial(product_slopes.all_slopes, function.modes), nugget=_NUGGET))
         numbers = Numbers(grid.layout.plan(_whole_structure), grid.slots, values[:0], grid.slots.T[:0])
         try:
             is_positive = bool((form.mode_backgrounds(grid.slots.T) >= 0).all())

@@ -26,6 +26,8 @@ class Anova(NamedTuple):
     alone: Tensor
     in_all: Tensor
     whole: float
+    #: The part of `whole` that is in no cut of the family. None if the whole leaves that out.
+    beyond: float | None = None
 
 
 def anova(mean: SeriesMean | ColumnSum, points: Tensor, weights: Tensor) -> Anova:
@@ -111,13 +113,9 @@ class _Product:
         ]
         alone = [self._mean_square((mode,)) - squares[()] for mode in modes]
         in_all = [whole - self._mean_square((*modes[:mode], *modes[mode + 1 :])) for mode in modes]
-        return Anova(
-            self._family,
-            _variances([0.0, *by_cut]),
-            _variances(alone),
-            _variances(in_all),
-            max(whole - squares[()], 0.0),
-        )
+        variances, total = _variances([0.0, *by_cut]), max(whole - squares[()], 0.0)
+        beyond = max(total - float(variances.sum()), 0.0)
+        return Anova(self._family, variances, _variances(alone), _variances(in_all), total, beyond)
 
     def _tables(self, basis: Tensor, columns: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Per mode: the basis and the extra points' columns in an orthonormal basis, and the columns' products."""

@@ -51,9 +51,8 @@ class SobolIndices(dict[tuple[int, ...], float]):
 
 def sobol_indices(posterior: Posterior, points: Tensor, weights: Tensor) -> SobolIndices:
     """Under the measure of count x D points and weights."""
-    function = posterior.function
     mean = _steady_mean(posterior)
-    family, by_cut, alone, in_all, variance = anova(mean, points, weights)
+    family, by_cut, alone, in_all, variance, beyond = anova(mean, points, weights)
     unit = variance or math.inf
     shares, cuts = by_cut / unit, list(family)[1:]
 
@@ -63,7 +62,7 @@ def sobol_indices(posterior: Posterior, points: Tensor, weights: Tensor) -> Sobo
     chosen = torch.multinomial(weights.T, _SAMPLES, True, generator=torch.Generator().manual_seed(0))
     x = points.gather(0, chosen.T)
     left_out = float((posterior.mean_at(x)[:, 0] - _on_the_cuts(mean, x)).var())
-    indices.remainder = max(1 - float(shares.sum()), 0.0) if function.is_product and variance else left_out / unit
+    indices.remainder = (left_out if beyond is None else beyond) / unit
     doubt = math.sqrt((left_out + float(posterior.variance(x).mean())) / unit)
     indices.errors = dict(zip(cuts, _error_bars(shares[1:], doubt).tolist(), strict=True))
     indices.first_order_error = _error_bars(indices.first_order, doubt)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import torch
 from linear_operator.utils.errors import NotPSDError
@@ -83,7 +84,7 @@ class Candidates:
         # A kernel that needs far less than the white noise has shown that to be a misfit.
         if not self._is_noise_certain and 0 < self._regression.likelihood.noise.max() < self._white / 4:
             self._set_noise(0.0)
-            yield self._candidate(best.outcome, best.assumptions - 1)
+            yield self._candidate(best.outcome, best.assumptions - 1)._replace(finish=best.finish)
 
     def _families(self, noise: float, standings: Standings) -> Iterator[Candidate]:
         """With this variance: none, a known one, or a first guess."""
@@ -98,6 +99,7 @@ class Candidates:
     def _additive(self, noise: float, standings: Standings) -> Iterator[Candidate]:
         kernel, summary = self._kernel, self._summary
         outcome = self._fit_lines(noise)
+        finish = partial(polish, self._regression, summary, self._options, self._bar)
         for number, gains in enumerate(polynomial_choices(kernel, summary, noise)):
             kernel.polynomial_gains.copy_(gains)
             try:
@@ -109,7 +111,7 @@ class Candidates:
                     self._is_white_in_doubt = found.is_capped and (self._is_white_in_doubt or self._white == math.inf)
                     self._white = min(self._white, found.variance)
                 self._set_noise(max(found.variance, self._floor))
-            yield self._candidate(outcome, number + self._assumed(noise))
+            yield self._candidate(outcome, number + self._assumed(noise))._replace(finish=finish)
 
     def _fit_lines(self, noise: float) -> Outcome:
         kernel, shapes = self._kernel, self._kernel.free_shapes()
@@ -148,19 +150,14 @@ class Candidates:
     @torch.no_grad()
     def _candidate(self, outcome: Outcome | None, assumptions: float) -> Candidate:
         """Without noise, there is still the rounding of the values and of the kernel."""
-        rounding = min(self._summary.noise_bound / 4, self._floor) + ROUNDINGS * kernel_rounding(
-            self._kernel.uncalibrated()
-        )
+        of_values = min(self._summary.noise_bound / 4, self._floor)
+        rounding = of_values + ROUNDINGS * kernel_rounding(self._kernel.uncalibrated())
         self._kernel.jitter.fill_(self._regression.is_noise_free * rounding / self._unit)
         return Candidate(outcome, assumptions, self._can_flatter_lines())
 
     def _can_flatter_lines(self) -> bool:
         """A sparse grid's polynomials have no freedom for that."""
         return self._regression.data.grid.layout.is_cut_grid or not self._kernel.polynomial_gains.any(1).all()
-
-    def polished(self, so_far: Outcome) -> Outcome:
-        """Finish the fit of the candidate that was kept."""
-        return polish(self._regression, self._summary, so_far, self._options, self._bar)
 
     @torch.no_grad()
     def _set_noise(self, variance: float) -> None:

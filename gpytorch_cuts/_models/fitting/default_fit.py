@@ -37,6 +37,6 @@ class _OneOutput:
 
 def fit_best_candidate(regression: Regression, candidates: Candidates, tests: HeldOut) -> Outcome:
     """If interrupted, the regression keeps the best so far."""
-    outcome = select(_OneOutput(regression, tests), candidates.in_turn)[0].outcome
-    assert outcome is not None
-    return candidates.polished(outcome)
+    [best] = select(_OneOutput(regression, tests), candidates.in_turn)
+    assert best.outcome is not None
+    return best.finish(best.outcome) if best.finish else best.outcome

@@ -63,10 +63,6 @@ class GradientCandidates(Candidates):
         """These shapes have too little freedom for that."""
         return False
 
-    def polished(self, so_far: Outcome) -> Outcome:
-        """All parameters were fitted to the likelihood already."""
-        return so_far
-
     def _additive(self, noise: float, standings: Standings) -> Iterator[Candidate]:
         with suppress(NotPSDError):
             outcome = self._fit(self._polynomials(1.0))

@@ -10,7 +10,7 @@ from ..._factors.factor import SolverInfo
 from ..._factors.hermite.factor import DRAWS, MissingNumbers
 from ..._grid.grid import IncompleteGrid
 from ..._grid.location import locate
-from ..._kernels.slopes import AnchoredForm
+from ..._kernels.slopes import AnchoredForm, form_of
 from ..._posterior.numbers import Numbers
 from ..gradient_regression import GradientRegression
 from ..gradient_rows import Part
@@ -39,7 +39,7 @@ class GradientLikelihood:
         self.numbers, self.rows = _sample(regression)
         self._is_kept = torch.from_numpy(self.numbers.structure.is_kept)
         self._count = int(self.numbers.is_observed.sum())
-        self._terms = self.numbers.terms(AnchoredForm(regression.kernel.uncalibrated()))
+        self._terms = self.numbers.terms(form_of(regression.kernel.uncalibrated()))
         slopes = regression.likelihood.slopes
         self.raw_slope_noise = (slopes.variances / slopes.unit).mean().clamp_min(NOISE_FLOOR).log().requires_grad_()
 
@@ -47,7 +47,7 @@ class GradientLikelihood:
         regression, kernel = self._regression, self._regression.kernel
         if self._degrees is not None:
             kernel.polynomial_gains = self._degrees.gains()
-        form = AnchoredForm(kernel.uncalibrated())
+        form = form_of(kernel.uncalibrated())
         equations = self.numbers.equations(form)
         kernel.polynomial_gains = kernel.polynomial_gains.detach()
         # The equations cache their stages at their first use, which must be this one, with gradients on.

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from ..._factors.hermite.factor import MissingNumbers
-from ..._kernels.slopes import AnchoredForm
+from ..._kernels.slopes import form_of
 from ..._posterior.numbers import Numbers
 from ..gradient_regression import GradientRegression
 from ..recipes import CUT_FACTOR_RANGE, NOISE_FLOOR, set_noise
@@ -27,10 +27,12 @@ class Variances:
         self._kernel = regression.kernel
         self._numbers = numbers
         self._rows = rows
-        form = AnchoredForm(self._kernel.uncalibrated())
+        form = form_of(self._kernel.uncalibrated())
         self._equations = numbers.equations(form)
         self._is_kept = torch.from_numpy(numbers.structure.is_kept)
         self._terms = numbers.terms(form)
+        #: One for each cut, or one for all.
+        self._num_terms = len(form.variances())
         self._with_priors = regression.parameters_with_priors()
 
     @torch.no_grad()
@@ -38,7 +40,7 @@ class Variances:
         """Each order's variance, and one factor for its cuts that the grid lacks, which a design leaves smaller."""
         kernel, family = self._kernel, self._kernel.family
         groups = torch.from_numpy(2 * family.orders + (family.numbers_in(self._regression.data.grid.layout.family) < 0))
-        groups = groups[:1] if kernel.is_product else groups
+        groups = groups[: self._num_terms]
         for _ in range(_ROUNDS if self._is_free(kernel.raw_order_variances) else 0):
             by_term, before = self._sums()[0], kernel.order_variances
             sums = by_term.new_zeros(2, 2 * max(family.level + 1, len(before))).index_add_(1, groups, by_term)
@@ -59,7 +61,7 @@ class Variances:
             )
 
     def _set_factors(self, factors: Tensor) -> None:
-        if not self._kernel.is_product and self._is_free(self._kernel.raw_cut_factors):
+        if self._num_terms > 1 and self._is_free(self._kernel.raw_cut_factors):
             self._kernel.cut_factors = factors.log().clamp(1 - CUT_FACTOR_RANGE, CUT_FACTOR_RANGE - 1).exp()
 
     def _is_free(self, raw: Tensor) -> bool:
@@ -82,12 +84,12 @@ class Variances:
         """For each term and for either noise: the sum of the standardised squares that it explains, and their count."""
         shares, squares, counts = self._standardised()
         sums = shares * torch.stack([squares, counts])[..., None]
-        by_term = sums.new_zeros(2, 1 if self._kernel.is_product else len(self._kernel.family))
+        by_term = sums.new_zeros(2, self._num_terms)
         return by_term.index_add_(1, self._terms, sums[..., 0]), sums[..., 1:].sum(1)
 
     def _standardised(self) -> tuple[Tensor, Tensor, Tensor]:
         """For each equation: its term's and the two noises' shares in its variance, its square over that, its count."""
-        variances = AnchoredForm(self._kernel.uncalibrated()).variances()
+        variances = form_of(self._kernel.uncalibrated()).variances()
         noise = self._regression.noise_table()[self._rows, :, None].repeat(1, 1, 2)
         noise[:, 1:, 0] = noise[:, 0, 1] = 0.0
         parts = torch.column_stack([variances[self._terms], self._equations.variances(noise.flatten(0, 1))])

@@ -150,7 +150,7 @@ class HeldOut:
             # Each mode's kernel was fitted to these very lines, which uses up one of their shapes.
             freedom = min(freedom, 1 + sum(count - 1 for count in self.lines.shape_counts()))
         tests = [Residuals(misses.errors, misses.variances, misses.noise, _GRID_WEIGHT, freedom)]
-        if len(self._outer) and (function.is_product or not self._data.grid.layout.is_cut_grid):
+        if len(self._outer) and not function.splits_by_cut:
             posterior = self._on_inner_grid(function, noise)
             # The terms of the cuts that the inner grid lacks are as uncertain as they ever were.
             x = self._outer_x

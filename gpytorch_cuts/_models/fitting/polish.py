@@ -1,4 +1,4 @@
-"""The last stage of a fit to values: the likelihood of the candidate that was kept."""
+"""The last stage of the additive family's fit to values: the likelihood of the whole grid."""
 
 import math
 from dataclasses import replace
@@ -13,7 +13,7 @@ from .summary import DataSummary
 from .warm_start import diagonal_steps, has_stand_in, stand_in
 
 
-def polish(regression: Regression, summary: DataSummary, so_far: Outcome, options: FitOptions, bar: tqdm) -> Outcome:
+def polish(regression: Regression, summary: DataSummary, options: FitOptions, bar: tqdm, so_far: Outcome) -> Outcome:
     """Maximise the grid's likelihood over what the quick estimates serve poorly.
 
     Those ignore priors, and that noise correlates the coefficients. The shapes stay, unless gaps spoilt their lines.
@@ -22,7 +22,7 @@ def polish(regression: Regression, summary: DataSummary, so_far: Outcome, option
     parameters = regression.parameters_with_priors() if regression.is_noise_free else regression.free_parameters()
     held = kernel.free_shapes() if math.isfinite(summary.noise_bound) else []
     parameters = [one for one in parameters if not any(one is other for other in held)]
-    if kernel.is_product or not parameters or not so_far.result.converged:
+    if not parameters or not so_far.result.converged:
         return so_far
     bar.set_description_str("Maximising the likelihood")
     # The remainder vanishes on the grid, so the points off it could only mislead the rest of the kernel.

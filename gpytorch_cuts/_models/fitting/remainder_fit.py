@@ -35,7 +35,7 @@ def fit_remainder(regression: Regression, tests: HeldOut, is_rough: bool) -> Res
     if not isinstance(regression, GradientRegression):
         extra = _size_remainder(regression, tests)
         return extra and extra.left_out()
-    if not regression.kernel.is_product:
+    if regression.kernel.function().remainder is not None:
         _size_remainder(regression, tests)
     return left_out_rows(regression, is_rough)
 
@@ -46,7 +46,7 @@ def _size_remainder(regression: Regression, tests: HeldOut) -> ExtraRows | None:
     kernel.remainder_variances.zero_()
     posterior = regression.on_grid_alone().posterior(is_rough=True)
     extra = tests.extra_rows(posterior, regression.likelihood.noise)
-    if kernel.is_product:
+    if posterior.function.remainder is None:
         return extra
     remainder = predicted(posterior.function, None if has_gradients else posterior.mean.as_series)
     if extra is not None and off_the_cuts(regression.data.grid, extra.x).any():

@@ -25,11 +25,13 @@ class Candidate(NamedTuple):
             there are more rows off the grid to test them on.
         can_flatter_lines: whether its shapes are free enough to follow the grid's lines more closely than they
             predict. It then gets no credit for beating the first candidate along them.
+        finish: the dear part of its fit, which is left until it has been kept. It takes the outcome so far.
     """
 
     outcome: Outcome | None
     assumptions: float
     can_flatter_lines: bool = True
+    finish: Callable[[Outcome], Outcome] | None = None
 
 
 class Model(Protocol):

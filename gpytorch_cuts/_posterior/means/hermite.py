@@ -63,9 +63,7 @@ class HermiteMean:
             coefficients += variances * self._extra_sums(layout)
 
         def basis(x: Tensor) -> Tensor:
-            functions = self.basis(x)[:, : layout.width]
-            functions[:, 0] = float(self.function.is_product)
-            return (functions * self._form.mode_backgrounds(x)[:, None]).permute(2, 0, 1)
+            return self._form.as_basis(self.basis(x)[:, : layout.width], x).permute(2, 0, 1)
 
         return SeriesMean(self.function, layout, coefficients, basis, self.extra_x[:0], coefficients[:0])
 

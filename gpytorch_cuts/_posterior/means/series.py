@@ -10,7 +10,7 @@ from torch import Tensor
 from ..._contractions.autograd import in_pieces, plain_tensors, slices
 from ..._contractions.cross import column_blocks
 from ..._contractions.lines import sweep
-from ..._contractions.series import Series, over_backgrounds
+from ..._contractions.series import Series
 from ..._grid.grid import IncompleteGrid
 from ..._grid.sparse_layout import AnyLayout
 from ..._kernels.function import KernelFunction
@@ -58,7 +58,7 @@ class SeriesMean:
         """m: the series alone."""
 
         def piece(rows: slice, points: Tensor) -> Tensor:
-            basis, background = over_backgrounds(self.basis(points[rows]), self.function.is_product)
+            basis, background = self.function.over_backgrounds(self.basis(points[rows]))
             return background * self._series.at(basis)
 
         # Small blocks keep the basis in cache.
