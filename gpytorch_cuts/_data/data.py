@@ -125,7 +125,7 @@ class IncompleteGridData:
         return cls(grid, values, gradients=slopes)
 
     @classmethod
-    def from_coefficients(
+    def from_increments(
         cls,
         grid: IncompleteGrid | Iterable[Any] | Mapping[Any, Any],
         increments: Mapping[Any, Any],

@@ -35,11 +35,14 @@ class Bordered(Factor):
     def __init__(self, inner: Factor, operator: BorderedOperator, noise: Tensor) -> None:
         self.inner = inner
         self.operator = operator = operator.on(inner.operator)
-        schur = operator.covariance + noise.diag()
+        covariance = operator.covariance
         self._response = None
         if (explained := inner.explained(operator)) is not None:
-            self.extra_factor = Cholesky(schur - explained + JITTER * operator.covariance.diagonal().diag(), None)
+            # Saved models depend on the order of this sum, since what is left of it may be near its rounding.
+            prior = covariance + (JITTER * covariance.diagonal() + noise).diag()
+            self.extra_factor = Cholesky(prior - explained, None)
             return
+        schur = covariance + noise.diag()
         self._response = self._solved_border(schur)
         self.extra_factor = Cholesky(schur, EXTRA_SINGULAR)
 

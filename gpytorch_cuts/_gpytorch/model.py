@@ -76,6 +76,11 @@ class CutsExactGP(ExactGP):
         return model
 
 
+def prepare_to_predict(model: CutsExactGP) -> None:
+    """Put the model into eval mode, with a prediction strategy for its present values."""
+    model.eval()._current_strategy({})
+
+
 def _with_structured_density(prior: MultivariateNormal) -> MultivariateNormal:
     covariance = prior.lazy_covariance_matrix
     if type(prior) is MultitaskMultivariateNormal:

@@ -17,7 +17,7 @@ from .._grid.grid import IncompleteGrid
 from .._grid.sparse_layout import AnyLayout
 from .._operators.bordered import BorderedOperator
 from .._operators.choice import OperatorMaker, additive_operator, anchored_operator
-from .._operators.operator import Operator
+from .._operators.operator import GridOperator, Operator
 from .mode_slopes import ModeSlopes
 from .remainder import Remainder
 
@@ -123,7 +123,7 @@ class KernelFunction:
         grid = self.operator_maker(self.layout, self.base, self.variances)
         if extra_x is None or not len(extra_x):
             return grid
-        return BorderedOperator(grid, self.cross(extra_x), self.dense(extra_x, extra_x))
+        return _BorderedByPoints(grid, self, extra_x)
 
     @property
     def layout(self) -> AnyLayout:
@@ -201,6 +201,14 @@ class KernelFunction:
     def cross(self, x: Tensor) -> Tensor:
         """... x m x D x width: the base kernels between points and nodes."""
         return self._centred_to_nodes(self._to_nodes(x.mT)).transpose(-2, -3)
+
+    def cross_for(self, operator: GridOperator) -> Callable[[Tensor], Tensor]:
+        """The function of m x D points that gives `cross` as this operator takes it, in few operations."""
+        if operator.cross_map is None:
+            return self.cross
+        identity = torch.eye(self.layout.width, dtype=torch.float64).expand_as(operator.cross_map)
+        whole = self._centred_to_nodes(identity) @ operator.cross_map.mT
+        return lambda x: (self._to_nodes(x.T) @ whole).transpose(0, 1)
 
     @cached_property
     def _node_factor(self) -> Tensor:
@@ -315,3 +323,15 @@ class KernelFunction:
         row = max(others * torch.broadcast_shapes(x1.shape[:-2], x2.shape[:-2]).numel(), 1)
         entries = min(max(count * row, 1 << 19), 1 << 21)
         return in_pieces(piece, slices(count, entries // (self._depth(x1.shape[-1]) * row)), -2)
+
+
+class _BorderedByPoints(BorderedOperator):
+    """Its extra points are rounded as test points are. Without noise, their weights magnify any difference."""
+
+    def __init__(self, grid: GridOperator, function: KernelFunction, x: Tensor) -> None:
+        super().__init__(grid, function.cross(x), function.dense(x, x))
+        self._function = function
+        self._x = x
+
+    def _cross_for(self, grid: GridOperator) -> Tensor:
+        return self._function.cross_for(grid)(self._x)

@@ -1,7 +1,7 @@
 """A kernel's matrix on a grid, bordered by the rows and columns of some points off it."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any
 
 import torch
 from linear_operator.utils.errors import NanError
@@ -10,7 +10,7 @@ from torch import Tensor
 from .._arrays import all_finite
 from .._contractions.autograd import in_pieces
 from .._contractions.cross import column_blocks
-from .operator import Operator, Parameters, added
+from .operator import GridOperator, Operator, Parameters, added
 
 
 class BorderedOperator(Operator):
@@ -43,12 +43,17 @@ class BorderedOperator(Operator):
     def parameters(self) -> Parameters:
         return *self.grid.parameters, self.cross, self.covariance
 
-    def with_parameters(self, parameters: Sequence[Tensor]) -> Self:
-        return type(self)(self.grid.with_parameters(parameters[:-2]), *parameters[-2:])
+    def with_parameters(self, parameters: Sequence[Tensor]) -> "BorderedOperator":
+        return BorderedOperator(self.grid.with_parameters(parameters[:-2]), *parameters[-2:])
 
-    def on(self, grid: Operator) -> Self:
+    def on(self, grid: Any) -> "BorderedOperator":
         """The same matrix, with another form of the grid's."""
-        return self if grid is self.grid else type(self)(grid, self.cross, self.covariance)
+        return self if grid is self.grid else BorderedOperator(grid, self._cross_for(grid), self.covariance)
+
+    def _cross_for(self, grid: GridOperator) -> Tensor:
+        if grid.cross_map is None:
+            return self.cross
+        return (self.cross.transpose(0, 1) @ grid.cross_map.mT).transpose(0, 1)
 
     def scale_derivative(self, gradient: Parameters) -> Tensor:
         return self.grid.scale_derivative(gradient[:-2]) + (gradient[-1] * self.covariance).sum()

@@ -16,6 +16,8 @@ from .operator import GridOperator, Parameters, RebasedOperator
 class NewtonOperator(RebasedOperator):
     """L is a chopped Kronecker product of triangular matrices, and each coefficient has its cut's variance.
 
+    In place of the base kernels between points and nodes, its `cross` holds each mode's basis functions at the points.
+
     Args:
         rounding: N variances that are added to the coefficients'. Only models from files of version 2 have any, and
             gradients take them as constant.
@@ -24,6 +26,7 @@ class NewtonOperator(RebasedOperator):
     def __init__(self, plain: GridOperator, rounding: Tensor | None = None) -> None:
         super().__init__(plain)
         self.basis = NewtonBasis(plain.layout, plain.base)
+        self.cross_map = self.basis.from_values
         self.rounding = rounding
         #: N: the diagonal of M.
         self.spectrum = self._spectrum()
@@ -50,13 +53,9 @@ class NewtonOperator(RebasedOperator):
         other.spectrum = other._spectrum()
         return other
 
-    def functions(self, cross: Tensor) -> Tensor:
-        """m x D x width: each mode's basis functions at m points. Differentiable."""
-        return (cross.transpose(0, 1) @ self.basis.from_values.mT).transpose(0, 1)
-
     def factored_functions(self, cross: Tensor) -> tuple[Tensor, Tensor]:
-        """Those as a `Series` takes them, and the m factors that it then lacks."""
-        return over_backgrounds(self.functions(cross), self.basis.has_background)
+        """The basis functions as a `Series` takes them, and the m factors that it then lacks."""
+        return over_backgrounds(cross, self.basis.has_background)
 
     def weighted_functions(self, cross: Tensor, weights: Tensor) -> Tensor:
         """N: for each coefficient, the sum of its basis function over m points, with m weights."""
@@ -77,6 +76,11 @@ class NewtonOperator(RebasedOperator):
         if weights.shape[1] > 1:
             return super().weighted_columns(cross, weights)
         return (self.spectrum * self.weighted_functions(cross, weights[:, 0]))[:, None]
+
+    def column_gradient(self, cross: Tensor, adjoint: Tensor) -> tuple[Tensor, Parameters]:
+        """The first is still the gradient for the plain operator's `cross`."""
+        by_functions, by_parameters = super().column_gradient(cross, adjoint)
+        return (by_functions.transpose(0, 1) @ self.basis.from_values).transpose(0, 1), by_parameters
 
     def to_coefficients(self, values: Tensor) -> Tensor:
         # Differences first, so that a large constant costs no digits.

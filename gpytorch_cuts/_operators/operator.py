@@ -138,6 +138,9 @@ class GridOperator(Operator):
         variances: one for each cut.
     """
 
+    #: D x width x width. A rebased operator may take each mode's `cross` times the transpose of its matrix here.
+    cross_map: Tensor | None = None
+
     def __init__(self, layout: Any, base: Tensor, variances: Tensor) -> None:
         self.layout = layout
         self.base = base

@@ -80,7 +80,8 @@ class ValueColumns(Columns):
         return grid if self.is_whole else grid.with_variances(self.function.variances)
 
     def at(self, x: Tensor) -> Tensor:
-        columns = self.on_grid.coefficient_columns(self.function.cross(x))
+        grid = self.on_grid
+        columns = grid.coefficient_columns(self.function.cross_for(grid)(x))
         return torch.cat([columns, self.function.dense(self.extra_x, x)]) if len(self.extra_x) else columns
 
     def sum(self, weights: Tensor) -> Any:

@@ -12,7 +12,7 @@ from gpytorch.likelihoods import GaussianLikelihood
 from torch import Tensor
 
 from .._arrays import as_float64, as_points
-from .._gpytorch.model import CutsExactGP
+from .._gpytorch.model import CutsExactGP, prepare_to_predict
 from .._gpytorch.placement import shared_rows
 from .._gpytorch.strategy import CutsPredictionStrategy
 from .._gpytorch.structure import points_of
@@ -151,7 +151,7 @@ class CutsSingleTaskGP(CutsExactGP, SingleTaskGP):  # type: ignore[misc]  # BoTo
 
     def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **kwargs: Any) -> Any:
         """As in `SingleTaskGP`. A batch of observations gives a model that predicts, but cannot be trained."""
-        self.eval()._current_strategy({})
+        prepare_to_predict(self)
         is_plain = X.shape[:-2] == Y.shape[:-2] == self.batch_shape and not (X.requires_grad or Y.requires_grad)
         if (is_plain and not self._is_fantasy) or not isinstance(self.prediction_strategy, CutsPredictionStrategy):
             return super().condition_on_observations(X, Y, **kwargs, **({} if noise is None else {"noise": noise}))

@@ -49,7 +49,7 @@ def from_pennylane(pes: Any, kind: str = "pot", *, dimensionless: bool = False) 
                 f"{error:g}. For total values, use IncompleteGridData.from_points."
             )
         table[is_zero] = 0.0
-    return IncompleteGridData.from_coefficients([scale * grid for scale in scales], tables)
+    return IncompleteGridData.from_increments([scale * grid for scale in scales], tables)
 
 
 def _required(pes: Any, name: str) -> np.ndarray:

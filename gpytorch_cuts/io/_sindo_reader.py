@@ -58,7 +58,7 @@ def read_sindo(
     values = _vanishing_at_the_reference(tables)
     absent = _absent_faces(folder, kind, nodes)
     values |= {cut: np.zeros((*map(len, axes), num_columns)) for cut, axes in absent.items()}
-    data = IncompleteGridData.from_coefficients(nodes | absent, values, num_modes=num_modes)
+    data = IncompleteGridData.from_increments(nodes | absent, values, num_modes=num_modes)
     remarks = _remarks(folder, kind, () in tables, list(absent), strays)
     if (reach := float(data.grid.slots.abs().max())) < LEAST_REACH:
         remarks.append(

@@ -100,7 +100,7 @@ def test_bad_arguments_are_named(arguments, message):
         lambda grid: IncompleteGridData(grid, [0.0]),
         lambda grid: IncompleteGridData.from_points(torch.zeros(1, 1000), [0.0], grid=grid),
         lambda grid: IncompleteGridData.from_function(grid, lambda x: x.sum(1)),
-        lambda grid: IncompleteGridData.from_coefficients(grid, {}),
+        lambda grid: IncompleteGridData.from_increments(grid, {}),
     ],
 )
 def test_a_grid_past_memory_has_a_length_and_is_refused_with_it(use):

@@ -63,7 +63,7 @@ def test_increments_at_gauss_hermite_nodes(extra, count):
                 x[:, cut] = torch.cartesian_prod(*[nodes] * len(cut)).view(len(x), -1) * torch.tensor(moved)
             expected = expected + (-1) ** moved.count(False) * model.predict(x)
         dense.assert_close(term, expected.view(term.shape), 1e-8)
-    rebuilt = IncompleteGridData.from_coefficients([nodes] * 6, increments)
+    rebuilt = IncompleteGridData.from_increments([nodes] * 6, increments)
     dense.assert_close(rebuilt.y, model.predict(rebuilt.grid))
 
 

@@ -50,34 +50,34 @@ def test_both_directions_follow_the_definition(grid, seed):
         assert found[cut].shape == wanted[cut].shape
         np.testing.assert_allclose(found[cut], wanted[cut], atol=1e-13)
     for terms in (found, {cut[::-1]: array.T for cut, array in wanted.items()}):
-        np.testing.assert_allclose(IncompleteGridData.from_coefficients(grid, terms).y, y, atol=1e-13)
+        np.testing.assert_allclose(IncompleteGridData.from_increments(grid, terms).y, y, atol=1e-13)
 
 
 def test_arrays_may_include_the_reference_on_any_axis():
     wanted = plane_energy(PLANE.points())
-    assert torch.equal(IncompleteGridData.from_coefficients(PLANE, TERMS).y, wanted)
+    assert torch.equal(IncompleteGridData.from_increments(PLANE, TERMS).y, wanted)
     mixed = {(): -114.25, 0: [4, 1], (1,): B, (1, 0): np.outer(B**3, [2, -1])}
-    assert torch.equal(IncompleteGridData.from_coefficients(PLANE, mixed).y, wanted - 114.25)
+    assert torch.equal(IncompleteGridData.from_increments(PLANE, mixed).y, wanted - 114.25)
 
 
 def test_nodes_without_the_reference():
     nodes = np.polynomial.hermite.hermgauss(4)[0]
     terms = {(0,): nodes**2, (1,): nodes, (0, 1): np.outer(nodes, nodes**3)}
     for grid in ([nodes, nodes], IncompleteGrid([nodes, nodes], add_reference=True)):
-        data = IncompleteGridData.from_coefficients(grid, terms)
+        data = IncompleteGridData.from_increments(grid, terms)
         assert len(data) == 25
         torch.testing.assert_close(data.train_y, plane_energy(data.train_x))
         np.testing.assert_allclose(data.increments()[0, 1], terms[0, 1])
 
 
 def test_a_list_of_nodes_takes_its_cuts_from_the_keys():
-    data = IncompleteGridData.from_coefficients([A + 1, B + 2, B], {**TERMS, (2,): B}, reference=[1, 2, 0])
+    data = IncompleteGridData.from_increments([A + 1, B + 2, B], {**TERMS, (2,): B}, reference=[1, 2, 0])
     assert data.grid.cuts == [(), (0,), (1,), (2,), (0, 1)]
     torch.testing.assert_close(data.train_y, plane_energy(data.train_x - data.grid.reference) + data.train_x[:, 2])
 
 
 def test_nan_reaches_exactly_the_dependent_points():
-    data = IncompleteGridData.from_coefficients(PLANE, {**TERMS, (0,): [np.nan, 0, 1]})
+    data = IncompleteGridData.from_increments(PLANE, {**TERMS, (0,): [np.nan, 0, 1]})
     assert torch.equal(data.y.isnan(), PLANE.points()[:, 0] == 2)
     y = plane_energy(PLANE.points())
     y[1] = torch.nan
@@ -99,12 +99,12 @@ def test_nan_reaches_exactly_the_dependent_points():
 )
 def test_bad_increments_are_named(terms, message):
     with pytest.raises(ValueError, match=message):
-        IncompleteGridData.from_coefficients(PLANE, terms)
+        IncompleteGridData.from_increments(PLANE, terms)
 
 
 def test_a_cut_that_the_grid_lacks_is_named():
     with pytest.raises(ValueError, match=r"grid lacks: \(0, 1\)"):
-        IncompleteGridData.from_coefficients(IncompleteGrid([A, B], cut_level=1), TERMS)
+        IncompleteGridData.from_increments(IncompleteGrid([A, B], cut_level=1), TERMS)
 
 
 @pytest.mark.skipif(not SINDO.exists(), reason="SINDO's surface is GPL-3 and is not part of the project")
@@ -120,7 +120,7 @@ def test_sindo_formaldehyde():
     for cut in terms:
         for axis in range(len(cut)):
             terms[cut] = np.insert(terms[cut], 5, 0.0, axis)
-    np.testing.assert_allclose(IncompleteGridData.from_coefficients(data.grid.nodes, terms).y, data.y, atol=1e-13)
+    np.testing.assert_allclose(IncompleteGridData.from_increments(data.grid.nodes, terms).y, data.y, atol=1e-13)
 
 
 @given(sparse_grids(), st.integers(0, 2**31))
@@ -134,29 +134,29 @@ def test_a_sparse_grid_has_the_increments_of_the_cut_grid_around_it(grid, seed):
     for cut, term in found.items():
         assert all(not term.select(axis, -1).isnan().all() for axis in range(len(cut)))
         np.testing.assert_allclose(term[..., 1], wanted[cut][tuple(map(slice, term.shape[:-1]))], atol=1e-13)
-    np.testing.assert_allclose(IncompleteGridData.from_coefficients(grid, found).y, y, atol=1e-13)
+    np.testing.assert_allclose(IncompleteGridData.from_increments(grid, found).y, y, atol=1e-13)
 
 
 def test_a_last_axis_holds_outputs():
     terms = {cut: array[..., None] * [1, -2, 0] for cut, array in TERMS.items()}
-    data = IncompleteGridData.from_coefficients(PLANE, {**terms, (): [1, 2, 3]})
+    data = IncompleteGridData.from_increments(PLANE, {**terms, (): [1, 2, 3]})
     wanted = plane_energy(PLANE.points())[:, None] * torch.tensor([1, -2, 0]) + torch.tensor([1, 2, 3])
     assert torch.equal(data.y, wanted)
     assert data.increments()[()].tolist() == [1, 2, 3] and data.increments()[0, 1].shape == (2, 3, 3)
     with pytest.raises(ValueError, match=r"3 in \(0,\) and 1 in \(1,\)"):
-        IncompleteGridData.from_coefficients(PLANE, {**terms, (1,): B})
+        IncompleteGridData.from_increments(PLANE, {**terms, (1,): B})
 
 
 @pytest.mark.parametrize("size", [0.0, 1e-17, 1e-15, 1e-11])
 def test_a_component_that_is_zero_but_for_rounding(size):
     rng = np.random.default_rng(0)
     noise = {cut: size * rng.normal(size=array.shape) for cut, array in TERMS.items()}
-    alone = IncompleteGridData.from_coefficients(PLANE, noise)
-    both = IncompleteGridData.from_coefficients(PLANE, {cut: np.stack([TERMS[cut], noise[cut]], -1) for cut in TERMS})
+    alone = IncompleteGridData.from_increments(PLANE, noise)
+    both = IncompleteGridData.from_increments(PLANE, {cut: np.stack([TERMS[cut], noise[cut]], -1) for cut in TERMS})
     assert torch.equal(both.y[:, 1], alone.y) and alone.y.abs().max() <= 10 * size
 
 
 @pytest.mark.parametrize("unit", [1e-30, 1e-20, 1e-6, 1e9])
 def test_values_in_place_of_increments_are_refused_in_other_units(unit):
     with pytest.raises(ValueError, match="must be zero"):
-        IncompleteGridData.from_coefficients(PLANE, {cut: unit * (array + 1) for cut, array in TERMS.items()})
+        IncompleteGridData.from_increments(PLANE, {cut: unit * (array + 1) for cut, array in TERMS.items()})

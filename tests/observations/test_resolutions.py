@@ -43,7 +43,7 @@ def assert_entries_are_kept(data, nodes, tables):
 @pytest.mark.filterwarnings("error")
 def test_fewer_nodes_on_higher_cuts():
     nodes = rules(4, {1: 11, 2: 9, 3: 7}, absent=[(0, 1), (0, 1, 2), (0, 1, 3)])
-    data = IncompleteGridData.from_coefficients(nodes, {**tabulate(nodes), (): -114.0})
+    data = IncompleteGridData.from_increments(nodes, {**tabulate(nodes), (): -114.0})
     assert len(data.grid) == 1 + 4 * 24 + 5 * 14**2 + 2 * 6**3 and data.is_plain
     x = data.train_x.numpy()
     np.testing.assert_allclose(data.y, -114 + sum(term(modes, x.T[list(modes)]) for modes in nodes), atol=1e-11)
@@ -59,7 +59,7 @@ def test_every_entry_is_a_point_whatever_the_nodes(seed):
         for cut in rules(3, {1: 3, 2: 3, 3: 3})
     }
     tables = tabulate(nodes, lambda modes, columns: rng.normal(size=columns[0].shape) * (np.prod(columns, 0) != 0))
-    data = IncompleteGridData.from_coefficients(nodes, tables)
+    data = IncompleteGridData.from_increments(nodes, tables)
     assert_entries_are_kept(data, nodes, tables)
     assert max(map(len, data.grid.nodes)) <= 16
 
@@ -67,8 +67,8 @@ def test_every_entry_is_a_point_whatever_the_nodes(seed):
 def test_equal_nodes_give_the_cut_grid_of_a_plain_list():
     nodes = rules(3, {1: 4, 2: 4})
     tables = {modes: table[..., None] * [1, 2] for modes, table in tabulate(nodes).items()}
-    data = IncompleteGridData.from_coefficients({**nodes, (0,): hermite(4)}, tables, num_modes=4)
-    plain = IncompleteGridData.from_coefficients([hermite(4)] * 3 + [[0]], tables)
+    data = IncompleteGridData.from_increments({**nodes, (0,): hermite(4)}, tables, num_modes=4)
+    plain = IncompleteGridData.from_increments([hermite(4)] * 3 + [[0]], tables)
     assert data.grid.layout is plain.grid.layout and torch.equal(data.train_x, plain.train_x)
     assert torch.equal(data.y, plain.y) and data.num_outputs == 2
 
@@ -78,7 +78,7 @@ def test_a_reference_per_mode():
     shifted = {
         modes: [axis + mode + 1 for mode, axis in zip(modes, axes, strict=True)] for modes, axes in nodes.items()
     }
-    data = IncompleteGridData.from_coefficients(shifted, tabulate(nodes), reference=[1, 2, 3])
+    data = IncompleteGridData.from_increments(shifted, tabulate(nodes), reference=[1, 2, 3])
     x = data.train_x.numpy() - [1, 2, 3]
     np.testing.assert_allclose(data.y, sum(term(modes, x.T[list(modes)]) for modes in nodes), atol=1e-12)
 
@@ -89,17 +89,17 @@ def test_nan_spoils_no_other_entry():
     nodes |= {(2,): [hermite(7)], (2, 0): [hermite(3), hermite(3)]}
     tables = tabulate(nodes)
     tables[1, 0][0, 0] = np.nan
-    data = IncompleteGridData.from_coefficients(nodes, tables)
+    data = IncompleteGridData.from_increments(nodes, tables)
     assert_entries_are_kept(data, nodes, tables)
     assert data.num_missing == 3  # the entry, and the two that its line is interpolated at
 
 
 def test_extrapolation_is_named_unless_the_table_is_zero(recwarn):
     nodes = {(0,): [hermite(5)], (1,): [hermite(9)], (0, 1): [hermite(7), hermite(7)]}
-    IncompleteGridData.from_coefficients(nodes, {**tabulate(nodes), (0,): np.zeros(5)})
+    IncompleteGridData.from_increments(nodes, {**tabulate(nodes), (0,): np.zeros(5)})
     assert not recwarn
     with pytest.warns(RuntimeWarning, match=r"cuts \(0,\) are needed"):
-        IncompleteGridData.from_coefficients(nodes, tabulate(nodes))
+        IncompleteGridData.from_increments(nodes, tabulate(nodes))
 
 
 NODES = rules(2, {1: 5, 2: 3})
@@ -120,4 +120,4 @@ TABLES = tabulate(NODES)
 )
 def test_bad_tables_are_named(nodes, tables, message):
     with pytest.raises(ValueError, match=message):
-        IncompleteGridData.from_coefficients(nodes, tables)
+        IncompleteGridData.from_increments(nodes, tables)

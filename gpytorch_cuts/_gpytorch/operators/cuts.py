@@ -112,7 +112,7 @@ class CutsLinearOperator(KernelOperator):
 
         with torch.enable_grad():
             total = map_members(member, self.batch_shape, left_vecs, right_vecs).sum()
-            gradients = torch.autograd.grad(total, args, materialize_grads=True)
+            gradients = torch.autograd.grad(total, args, allow_unused=True)
         return final_gradients(gradients, (*self._args, left_vecs, right_vecs))
 
     def _diagonal(self) -> Tensor:

@@ -29,17 +29,12 @@ class NewtonMean(SeriesMean):
         extra_x: Tensor,
         extra_weights: Tensor,
     ) -> None:
+        basis = function.cross_for(operator)
         coefficients = operator.spectrum * weights[:, 0]
         if operator.rounding is not None:
             # The rounding acts as a further term of the kernel, which `function` lacks at the extra points.
-            coefficients += operator.rounding * operator.weighted_functions(
-                function.cross(extra_x), extra_weights[:, 0]
-            )
+            coefficients += operator.rounding * operator.weighted_functions(basis(extra_x), extra_weights[:, 0])
             coefficients *= operator.on_points(operator.variances) > 0
-
-        def basis(x: Tensor) -> Tensor:
-            return operator.functions(function.cross(x))
-
         super().__init__(function, function.layout, coefficients, basis, extra_x, extra_weights)
 
     def series_at(self, x: Tensor) -> Tensor:

@@ -1,13 +1,14 @@
 """Covariances given values without noise, none of which takes a solve."""
 
 import itertools
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..._contractions.autograd import slices
+from ..._contractions.autograd import plain_tensors, slices
 from ..._factors.newton import PAIR_ENTRIES, Explained, NewtonFactor
 from ..on_cuts import FEW_POINTS, sort_by_known_cut
 from .solved import Route
@@ -17,6 +18,11 @@ class NewtonRoute(Route):
     """What the grid explains has a closed form. The extra rows then explain a part of what it leaves open."""
 
     core: NewtonFactor
+
+    @cached_property
+    @plain_tensors()
+    def _functions(self) -> Callable[[Tensor], Tensor]:
+        return self.function.cross_for(self.core.operator)
 
     @cached_property
     def _explained(self) -> Explained:
@@ -40,7 +46,7 @@ class NewtonRoute(Route):
         return self._prior(x1, x2), explained
 
     def _cross(self, x: Tensor) -> Tensor:
-        return self.function.cross(x.flatten(0, 1)).unflatten(0, x.shape[:2])
+        return self._functions(x.flatten(0, 1)).unflatten(0, x.shape[:2])
 
     def _prior(self, x1: Tensor, x2: Tensor) -> Tensor:
         if not x1.shape[1] == x2.shape[1] == 1:
@@ -65,7 +71,7 @@ class NewtonRoute(Route):
         assert function.grid is not None
         variances = torch.full((len(x),), torch.nan, dtype=torch.float64)
         for table, groups in sort_by_known_cut(function.grid, x):
-            known = self.core.operator.functions(function.cross(table)).square().sum(2)
+            known = self._functions(table).square().sum(2)
             factors = torch.stack([function.own(table, table), known], 2)
             for rows, modes, entries in groups:
                 own, sums = factors[entries, modes], factors.new_zeros(len(rows), 2)
