@@ -15,6 +15,7 @@ from ._gpytorch.operators.cuts import CutsLinearOperator
 from ._gpytorch.paper import paper_settings
 from ._gpytorch.product import CutsProductKernel
 from ._gpytorch.product_grad import CutsProductKernelGrad
+from ._gpytorch.wrapper import CutsKernel
 from ._grid.grid import IncompleteGrid
 from ._kernels.envelope import EnvelopeKernel
 from ._models.explanation.sensitivity import SobolIndices
@@ -30,6 +31,7 @@ __all__ = [
     "CutsAdditiveKernel",
     "CutsExactGP",
     "CutsGP",
+    "CutsKernel",
     "CutsLinearOperator",
     "CutsMarginalLogLikelihood",
     "CutsProductKernel",

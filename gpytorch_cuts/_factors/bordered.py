@@ -1,5 +1,6 @@
 """Conditioning on the rows off the grid, exactly and for any factor."""
 
+import copy
 from dataclasses import replace
 
 import torch
@@ -58,6 +59,12 @@ class Bordered(Factor):
             if schur is not None:
                 schur[block, : block.stop] -= border.T @ response[:, : block.stop]
         return response
+
+    def on(self, inner: Factor) -> "Bordered":
+        """The same, with another factor of the same grid in the same basis."""
+        other = copy.copy(self)
+        other.inner = inner
+        return other
 
     def response(self) -> Tensor:
         return self._solved_border() if self._response is None else self._response

@@ -1,5 +1,7 @@
 """The rule that picks a factor."""
 
+import math
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -13,6 +15,7 @@ from .._operators.general import GeneralOperator
 from .._operators.hermite.operator import HermiteOperator
 from .._operators.kronecker import kronecker_form
 from .._operators.operator import Operator
+from .._operators.sum import MatrixOperator, SumOperator
 from .bordered import Bordered
 from .dense import DenseFactor
 from .elimination.factor import EliminationFactor
@@ -31,6 +34,11 @@ ROUGH = "rough"
 MOST_DENSE_POINTS = 2000
 #: Up to this many observed values and slopes, a dense factor takes seconds and under 2 GB.
 MOST_DENSE_NUMBERS = 10_000
+#: An axis of n nodes is diagonalised in the time of n^3 units. These are a second, and a point's share of iterating.
+_CUBES_A_SECOND = 2e9
+_CUBES_PER_ITERATED_POINT = 1e5
+#: Exceptions whose columns have fewer entries than this take a few milliseconds.
+_NEGLIGIBLE_ENTRIES = 50_000
 #: Relative to its diagonal entry. A smaller pivot has lost all but two or three of its digits.
 _LEAST_PIVOT = 1e-13
 
@@ -67,13 +75,29 @@ def choose_factor(
                 "a small noise, as in op.add_jitter(1e-8)."
             )
         return with_extra_rows(NewtonFactor(grid, on_grid, rounding))
+    if isinstance(grid, SumOperator) and not isinstance(grid.terms[0], MatrixOperator):
+        return IterativeFactor(operator, noise)
     if isinstance(grid, CutOperator):
         assert mirror is not None
-        even = _on_a_cut_grid(grid, choose_noise(on_grid), method, mirror)
-        return with_extra_rows(even if (on_grid == even.noise).all() else Masked(even, on_grid))
+        usual = choose_noise(on_grid, method == "direct")
+        if method == "auto" and _is_quicker_dense(on_grid, usual):
+            return with_extra_rows(DenseFactor(grid, on_grid))
+        even = _on_a_cut_grid(grid, usual, method, mirror)
+        return with_extra_rows(even if (on_grid == even.noise).all() else Masked(even, on_grid, method == "direct"))
     if isinstance(grid, GeneralOperator) and not _is_dense(method, grid.size, MOST_DENSE_POINTS):
         return IterativeFactor(operator, noise)
     return with_extra_rows(DenseFactor(grid, on_grid))
+
+
+def is_worth_diagonalising(shape: Sequence[int]) -> bool:
+    """Whether the eigenvectors of a full grid's axes take no longer than a second more than iterating would."""
+    return sum(length**3 for length in shape) <= _CUBES_A_SECOND + _CUBES_PER_ITERATED_POINT * math.prod(shape)
+
+
+def _is_quicker_dense(noise: Tensor, usual: float) -> bool:
+    """A point that is missing or has another noise costs about as much as four rows of a dense factor."""
+    count, exceptions = int(noise.isfinite().sum()), int((noise != usual).sum())
+    return count <= min(MOST_DENSE_POINTS, 4 * exceptions) and exceptions * len(noise) > _NEGLIGIBLE_ENTRIES
 
 
 def _is_dense(method: str, count: int, most: int) -> bool:

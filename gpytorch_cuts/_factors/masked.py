@@ -20,7 +20,11 @@ from .._operators.operator import Parameters, added
 from .factor import Factor, Solved, SolverInfo
 from .minres import LEAST_NORM, Estimate, estimate_logdet, minres
 
-#: Exceptions are factorised up to this many, and this many entries in their columns of G.
+#: Each factorised exception costs a few solves, and iterating costs about as much as this many of them.
+_WORTH_AN_ITERATION = 150
+#: More are factorised while their columns of G have so few entries that they take under half a second.
+_QUICK_ENTRIES = 4e6
+#: And never more than this many, or with more entries than this.
 MAX_DIRECT = 2500
 _MAX_DIRECT_ENTRIES = 6e7
 #: Corrections aim for this relative imbalance, and warn if rounding stops them above the acceptable one.
@@ -56,23 +60,26 @@ class EvenFactor(Factor):
         return Solved(weights, (weights * coefficients).sum(0))
 
 
-def choose_noise(noise: Tensor) -> float:
-    """The constant noise to eliminate with: the commonest if few points differ, else the least."""
+def choose_noise(noise: Tensor, is_exact: bool) -> float:
+    """The constant noise to eliminate with: the commonest if the other points are factorised, else the least."""
     least = float(noise.min())
     if least == noise.max():
         return least
     values, counts = noise[noise.isfinite()].unique(return_counts=True)
-    return float(values[counts.argmax()]) if _is_few(len(noise) - int(counts.max()), len(noise)) else least
+    return float(values[counts.argmax()]) if are_few(len(noise) - int(counts.max()), len(noise), is_exact) else least
 
 
-def _is_few(exceptions: int, points: int) -> bool:
-    return exceptions <= MAX_DIRECT and exceptions * points <= _MAX_DIRECT_ENTRIES
+def are_few(exceptions: int, points: int, is_exact: bool = False) -> bool:
+    """Whether they are factorised. With `is_exact` they are if they fit, and otherwise only if that is quick."""
+    is_quick = exceptions <= _WORTH_AN_ITERATION or exceptions * points <= _QUICK_ENTRIES
+    return (is_exact or is_quick) and exceptions <= MAX_DIRECT and exceptions * points <= _MAX_DIRECT_ENTRIES
 
 
 class Masked(Factor):
-    """The `inner` factor with another noise at some points, the *exceptions*."""
+    """The `inner` factor with another noise at some points, the *exceptions*. `is_exact` is as in `are_few`."""
 
-    def __init__(self, inner: EvenFactor, noise: Tensor) -> None:
+    def __init__(self, inner: EvenFactor, noise: Tensor, is_exact: bool = False) -> None:
+        self._noise = noise
         self.inner = inner
         self.operator = inner.operator
         self.positions = (noise != inner.noise).nonzero()[:, 0]
@@ -82,7 +89,9 @@ class Masked(Factor):
         self._excess_logdet = float(excess[excess.isfinite()].abs().log().sum())
         count = len(self.positions)
         length = self.operator.size
-        self.is_direct = _is_few(count, length)
+        self.is_direct = are_few(count, length, is_exact)
+        #: Whether the exceptions are iterated on only because that is quicker for a few solves.
+        self.could_be_direct = not self.is_direct and are_few(count, length, is_exact=True)
         if self.is_direct:
             #: The exceptions' columns of G, as weights on coefficients.
             self.columns = noise.new_empty(length, count)
@@ -95,6 +104,9 @@ class Masked(Factor):
             self._factors = torch.linalg.lu_factor(system)
         else:
             self._jacobi = inner.preconditioner(self.positions.numpy(), self._shift[:, 0].numpy())
+
+    def factorised(self) -> "Masked":
+        return Masked(self.inner, self._noise, is_exact=True)
 
     def _extend(self, values: Tensor) -> Tensor:
         vectors = values.new_zeros(self.operator.size, values.shape[1])

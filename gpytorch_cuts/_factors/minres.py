@@ -9,6 +9,8 @@ from torch import Tensor
 from .._errors import warn_unconverged
 
 MAX_STEPS = 3000
+#: Columns iterated on together. More would leave the cache.
+COLUMNS = 64
 NUM_PROBES = 16
 PROBE_TOLERANCE = 1e-4
 #: Below this the squares in a norm underflow, so a residual is taken relative to no less.
@@ -78,7 +80,7 @@ def minres(multiply: Callable[[Tensor], Tensor], rhs: Tensor, tolerance: float) 
 
 def estimate_logdet(multiply: Callable[[Tensor], Tensor], size: int, seed: int = 0) -> Estimate:
     """Stochastic Lanczos quadrature with fixed Rademacher probes. B may be indefinite."""
-    return estimate_with(multiply, rademacher(size, NUM_PROBES, seed), size)
+    return estimate_with(multiply, rademacher(size, NUM_PROBES, seed), size, PROBE_TOLERANCE)
 
 
 def rademacher(size: int, count: int, seed: int = 0) -> Tensor:
@@ -87,9 +89,9 @@ def rademacher(size: int, count: int, seed: int = 0) -> Tensor:
     return torch.randint(2, (size, count), generator=generator, dtype=torch.float64) * 2 - 1
 
 
-def estimate_with(multiply: Callable[[Tensor], Tensor], probes: Tensor, size: int) -> Estimate:
+def estimate_with(multiply: Callable[[Tensor], Tensor], probes: Tensor, size: int, tolerance: float) -> Estimate:
     """The same on a space of `size` dimensions, from probes in it whose squared norms average `size`."""
-    run = minres(multiply, probes, PROBE_TOLERANCE)
+    run = minres(multiply, probes, tolerance)
     samples = torch.stack([_log_quadrature(*column) for column in zip(run.diagonal.T, run.off_diagonal.T, strict=True)])
     error = size * samples.std() / len(samples) ** 0.5
     return Estimate(float(size * samples.mean()), float(error), probes, run.solution)

@@ -62,17 +62,17 @@ class System:
         # Each row's share in the average at its site.
         self._share = noise.new_ones(()).expand(len(noise), 1)
         if self._has_repeats:
-            self._site_noise = 1 / rows.collect(1 / noise)
-            self._share = (rows.distribute(self._site_noise) / noise)[:, None]
+            self.site_noise = 1 / rows.collect(1 / noise)
+            self._share = (rows.distribute(self.site_noise) / noise)[:, None]
         else:
-            self._site_noise = rows.collect(noise)
-            if len(self._site_noise) > len(noise):
-                self._site_noise[: rows.layout.num_points][rows.repeats == 0] = torch.inf
+            self.site_noise = rows.collect(noise)
+            if len(self.site_noise) > len(noise):
+                self.site_noise[: rows.layout.num_points][rows.repeats == 0] = torch.inf
         # A copy without the cache, so that a dropped system is freed at once and not by the cycle collector.
         self.rows = rows.uncached()
         self.operator = RowOperator(self.rows, operator.at_sites)
-        self.is_noise_free = bool(self._site_noise[: rows.layout.num_points].min() == 0)
-        self.factor = choose_factor(operator.at_sites, self._site_noise, method, rows.mirror)
+        self.is_noise_free = bool(self.site_noise[: rows.layout.num_points].min() == 0)
+        self.factor = choose_factor(operator.at_sites, self.site_noise, method, rows.mirror)
         #: Without noise, the relative residual of the latest C^-1 y.
         self._residual: float | None = None
 
@@ -81,7 +81,7 @@ class System:
     def logdet(self) -> float:
         logdet = self.factor.logdet
         if self._has_repeats:
-            logdet += float(self.noise.log().sum() - self._site_noise[self._site_noise.isfinite()].log().sum())
+            logdet += float(self.noise.log().sum() - self.site_noise[self.site_noise.isfinite()].log().sum())
         return logdet
 
     @plain_tensors()

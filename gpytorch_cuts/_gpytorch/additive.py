@@ -4,6 +4,7 @@ import math
 import numbers
 import warnings
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -16,15 +17,17 @@ from torch import Tensor, nn
 from .._grid.family import CutFamily
 from .._grid.grid import IncompleteGrid
 from .._grid.location import displaced_modes
+from .._kernels.additive_part import AdditivePart
 from .._kernels.function import KernelFunction
-from .kernel import GridKernel
+from .._kernels.parts import Term, unit_term
+from .mode_kernel import ModeKernel
 from .operators.cuts import check_order
 from .placement import Placement
 
 _DEFAULT_ORDER = 3
 
 
-class CutsAdditiveKernel(GridKernel):
+class CutsAdditiveKernel(ModeKernel):
     """k(x, x') = sum over terms m of order_variances[len(m)] * prod(k_d(x_d, x'_d) for d in m).
 
     It is valid at any points. When the training inputs lie on an incomplete grid, in any order and with gaps,
@@ -130,6 +133,19 @@ class CutsAdditiveKernel(GridKernel):
             return function
         # Without a dimension, the remainder is sized as if there were just enough modes for it to have a term.
         return function.with_remainder(self.raw_remainder, self.ard_num_dims or self.max_order + 1)
+
+    def terms_on(self, columns: tuple[int, ...]) -> list[Term]:
+        grid = self._grids.current
+        function = self.laid_on(grid if grid is not None and grid.num_modes == len(columns) else None).function()
+        return [unit_term(AdditivePart(columns, function, self))]
+
+    def function_on(self, grid: IncompleteGrid) -> KernelFunction | None:
+        """The kernel as it now is, laid out on this grid, if that leaves it the same function."""
+        if self._grids.is_bound:
+            return self.function() if grid is self._grids.current else None
+        with suppress(ValueError):
+            return None if self.depends_on(grid) else self.laid_on(grid).function()
+        return None
 
     def depends_on(self, grid: IncompleteGrid) -> bool:
         super().depends_on(grid)

@@ -25,7 +25,9 @@ from .operators.noisy import NoisyCutsOperator
 from .strategy import CutsPredictionStrategy, noisy_covariance, observed_rows
 from .structure import structured
 from .tasks import TaskCovariance
+from .wrapper import with_wrapped_kernel
 
+_WRAP = "CutsKernel around the whole kernel solves it exactly"
 _USE_BASE_CLASS = "derive the model from CutsExactGP for the exact solver"
 
 
@@ -48,6 +50,8 @@ def _of_model(model: ExactGP) -> SolverInfo:
     # With gradients, because inputs that need them may lose the structure.
     with torch.enable_grad(), training_set():
         prior = GP.__call__(model, *model.train_inputs)
+        if isinstance(model, CutsExactGP):
+            prior = with_wrapped_kernel(prior)
         covariance = noisy_covariance(prior, model.likelihood, list(model.train_inputs))
         exact = structured(covariance)
         is_guided = isinstance(model, CutsExactGP) or isinstance(prior, StructuredNormal)
@@ -81,8 +85,9 @@ def _of_operator(covariance: LinearOperator, cause: str = "") -> SolverInfo:
     if isinstance(covariance, KroneckerProductAddedDiagLinearOperator | SumKroneckerLinearOperator):
         return SolverInfo("dense", "GPyTorch solves a Kronecker product by a dense eigendecomposition of each factor")
     if not _has_fast_product(covariance):
-        return SolverInfo("dense", cause or "no kernel of ours on a grid, or its product with another kernel")
-    detail = 'the fast product under the library\'s solvers: solver="gpytorch", a sum, or several tasks'
+        return SolverInfo("dense", cause or f"no kernel of ours on a grid, or its product with another kernel; {_WRAP}")
+    detail = 'the fast product under the library\'s solvers: solver="gpytorch", several tasks, or a sum'
+    detail += f" ({_WRAP})"
     if settings.fast_computations.solves.off() or covariance.shape[-1] <= settings.max_cholesky_size.value():
         detail += "; under the present settings they take a dense Cholesky factor"
     return SolverInfo("gpytorch", detail)

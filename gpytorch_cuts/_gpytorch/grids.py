@@ -53,6 +53,8 @@ class KernelGrids:
 
     def place(self, x: Tensor, depends_on: DependsOn, search: bool) -> Placement:
         """Place `x` on a grid that leaves the kernel as it is."""
+        if (search or self._finder.knows(x)) and (thin := self._thin(x, depends_on)):
+            return thin
         if self.is_bound or self._is_fixed:
             return self._first(x, [self.current], search=False)
         placement = self._first(x, [self._latest, self.given], search)
@@ -62,6 +64,9 @@ class KernelGrids:
 
     def adopt(self, x: Tensor, depends_on: DependsOn) -> Placement:
         """Place the training inputs, and bind the kernel to their grid if it depends on it."""
+        if thin := self._thin(x, depends_on):
+            self._finder.keep(thin)
+            return thin
         if self._is_fixed:
             placement = self._first(x, [self.given], search=False)
         elif self._is_bound_to_given:
@@ -76,6 +81,38 @@ class KernelGrids:
         self._latest = placement.grid
         self._finder.keep(placement)
         return placement
+
+    def take(self, x: Tensor, placement: Placement) -> Placement:
+        """Place the training inputs as another kernel has placed them."""
+        if placement.is_thin:
+            return self.adopt(x, lambda grid: False)
+        own = self._finder.place(x, placement.grid)
+        self._latest = placement.grid
+        self._finder.keep(own)
+        return own
+
+    def _thin(self, x: Tensor, depends_on: DependsOn) -> Placement | None:
+        """The rows as some of the given grid's points or a tensor grid's, unless a grid that they fill serves better."""
+        if self._is_fixed:
+            return None
+        filled = self._filled(x, search=self.given is None)
+        if filled is not None and (self.given is not None or not filled.is_awkward or _binds(depends_on, filled.grid)):
+            return None
+        try:
+            thin = self._finder.find_thin(x, self.given)
+        except NotAGridError:
+            return None
+        if thin.grid is not self.given:
+            # This may be the given grid in other units.
+            filled = filled or self._filled(x, search=True)
+        is_better = filled is None or (filled.is_awkward and len(thin.rows.extra) <= len(filled.rows.extra))
+        return thin if thin.is_thin and is_better else None
+
+    def _filled(self, x: Tensor, search: bool) -> Placement | None:
+        try:
+            return self._first(x, [self.current, self._latest], search)
+        except NotAGridError:
+            return None
 
     def _on_any_grid(self, x: Tensor) -> Placement:
         try:
@@ -133,6 +170,12 @@ class KernelGrids:
             return
         self.current = _unpacked(state) if state else self.given
         self.is_bound = bool(state) or self._is_bound_to_given
+
+
+def _binds(depends_on: DependsOn, grid: IncompleteGrid) -> bool:
+    with suppress(ValueError):
+        return depends_on(grid)
+    return False
 
 
 def _refusing(depends_on: DependsOn, grid: IncompleteGrid) -> bool:

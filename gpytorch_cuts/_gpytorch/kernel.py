@@ -1,4 +1,4 @@
-"""What the additive and the product kernel share: base kernels, batches, and finding the structure of their inputs."""
+"""What all our kernels share: finding the structure of their inputs, and choosing the form of their matrix."""
 
 import warnings
 from collections.abc import Sequence
@@ -6,20 +6,18 @@ from typing import Any, Self
 
 import torch
 from gpytorch import settings
-from gpytorch.constraints import Interval
 from gpytorch.kernels import Kernel
 from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
-from gpytorch.priors import Prior
 from linear_operator.operators import LinearOperator
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._arrays import as_points
 from .._errors import FallbackWarning
-from .._factors.elimination.elimination import require_solver_memory
+from .._factors.choice import is_worth_diagonalising
 from .._grid.grid import IncompleteGrid
 from .._hooks import require_hooks
-from .._kernels import base_kernels
 from .._kernels.function import KernelFunction
+from .._kernels.parts import SumFunction, Term, UnsupportedKernelError
 from .._operators.rows import Rows
 from .._recognition.recognition import NotAGridError
 from .contexts import is_training_set, outside_inference
@@ -33,57 +31,36 @@ from .operators.scattered import ScatteredOperator
 from .placement import Placement, could_cover, shared_rows
 from .source import KernelSource, Origin
 from .strategy import choose_strategy
+from .sums import sum_operator
 
 require_hooks(Kernel, "prediction_strategy", "_save_to_state_dict", "_load_from_state_dict")
 
 
-class GridKernel(Kernel):
-    """A kernel made of one 1-D kernel per mode, whose matrix has structure where the inputs lie on a grid.
+def check_grid(grid: IncompleteGrid) -> IncompleteGrid:
+    if not isinstance(grid, IncompleteGrid):
+        raise TypeError(f"grid must be an IncompleteGrid, such as data.grid; got a {type(grid).__name__}.")
+    return grid
 
-    A subclass defines `function`. The structure is found call by call, from the values of the inputs, and changes no
-    result. The one exception is a kernel whose definition refers to a grid (see `depends_on`): it adopts that of its
-    training inputs, in `KernelGrids`, and saves it with its parameters.
+
+class GridKernel(Kernel):
+    """A kernel whose matrix has structure where the inputs lie on a grid.
+
+    A subclass defines `function`, which is one sum or product over the modes and has the direct solvers, and
+    `terms_on`, which serves any grid and any holes. The structure is found call by call, from the values of the inputs,
+    and changes no result. The one exception is a kernel whose definition refers to a grid (see `depends_on`): it adopts
+    that of its training inputs, in `KernelGrids`, and saves it with its parameters.
     """
 
-    has_lengthscale = True
     #: Whether inputs always come in the units of the given grid, so that no other is ever looked for.
     has_fixed_grid = False
     #: Whether a given grid is part of the definition, and not just where the training inputs are looked for first.
     refers_to_given_grid = False
+    #: Whether a kernel that has no fast product on the training grid is an error, and not just a cause for a fallback.
+    _refuses = False
 
-    def __init__(
-        self,
-        grid: IncompleteGrid | None,
-        base_kernel: Kernel | Sequence[Kernel] | None,
-        solver: str,
-        max_order: int | None,
-        ard_num_dims: int | None,
-        batch_shape: Sequence[int],
-        active_dims: Any,
-        lengthscale_prior: Prior | None,
-        lengthscale_constraint: Interval | None,
-    ) -> None:
-        if grid is not None:
-            if not isinstance(grid, IncompleteGrid):
-                raise TypeError(f"grid must be an IncompleteGrid, such as data.grid; got a {type(grid).__name__}.")
-            if ard_num_dims not in (None, grid.num_modes):
-                raise ValueError(f"ard_num_dims is {ard_num_dims}, but the grid has {grid.num_modes} modes.")
-            ard_num_dims = grid.num_modes
-            # A model that fixes its grid may find its data noise-free, and never need the elimination.
-            if grid.layout.is_cut_grid and not self.has_fixed_grid:
-                require_solver_memory(grid.layout)
-        if base_kernel is not None and (lengthscale_prior is not None or lengthscale_constraint is not None):
-            raise ValueError("With a base_kernel, give lengthscale_prior and lengthscale_constraint to that kernel.")
-        self.has_lengthscale = base_kernel is None
-        super().__init__(ard_num_dims, torch.Size(batch_shape), active_dims, lengthscale_prior, lengthscale_constraint)
+    def __init__(self, grid: IncompleteGrid | None, solver: str, max_order: int | None, *usual: Any) -> None:
+        super().__init__(*usual)
         self.solver = check_solver(solver)
-        self.base_kernel: Any = None
-        self._is_stacked = False
-        if base_kernel is not None:
-            self.base_kernel, self._is_stacked = base_kernels.arrange(base_kernel, ard_num_dims, self._batch_shape)
-            if self._is_stacked or isinstance(self.base_kernel, nn.ModuleList):
-                self.ard_num_dims = self.base_kernel.batch_shape[-1] if self._is_stacked else len(self.base_kernel)
-
         is_bound = grid is not None and self.refers_to_given_grid
         self._grids = KernelGrids(grid, is_bound, self.has_fixed_grid, max_order)
         # These two are only reported. No value depends on them.
@@ -94,6 +71,21 @@ class GridKernel(Kernel):
     def function(self, nodes: Tensor | None = None) -> KernelFunction:
         """The kernel at its current parameters. `nodes` stand in for the grid's coordinates by slot."""
         raise NotImplementedError
+
+    def has_function_on(self, grid: IncompleteGrid) -> bool:
+        """Whether `function` serves, once the kernel is laid on that grid."""
+        return True
+
+    def function_of(self, num_modes: int) -> KernelFunction | SumFunction:
+        """The kernel for any points with this many inputs."""
+        return self.function()
+
+    def terms_on(self, columns: tuple[int, ...]) -> list[Term]:
+        """The kernel as a sum of products, when its inputs are these columns of some points."""
+        raise NotImplementedError
+
+    def sum_function(self, num_modes: int) -> SumFunction:
+        return SumFunction(self.terms_on(tuple(range(num_modes))), self.batch_shape)
 
     def depends_on(self, grid: IncompleteGrid) -> bool:
         """Whether the kernel must adopt `grid` to be solved on it. Raises `ValueError` if even that would not do."""
@@ -108,30 +100,6 @@ class GridKernel(Kernel):
     def grid(self) -> IncompleteGrid | None:
         """The grid in use: the one given, or the one found in the training inputs."""
         return self._grids.in_use
-
-    @property
-    def batch_shape(self) -> torch.Size:
-        return self._batch_shape
-
-    @batch_shape.setter
-    def batch_shape(self, value: torch.Size) -> None:
-        self._batch_shape = value
-
-    def __getitem__(self, index: Any) -> Kernel:
-        return base_kernels.rebatch(self, self._is_stacked, lambda batch: batch[index]) if self.batch_shape else self
-
-    def expand_batch(self, *sizes: Any) -> Kernel:
-        shape = torch.Size(sizes if isinstance(sizes[0], int) else sizes[0])
-        if shape == self.batch_shape:
-            return self
-        return base_kernels.rebatch(self, self._is_stacked, lambda batch: batch.expand(shape))
-
-    def mode_values(self, a: Tensor, b: Tensor, paired: bool) -> Tensor:
-        """The base kernels, ... x D x n (x m unless paired), for coordinates ... x D x n and ... x D x m."""
-        if self.base_kernel is not None:
-            return base_kernels.evaluate(self.base_kernel, self._is_stacked, a, b, paired)
-        a, b = (side / self.lengthscale.mT for side in (a, b))
-        return (a - b if paired else a[..., None] - b[..., None, :]).square().mul(-0.5).exp()
 
     def laid_on(self, grid: IncompleteGrid | None) -> Self:
         """A view with the same parameters, whose `function` is laid out on `grid` whatever this kernel adopts later."""
@@ -176,7 +144,7 @@ class GridKernel(Kernel):
         self._was_evaluated = self._was_evaluated or not is_training
         if is_square:
             try:
-                return self._on_grid(x1, x2, is_training)
+                return self.on_grid(x1, x2, is_training)
             except NotAGridError as error:
                 if is_training:
                     self.fallback_cause = str(error)
@@ -185,7 +153,7 @@ class GridKernel(Kernel):
         kernel = self.laid_on(grid if grid is not None and grid.num_modes == x1.shape[-1] else None)
         if diag:
             left = x1.double()
-            return kernel.function().paired(left, left if x1 is x2 else x2.double()).to(x1.dtype)
+            return kernel.function_of(x1.shape[-1]).paired(left, left if x1 is x2 else x2.double()).to(x1.dtype)
         return kernel._off_grid(x1, x2, is_training)
 
     def _off_grid(self, x1: Tensor, x2: Tensor, is_training: bool) -> Tensor | LinearOperator:
@@ -197,19 +165,36 @@ class GridKernel(Kernel):
         is_lazy = not is_training and (not self.training or (self.grid is not None and could_cover(x2, self.grid)))
         if is_large or is_lazy:
             return BlockOperator.between(x1, x2, KernelSource(self), self.batch_shape)
-        dense = self.function().dense(x1.double(), x2.double()).to(x1.dtype)
+        dense = self.function_of(x1.shape[-1]).dense(x1.double(), x2.double()).to(x1.dtype)
         return ScatteredOperator(dense) if is_training and self.solver != "gpytorch" else dense
 
-    def _on_grid(self, x1: Tensor, x2: Tensor, is_training: bool) -> PlacedOperator:
-        """The matrix of equal inputs, if they lie on a grid."""
+    def on_grid(self, x1: Tensor, x2: Tensor, is_training: bool, search: bool = False) -> PlacedOperator:
+        """The matrix of equal inputs. Raises `NotAGridError` unless they lie on a grid, as in `place`."""
         x = shared_rows(x1)
         if x is None:
             raise NotAGridError("The members of the batch have different inputs; fit them as separate models.")
-        placement = self._adopt(x) if is_training else self.place(x, search=False)
-        nodes = None
-        if torch.is_grad_enabled() and (x1.requires_grad or x2.requires_grad):
-            nodes = tied_nodes(placement, x1 if x1 is x2 else torch.stack([x1, x2]))
-        return self.placed_operator(placement, x1, nodes)
+        placement = self._adopt(x) if is_training else self._grids.place(x, self.depends_on, search)
+        inputs = x1 if x1 is x2 else torch.stack([x1, x2])
+        has_function = not placement.is_thin and self.has_function_on(placement.grid)
+        if not has_function or self._prefers_terms(placement):
+            try:
+                return sum_operator(self.laid_on(self._grids.current), placement, x1, x2)
+            except (UnsupportedKernelError, NotAGridError) as error:
+                if not has_function:
+                    is_refused = is_training and self._refuses and isinstance(error, UnsupportedKernelError)
+                    raise (error if is_refused else NotAGridError(str(error))) from None
+        nodes = tied_nodes(placement, inputs) if torch.is_grad_enabled() and inputs.requires_grad else None
+        kernel = self.laid_on(placement.grid)
+        batch_shape = torch.broadcast_shapes(self.batch_shape, x1.shape[:-2])
+        extra_x = x1[(0,) * (x1.dim() - 2)][placement.rows.extra]
+        return kernel.operator(placement.rows, extra_x, batch_shape, x1.dtype, nodes, Origin(kernel, placement.x))
+
+    def _prefers_terms(self, placement: Placement) -> bool:
+        """Whether iterating on the terms is quicker than the solvers of a single product."""
+        layout = placement.grid.layout
+        if self.has_fixed_grid or self.solver == "direct" or not layout.is_full:
+            return False
+        return placement.has_wide_gaps or not is_worth_diagonalising((layout.sizes + 1).tolist())
 
     def _adopt(self, x: Tensor) -> Placement:
         as_points(x, x.shape[1], "The kernel's inputs")
@@ -223,22 +208,19 @@ class GridKernel(Kernel):
                 "pass that grid: IncompleteGridData.from_points(x, y).grid.",
                 stacklevel=2,
             )
-        self.check_training_rows(placement)
+        if not placement.is_thin:
+            self.check_training_rows(placement)
         return placement
 
     def place(self, x: Tensor, search: bool) -> Placement:
-        """Where the N x D inputs lie on a grid that the kernel, as it is, can be solved on. Raises `NotAGridError`.
+        """Where the N x D inputs lie on a grid that `function`, as it is, can be solved on. Raises `NotAGridError`.
 
         Without `search` only the grids already known are tried, which is quick.
         """
-        return self._grids.place(x, self.depends_on, search)
-
-    def placed_operator(self, placement: Placement, x: Tensor, nodes: Tensor | None = None) -> PlacedOperator:
-        """The matrix of the placed inputs `x`, which may have batch dimensions."""
-        kernel = self.laid_on(placement.grid)
-        batch_shape = torch.broadcast_shapes(self.batch_shape, x.shape[:-2])
-        extra_x = x[(0,) * (x.dim() - 2)][placement.rows.extra]
-        return kernel.operator(placement.rows, extra_x, batch_shape, x.dtype, nodes, Origin(kernel, placement.x))
+        placement = self._grids.place(x, self.depends_on, search)
+        if placement.is_thin or not self.has_function_on(placement.grid):
+            raise NotAGridError("The kernel is no single product on a well-filled grid.")
+        return placement
 
     @outside_inference()
     def operator(
@@ -251,15 +233,7 @@ class GridKernel(Kernel):
         source: Origin | None = None,
     ) -> PlacedOperator:
         """The matrix of `rows` on the kernel's own grid, of which `extra_x` are the points off it."""
-        function = self.function(nodes)
-        extra_x = extra_x.double()
-        base = function.base
-        cross = function.cross(extra_x) if len(extra_x) else base.new_zeros(0, *base.shape[-3:-1])
-        extra = function.dense(extra_x, extra_x) if len(extra_x) else base.new_zeros(0, 0)
-        parts = zip((base, function.variances, cross, extra), (3, 1, 3, 2), strict=True)
-        base, variances, cross, extra = (part.expand(*batch_shape, *part.shape[-tail:]) for part, tail in parts)
-        scale = base.new_ones(batch_shape, dtype=dtype)
-        return PlacedOperator(base, variances, cross, extra, scale, rows, self.solver, source, function.operator_maker)
+        return PlacedOperator.of(self.function(nodes), rows, extra_x, batch_shape, dtype, self.solver, source)
 
     def prediction_strategy(
         self, train_inputs: Any, train_prior_dist: Any, train_labels: Tensor, likelihood: Any

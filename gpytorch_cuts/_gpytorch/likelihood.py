@@ -12,6 +12,7 @@ from .contexts import outside_inference
 from .operators.noisy import NoisyCutsOperator
 from .strategy import observed_rows, with_evaluated_tasks
 from .structure import Structured, evaluated, structured
+from .wrapper import with_wrapped_kernel
 
 require_hooks(ExactMarginalLogLikelihood, "_add_other_terms")
 
@@ -42,7 +43,7 @@ class CutsMarginalLogLikelihood(ExactMarginalLogLikelihood):
 
     @outside_inference()
     def forward(self, function_dist: MultivariateNormal, target: Tensor, *params: Any, **kwargs: Any) -> Tensor:
-        output = self.likelihood(with_evaluated_tasks(function_dist), *params, **kwargs)
+        output = self.likelihood(with_evaluated_tasks(with_wrapped_kernel(function_dist)), *params, **kwargs)
         covariance = structured(evaluated(output.lazy_covariance_matrix))
         flat = target.flatten(-len(output.event_shape))
         observed = observed_rows(flat)

@@ -15,6 +15,7 @@ from .likelihood import StructuredMultitaskNormal, StructuredNormal
 from .snapshot import Snapshot
 from .strategy import CutsPredictionStrategy, choose_strategy, wants_attached
 from .structure import evaluated, own_diagonal, points_of
+from .wrapper import with_sums_wrapped, with_wrapped_kernel
 
 require_hooks(ExactGP, "_get_train_prior_distribution", "_get_test_prior_mean_and_covariances")
 
@@ -57,7 +58,7 @@ class CutsExactGP(ExactGP):
             return strategy
         train_inputs = list(self.train_inputs)
         prior = self._get_train_prior_distribution(train_inputs, **kwargs)
-        strategy = choose_strategy(train_inputs, prior, self.train_targets, self.likelihood)
+        strategy = choose_strategy(train_inputs, with_wrapped_kernel(prior), self.train_targets, self.likelihood)
         self.prediction_strategy = strategy
         self._snapshot = Snapshot([self])
         return strategy
@@ -82,7 +83,7 @@ def prepare_to_predict(model: CutsExactGP) -> None:
 
 
 def _with_structured_density(prior: MultivariateNormal) -> MultivariateNormal:
-    covariance = prior.lazy_covariance_matrix
+    covariance = with_sums_wrapped(prior.lazy_covariance_matrix)
     if type(prior) is MultitaskMultivariateNormal:
         return StructuredMultitaskNormal(prior.mean, evaluated(covariance), interleaved=prior._interleaved)
     return StructuredNormal(prior.mean, covariance) if type(prior) is MultivariateNormal else prior

@@ -1,6 +1,7 @@
 """The product kernel."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,11 +11,14 @@ from gpytorch.priors import Prior
 from torch import Tensor, nn
 
 from .._grid.grid import IncompleteGrid
+from .._kernels.parts import Given, Term, multiplied_out, unit_term
 from .._kernels.product import ProductFunction, product_function
-from .kernel import GridKernel
+from .._kernels.standard import RBF
+from .mode_kernel import ModeKernel
+from .reading import terms_of
 
 
-class CutsProductKernel(GridKernel):
+class CutsProductKernel(ModeKernel):
     """k(x, x') = prod(k_d(x_d, x'_d) for every mode d). By default it is `RBFKernel`, with the same parameters.
 
     It is valid at any points. When the training inputs lie on an incomplete grid, in any order and with gaps,
@@ -57,6 +61,20 @@ class CutsProductKernel(GridKernel):
         if (variances <= 0).any():
             raise ValueError("A base kernel has no variance at the grid's reference. Add a constant kernel to it.")
         return super().depends_on(grid)
+
+    def terms_on(self, columns: tuple[int, ...]) -> list[Term]:
+        name, base = type(self).__name__, self.base_kernel
+        if base is None:
+            return [unit_term(RBF(name, columns, self.lengthscale))]
+        if self._is_stacked:
+            parts = (Given(name, (column,), partial(self._of_mode, mode)) for mode, column in enumerate(columns))
+            return [unit_term(*parts)]
+        kernels = base if isinstance(base, nn.ModuleList) else [base] * len(columns)
+        sums = (terms_of(kernel, (column,)) for kernel, column in zip(kernels, columns, strict=True))
+        return multiplied_out(sums)
+
+    def _of_mode(self, mode: int, a: Tensor, b: Tensor, paired: bool) -> Tensor:
+        return self.mode_values(a.mT, b.mT, paired).select(-2 if paired else -3, mode)
 
     def function(self, nodes: Tensor | None = None) -> ProductFunction:
         grid = self._grids.current

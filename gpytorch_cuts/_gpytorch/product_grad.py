@@ -74,5 +74,5 @@ class CutsProductKernelGrad(CutsProductKernel):
         except NotAGridError as error:
             self.fallback_cause = str(error)
             return None
-        self.fallback_cause = ""
-        return placement
+        self.fallback_cause = "The inputs cover too little of their grid." if placement.is_thin else ""
+        return None if placement.is_thin else placement

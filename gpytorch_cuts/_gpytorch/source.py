@@ -1,5 +1,8 @@
 """What the operators keep of the kernel that made them."""
 
+import copy
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,11 +10,15 @@ import torch
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
+from .._factors.system import System
 from .._kernels.function import KernelFunction
-from .._posterior.columns import ValueColumns
+from .._posterior.columns import Columns, ValueColumns
 from .._recognition.recognition import NotAGridError
 from .operators.base import CHOLESKY_SIZE
-from .placement import Placement, shared_rows
+from .placement import Placement
+
+#: Takes a member of the kernel's batch, a factor on it, the extra points and the factorised rows.
+ColumnsMaker = Callable[[int, float, Tensor, System], Columns]
 
 
 @dataclass(frozen=True)
@@ -20,6 +27,15 @@ class Origin:
 
     kernel: Any
     x: Tensor
+
+    def columns_maker(self) -> ColumnsMaker:
+        # A copy, so that a distribution which is still lazy does not change under later steps of an optimiser.
+        function = copy.deepcopy(self.kernel).requires_grad_(False).function()
+
+        def columns(member: int, scale: float, extra_x: Tensor, system: System) -> Columns:
+            return ValueColumns(function.member(member, scale), extra_x, system.factor.operator)
+
+        return columns
 
 
 class KernelSource:
@@ -32,10 +48,10 @@ class KernelSource:
         return list(self.kernel.parameters())
 
     def dense(self, member: int, x1: Tensor, x2: Tensor) -> Tensor:
-        return self.kernel.function().member(member).dense(x1, x2)
+        return self.kernel.function_of(x1.shape[-1]).member(member).dense(x1, x2)
 
     def paired(self, member: int, x1: Tensor, x2: Tensor) -> Tensor:
-        return self.kernel.function().member(member).paired(x1, x2)
+        return self.kernel.function_of(x1.shape[-1]).member(member).paired(x1, x2)
 
     def matmul(self, member: int, x1: Tensor, x2: Tensor, rhs: Tensor) -> Tensor:
         if (square := self.placed(x1, x2)) is not None:
@@ -54,15 +70,16 @@ class KernelSource:
             extra_x = x1[placement.rows.extra]
             extra = function.dense(extra_x, x2, rhs) if len(extra_x) else rhs[:0]
             return placement.rows.distribute(torch.cat([on_grid, extra]))
-        return self.kernel.function().member(member).dense(x1, x2, rhs)
+        return self.kernel.function_of(x1.shape[-1]).member(member).dense(x1, x2, rhs)
 
     def placed(self, x1: Tensor, x2: Tensor) -> LinearOperator | None:
         """The whole batch's matrix with its structure, if the two sides are equal and lie on a grid."""
         if x1.shape != x2.shape or _needs_gradient(x1) or _needs_gradient(x2) or not torch.equal(x1, x2):
             return None
-        rows = shared_rows(x1)
-        placement = None if rows is None else self._place(rows, search=True)
-        return None if placement is None else self.kernel.placed_operator(placement, x1)
+        with suppress(NotAGridError):
+            if x1.device.type == "cpu":
+                return self.kernel.on_grid(x1, x1, is_training=False, search=x1.shape[-2] > CHOLESKY_SIZE)
+        return None
 
     def _function_on(self, placement: Placement, member: int) -> KernelFunction:
         return self.kernel.laid_on(placement.grid).function().member(member)

@@ -1,8 +1,8 @@
 """The prediction strategies that an ExactGP uses with our kernels."""
 
-import copy
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,11 +19,11 @@ from .._factors.system import System
 from .._hooks import require_hooks
 from .._posterior.batch import Batch, FantasyBatch, PosteriorBatch, member_numbers
 from .._posterior.bounds import Bounds, rounding_of_sum
-from .._posterior.posterior import posterior_of
+from .._posterior.posterior import posterior_with
 from .contexts import outside_inference, training_set
 from .operators.base import CHOLESKY_SIZE, check_dense
 from .operators.noisy import NoisyCutsOperator
-from .operators.posterior import PosteriorOperator
+from .operators.posterior import FEW_POINTS, PosteriorOperator
 from .operators.tasks import TaskPosteriorOperator
 from .placement import shared_rows
 from .snapshot import Snapshot
@@ -33,8 +33,10 @@ from .tasks import TaskCovariance
 
 require_hooks(DefaultPredictionStrategy, "exact_prediction", "get_fantasy_strategy", "num_train")
 
-#: Joint covariances of up to this many points are computed at once, as BoTorch will want all of them.
-_EAGER_POINTS = 64
+_CURES = (
+    "For a sum or a product of kernels, wrap the whole: `covar_module = CutsKernel(covar_module)`. Otherwise derive "
+    "the model from CutsExactGP; gpytorch_cuts.solver_info tells why."
+)
 
 
 def observed_rows(targets: Tensor) -> Tensor:
@@ -71,7 +73,7 @@ def choose_strategy(
         return TaskPredictionStrategy(*arguments, covariance, watched)
     ours = [kernel for kernel in kernels_in(prior.lazy_covariance_matrix) if hasattr(kernel, "fallback_cause")]
     if prior.event_shape.numel() > CHOLESKY_SIZE and any(kernel.solver != "gpytorch" for kernel in ours):
-        cause = " ".join(kernel.fallback_cause for kernel in ours).strip() or "gpytorch_cuts.solver_info tells why."
+        cause = " ".join(kernel.fallback_cause for kernel in ours).strip() or _CURES
         warnings.warn(f"Predictions fall back to GPyTorch's own methods. {cause}", FallbackWarning, stacklevel=2)
     return DefaultPredictionStrategy(*arguments)
 
@@ -82,7 +84,7 @@ def wants_attached() -> bool:
 
 
 class CutsPredictionStrategy(DefaultPredictionStrategy):
-    """Exact means and covariances from the structured solver, whatever `fast_pred_var` says. NaN is missing."""
+    """Exact means and covariances. Under `fast_pred_var`, a variance that would take an iteration is an upper bound."""
 
     def __init__(
         self,
@@ -127,7 +129,7 @@ class CutsPredictionStrategy(DefaultPredictionStrategy):
             covariance = covariance.subset(self._observed)
             residuals = residuals[..., self._observed]
             x = x[self._observed]
-        return _posteriors(Origin(origin.kernel, x), kernels, covariance, residuals)
+        return _posteriors(replace(origin, x=x), kernels, covariance, residuals)
 
     @outside_inference()
     def exact_prediction(
@@ -149,11 +151,15 @@ class CutsPredictionStrategy(DefaultPredictionStrategy):
             )
         shape = torch.broadcast_shapes(self.posterior.batch_shape, x.shape[:-2], prior_mean.shape[:-1])
         members = member_numbers(self.posterior.batch_shape, shape)
-        covariance = PosteriorOperator(x.expand(*shape, -1, -1), members.double(), self.posterior)
+        posterior = self.posterior
+        if is_quick := settings.fast_pred_var.on() and not self.is_conditioned and self._base.iterates:
+            posterior = PosteriorBatch(self._base.members, self._base.batch_shape, is_quick=True)
+        covariance = PosteriorOperator(x.expand(*shape, -1, -1), members.double(), posterior)
         mean = prior_mean + self.posterior.mean(*covariance._flat()).view(*shape, x.shape[-2]).to(prior_mean)
         if settings.skip_posterior_variances.on():
             return mean, ZeroLinearOperator(*covariance.shape, dtype=x.dtype, device=x.device)
-        if x.shape[-2] <= _EAGER_POINTS and (shape or x.requires_grad):
+        # BoTorch will want all of a small joint covariance.
+        if x.shape[-2] <= FEW_POINTS and (shape or x.requires_grad) and not is_quick:
             return mean, DenseLinearOperator(covariance.to_dense())
         return mean, covariance
 
@@ -259,14 +265,14 @@ def _posteriors(origin: Origin, kernels: Tensor, covariance: NoisyCutsOperator, 
     shape = torch.broadcast_shapes(covariance.batch_shape, residuals.shape[:-1])
     covariance = covariance._expand_batch(shape)
     residuals = residuals.cpu().expand(*shape, -1)
-    # A copy, so that a distribution which is still lazy does not change under later steps of an optimiser.
-    function = copy.deepcopy(origin.kernel).requires_grad_(False).function()
+    columns_of = origin.columns_maker()
     operator = covariance._linear_op
     extra_x = origin.x[operator._rows.extra].cpu().double()
     members = []
     for index in np.ndindex(*shape):
-        member = function.member(int(kernels.expand(shape)[index]), float(operator.scale[index]))
-        members.append(posterior_of(member, covariance.system(index), residuals[index], extra_x))
+        system = covariance.system(index)
+        columns = columns_of(int(kernels.expand(shape)[index]), float(operator.scale[index]), extra_x, system)
+        members.append(posterior_with(columns, system, residuals[index]))
     return PosteriorBatch(members, shape)
 
 

@@ -47,19 +47,20 @@ def arrange(
 
 def evaluate(module: Kernel | nn.ModuleList, is_stacked: bool, a: Tensor, b: Tensor, paired: bool) -> Tensor:
     """... x D x n (x m unless paired), for coordinates ... x D x n and ... x D x m."""
-
-    def call(kernel: Kernel, left: Tensor, right: Tensor) -> Tensor:
-        shape = torch.broadcast_shapes(left.shape[:-1], right.shape[:-1], kernel.batch_shape)
-        left, right = (side.expand(*shape, -1)[..., None].contiguous() for side in (left, right))
-        if not (left.numel() and right.numel()):
-            return left.new_zeros(left.shape[:-1] if paired else (*left.shape[:-1], right.shape[-2]))
-        return _values(kernel, left, right, paired).to(left.dtype)
-
     if is_stacked:
-        return call(module, a, b)
+        return values(module, a[..., None], b[..., None], paired)
     kernels = list(module) if isinstance(module, nn.ModuleList) else [module] * a.shape[-2]
-    values = [call(kernel, a[..., mode, :], b[..., mode, :]) for mode, kernel in enumerate(kernels)]
-    return torch.stack(torch.broadcast_tensors(*values), -2 if paired else -3)
+    own = [values(kernel, a[..., mode, :, None], b[..., mode, :, None], paired) for mode, kernel in enumerate(kernels)]
+    return torch.stack(torch.broadcast_tensors(*own), -2 if paired else -3)
+
+
+def values(kernel: Kernel, left: Tensor, right: Tensor, paired: bool) -> Tensor:
+    """... x n (x m unless paired), in the dtype of the points ... x n x c and ... x m x c, whose batches broadcast."""
+    shape = torch.broadcast_shapes(left.shape[:-2], right.shape[:-2], kernel.batch_shape)
+    left, right = (side.expand(*shape, -1, -1).contiguous() for side in (left, right))
+    if not (left.numel() and right.numel()):
+        return left.new_zeros(left.shape[:-1] if paired else (*left.shape[:-1], right.shape[-2]))
+    return _values(kernel, left, right, paired).to(left.dtype)
 
 
 def _values(kernel: Kernel, left: Tensor, right: Tensor, paired: bool) -> Tensor:
@@ -77,9 +78,9 @@ def _values(kernel: Kernel, left: Tensor, right: Tensor, paired: bool) -> Tensor
         return scale * _values(kernel.base_kernel, left, right, paired)
     if forward is MaternKernel.forward and kernel.nu > 1 and left.requires_grad and right.requires_grad and not paired:
         return _matern(kernel, left, right)
-    values = to_dense(kernel.forward(left, right, diag=paired))
-    ignored_diag = paired and values.dim() == left.dim()
-    return values.diagonal(dim1=-2, dim2=-1) if ignored_diag else values
+    result = to_dense(kernel.forward(left, right, diag=paired))
+    ignored_diag = paired and result.dim() == left.dim()
+    return result.diagonal(dim1=-2, dim2=-1) if ignored_diag else result
 
 
 def _matern(kernel: MaternKernel, left: Tensor, right: Tensor) -> Tensor:

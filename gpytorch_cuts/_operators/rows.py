@@ -11,7 +11,6 @@ from torch import Tensor
 
 from .._contractions.autograd import plain_tensors
 from .._contractions.tensors import take_rows
-from .._grid.sparse_layout import AnyLayout
 from .operator import Operator, Parameters
 
 
@@ -22,7 +21,7 @@ class Rows:
     """
 
     @plain_tensors()
-    def __init__(self, layout: AnyLayout, mirror: np.ndarray, positions: np.ndarray | None = None) -> None:
+    def __init__(self, layout: Any, mirror: np.ndarray | None, positions: np.ndarray | None = None) -> None:
         self.layout = layout
         self.mirror = mirror
         self.count = layout.num_points if positions is None else len(positions)

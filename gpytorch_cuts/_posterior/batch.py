@@ -4,11 +4,11 @@ from collections.abc import Callable, Sequence
 from typing import Protocol
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from .bounds import ACCURACY, Bounds
+from .draws import deviations
 from .posterior import Posterior
-from .routes.kronecker import KroneckerRoute
 
 _BOUNDS = Bounds(ACCURACY, 0.0)
 
@@ -24,17 +24,19 @@ class Batch(Protocol):
 
 
 class PosteriorBatch:
-    """A batch of single posteriors behind the `Batch` protocol."""
+    """A batch of single posteriors behind the `Batch` protocol. With `is_quick`, a variance may be an upper bound."""
 
-    def __init__(self, members: Sequence[Posterior], batch_shape: torch.Size) -> None:
+    def __init__(self, members: Sequence[Posterior], batch_shape: torch.Size, is_quick: bool = False) -> None:
+        self._variance = Posterior.quick_variance if is_quick else Posterior.variance
         self.members = members
         self.batch_shape = batch_shape
+        self.iterates = any(member.iterates for member in members)
 
     def mean(self, members: Tensor, x: Tensor) -> Tensor:
         return self._each(lambda one, x: one.mean_at(x.flatten(0, 1)).view(x.shape[:2]), members, x)
 
     def variance(self, members: Tensor, x: Tensor) -> Tensor:
-        return self._each(lambda one, x: one.variance(x.flatten(0, 1)).view(x.shape[:2]), members, x)
+        return self._each(lambda one, x: self._variance(one, x.flatten(0, 1)).view(x.shape[:2]), members, x)
 
     def covariance(self, members: Tensor, x1: Tensor, x2: Tensor) -> Tensor:
         if x1 is not x2:
@@ -91,12 +93,9 @@ class FantasyBatch:
         return _BOUNDS.covariances(before, left.mT @ right) if x1 is x2 else before - left.mT @ right
 
 
-def deviations_of(batch: Batch, member: int, x: Tensor, count: int) -> Tensor | None:
+def deviations_of(batch: Batch, member: int, x: Tensor, count: int, generator: Generator | None) -> Tensor | None:
     """m x count draws of one member less their mean, if there is a quicker route than a factor of their covariance."""
-    one = batch.members[member] if isinstance(batch, PosteriorBatch) else None
-    if one is None or one.system is None or not isinstance(one.route, KroneckerRoute):
-        return None
-    return one.route.deviations(one.system, x, count)
+    return deviations(batch.members[member], x, count, generator) if isinstance(batch, PosteriorBatch) else None
 
 
 def member_numbers(batch_shape: torch.Size, shape: torch.Size) -> Tensor:

@@ -16,14 +16,13 @@ from .._operators.hermite.bordered import BorderedHermiteOperator
 from .._operators.kronecker import KroneckerProduct, KroneckerSum
 from .._operators.newton import NewtonOperator
 from .._operators.operator import Operator
+from .._operators.sum import Sites
+from .bounds import Bounds
 from .means.hermite import HermiteMean
 from .means.kernel_sum import ColumnSum, KernelSum
 from .means.kronecker import ProductSum
 from .means.newton import NewtonMean
-from .means.series import SeriesMean
 from .numbers import Numbers
-
-Mean = ColumnSum | SeriesMean | HermiteMean
 
 
 class Columns(ABC):
@@ -46,8 +45,17 @@ class Columns(ABC):
         """n x m, for m x D points. Differentiable."""
 
     @abstractmethod
-    def sum(self, weights: Tensor) -> Mean:
+    def sum(self, weights: Tensor) -> Any:
         """The functions at(x)' weights, for n x k weights. Only values with noise take more than one column."""
+
+    def bounds(self, count: int, jitter: float | None) -> Bounds:
+        """For `count` observations, and the `jitter` of a `Posterior`."""
+        return Bounds.of(self.function, count, jitter)
+
+    @property
+    def sites(self) -> Sites:
+        assert self.function.grid is not None
+        return Sites(self.function.grid, self.extra_x)
 
     def on(self, operator: Operator) -> Self:
         """In the coefficients of another form of the same operator."""

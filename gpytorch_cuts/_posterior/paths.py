@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from .._contractions.autograd import in_pieces, slices
 from .._contractions.cross import column_blocks
@@ -19,7 +19,7 @@ from .._grid.family import CutFamily
 from .._kernels.function import KernelFunction
 from .._kernels.remainder import Remainder
 from .._memory import require_memory
-from .mode_paths import Kernels, ModePaths
+from .mode_paths import Kernels, ModePaths, candidates_around, candidates_of
 from .posterior import Posterior
 
 #: Draws in a path. Among hundreds of paths each has fewer, so that together they have about `_ALL_DRAWS`.
@@ -31,10 +31,15 @@ _ENTRIES = 1 << 20
 
 
 class PriorPaths:
-    """`count` independent paths of a posterior's zero-mean prior."""
+    """`count` independent paths of a posterior's zero-mean prior.
+
+    If they are wanted `only_at` some points, and there only once, they follow a rough kernel too.
+    """
 
     @torch.no_grad()
-    def __init__(self, posterior: Posterior, count: int) -> None:
+    def __init__(
+        self, posterior: Posterior, count: int, only_at: Tensor | None = None, generator: Generator | None = None
+    ) -> None:
         function = posterior.function
         assert function.nodes is not None and posterior.system is not None
         self._rows = posterior.system.rows
@@ -42,21 +47,24 @@ class PriorPaths:
         self._count = count
         require_memory(32.0 * self._rows.count * count, f"Drawing {count:,} paths", "Draw fewer at once.")
         coordinates = torch.cat([function.nodes.T, self._extra_x])
-        span = torch.stack([coordinates.amin(0), coordinates.amax(0)])
+        candidates = candidates_around(coordinates) if only_at is None else candidates_of(coordinates, only_at)
         kinds: list[type[_Part]] = [_Product if function.is_product else _CutTerms]
         if function.remainder is not None:
             kinds.append(_RemainderTerms)
-        self._parts = [kind(function, span, count) for kind in kinds]
+        self._parts = [kind(function, candidates, count, only_at is not None, generator) for kind in kinds]
 
     def at_points(self, x: Tensor, paths: slice) -> Tensor:
         """m x paths. Differentiable in `x`."""
         return torch.stack([part.at_points(x, paths) for part in self._parts]).sum(0)
 
     @torch.no_grad()
-    def at_rows(self) -> Tensor:
-        """rows x count: the values at the training data, through the grid."""
+    def at_sites(self) -> Tensor:
+        """sites x count: the values on the grid, by its structure, and at the extra points."""
         on_grid = torch.stack([part.on_grid() for part in self._parts]).sum(0)
-        return self._rows.distribute(torch.cat([on_grid, self.at_points(self._extra_x, slice(0, self._count))]))
+        return torch.cat([on_grid, self.at_points(self._extra_x, slice(0, self._count))])
+
+    def at_rows(self) -> Tensor:
+        return self._rows.distribute(self.at_sites())
 
 
 class PathUpdates:
@@ -80,14 +88,16 @@ class _Part(ABC):
     #: Whether the draws are complex, and a path the real part of their sum.
     is_complex = False
 
-    def __init__(self, function: KernelFunction, span: Tensor, count: int) -> None:
+    def __init__(
+        self, function: KernelFunction, candidates: Tensor, count: int, is_single_use: bool, generator: Generator | None
+    ) -> None:
         assert function.nodes is not None
         self.function = function
         self.nodes = function.nodes
         draws = min(max(_ALL_DRAWS // max(count, 1), _FEWEST_DRAWS), _MOST_DRAWS)
-        scale = function.modes(span.T, span.T, True).amax(-1)
-        self.modes = ModePaths(self.kernels(), span, scale, count, draws)
-        real, imaginary = torch.randn(2, count, draws, dtype=torch.float64) / draws**0.5
+        scale = function.modes(self.nodes, self.nodes, True).amax(-1)
+        self.modes = ModePaths(self.kernels(), candidates, scale, count, draws, is_single_use, generator)
+        real, imaginary = torch.randn(2, count, draws, dtype=torch.float64, generator=generator) / draws**0.5
         self.weights = torch.complex(real, imaginary) if self.is_complex else real
 
     @abstractmethod

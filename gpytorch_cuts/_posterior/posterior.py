@@ -2,6 +2,7 @@
 
 import copy
 import math
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -10,12 +11,19 @@ from .._contractions.autograd import in_pieces, plain_tensors
 from .._factors.bordered import Bordered
 from .._factors.choice import choose_factor
 from .._factors.factor import Factor, SolverInfo
+from .._factors.iterative.factor import IterativeFactor
+from .._factors.kronecker import KroneckerFactor
 from .._factors.system import System
 from .._kernels.function import KernelFunction
-from .bounds import Bounds
 from .columns import Columns, ValueColumns
 from .means.kernel_sum import ColumnSum
+from .nearby import NearbyVariances
+from .point_columns import PointColumns
 from .routes.choice import choose_route
+from .routes.solved import Route
+
+#: An iteration over the exceptions costs about as much as factorising this many of them.
+_SOLVES_PER_ITERATION = 10
 
 
 class Posterior:
@@ -45,10 +53,11 @@ class Posterior:
         self.system = system
         self._values = values
         self._jitter = jitter
+        self._points_solved = 0
         #: n x 1, on the factor's coefficients.
         self.weights, self._quadratic = factor.solve(factor.coefficients_of(values.nan_to_num()[:, None]))
         self.mean = self.columns.sum(self.weights)
-        self._bounds = Bounds.of(columns.function, len(values), jitter)
+        self._bounds = columns.bounds(len(values), jitter)
         self.route = choose_route(self.columns, factor, self._bounds)
 
     @property
@@ -79,7 +88,7 @@ class Posterior:
 
     def variance(self, x: Tensor) -> Tensor:
         """m, for m x D points."""
-        variances = self.route.quick_variances(x)
+        variances = self._route_for(len(x)).quick_variances(x)
         if variances is None:
             return self._variance_as_covariance(x)
         is_left = variances.isnan()
@@ -87,24 +96,59 @@ class Posterior:
             variances[is_left] = self._variance_as_covariance(x[is_left])
         return variances
 
+    def _route_for(self, num_points: int) -> Route:
+        """Exceptions that a likelihood is quicker to iterate on are factorised once many points want a solve."""
+        masked = self.route.masked
+        if masked is None or not masked.could_be_direct:
+            return self.route
+        self._points_solved += num_points
+        return self._factorised if self._points_solved * _SOLVES_PER_ITERATION > len(masked.positions) else self.route
+
+    @cached_property
+    @plain_tensors()
+    def _factorised(self) -> Route:
+        route = self.route
+        assert route.masked is not None
+        masked = route.masked.factorised()
+        return choose_route(self.columns, masked if route.bordered is None else route.bordered.on(masked), self._bounds)
+
+    @property
+    def iterates(self) -> bool:
+        """Whether each variance takes an iteration on a full grid, or under a kernel that is no single product."""
+        core, masked = self.route.core, self.route.masked
+        if isinstance(core, KroneckerFactor):
+            return masked is not None and not (masked.is_direct or masked.could_be_direct)
+        return isinstance(core, IterativeFactor) and isinstance(self.columns, PointColumns)
+
+    def quick_variance(self, x: Tensor) -> Tensor:
+        """The same, or where that `iterates` an upper bound on it."""
+        return self._nearby.at(x) if self.iterates else self.variance(x)
+
+    @cached_property
+    def _nearby(self) -> NearbyVariances:
+        assert self.system is not None
+        return NearbyVariances(self.columns, self.system.site_noise)
+
     def _variance_as_covariance(self, x: Tensor) -> Tensor:
         points = x[:, None]
         return self.covariance(points, points)[:, 0, 0]
 
     def covariance(self, x1: Tensor, x2: Tensor) -> Tensor:
         """B x q1 x q2, for two batches of B x q x D points."""
+        route = self._route_for(x2.shape[:2].numel())
 
         def piece(sets: slice, left: Tensor, right: Tensor) -> Tensor:
             left = left[sets]
-            prior, explained = self.route.prior_and_explained(left, left if x1 is x2 else right[sets])
+            prior, explained = route.prior_and_explained(left, left if x1 is x2 else right[sets])
             return self._bounds.covariances(prior, explained) if x1 is x2 else prior - explained
 
-        return in_pieces(piece, self.route.batches(x1, x2), 0, [x1, x2])
+        return in_pieces(piece, route.batches(x1, x2), 0, [x1, x2])
 
     @plain_tensors()
     def restricted(self, function: KernelFunction) -> "Posterior":
         """The posterior of the part of an additive kernel that `function` keeps, each term whole or not at all."""
         part = copy.copy(self)
+        part.__dict__.pop("_factorised", None)
         part.columns = self.columns.restricted(function)
         part.mean = part.columns.sum(self.weights)
         part._bounds = self._bounds.for_a_part()
@@ -149,6 +193,11 @@ def posterior_on_grid(function: KernelFunction, values: Tensor, noise: float) ->
 @plain_tensors()
 def posterior_of(function: KernelFunction, system: System, residuals: Tensor, extra_x: Tensor) -> Posterior:
     """Given a value for each row of a system that is already factorised."""
-    columns = ValueColumns(function, extra_x.clone(), system.factor.operator)
+    return posterior_with(ValueColumns(function, extra_x.clone(), system.factor.operator), system, residuals)
+
+
+@plain_tensors()
+def posterior_with(columns: Columns, system: System, residuals: Tensor) -> Posterior:
+    """The same for any kernel."""
     values = system.averaged(residuals[:, None])[:, 0]
     return Posterior(columns, system.factor, values, 0.0 if system.is_noise_free else None, system)

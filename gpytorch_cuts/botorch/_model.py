@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 import torch
 from botorch.models import SingleTaskGP
+from botorch.posteriors import GPyTorchPosterior
 from botorch.utils.types import DEFAULT
 from gpytorch.likelihoods import GaussianLikelihood
 from torch import Tensor
 
 from .._arrays import as_float64, as_points
 from .._gpytorch.model import CutsExactGP, prepare_to_predict
+from .._gpytorch.operators.base import CHOLESKY_SIZE
 from .._gpytorch.placement import shared_rows
 from .._gpytorch.strategy import CutsPredictionStrategy
 from .._gpytorch.structure import points_of
@@ -23,6 +25,7 @@ from .._recognition.recognition import recognise
 from ._batches import batched_parameters
 from ._defaults import DefaultLikelihood, default_priors
 from ._fitting import ModelFit
+from ._posterior import DrawnPosterior
 
 require_hooks(SingleTaskGP, "_validate_tensor_args", "_clear_cache", "_original_train_inputs")
 
@@ -127,6 +130,12 @@ class CutsSingleTaskGP(CutsExactGP, SingleTaskGP):  # type: ignore[misc]  # BoTo
                 "means something else here. Set covar_module.lengthscale and likelihood.noise to its values instead."
             )
         super()._load_from_state_dict(state_dict, prefix, *args)
+
+    def posterior(self, X: Tensor, *args: Any, **kwargs: Any) -> Any:
+        """As in `SingleTaskGP`. Samples of one output at many points need no matrix of those points."""
+        posterior: Any = super().posterior(X, *args, **kwargs)
+        is_large = type(posterior) is GPyTorchPosterior and X.shape[-2] > CHOLESKY_SIZE and not posterior._is_mt
+        return DrawnPosterior(posterior.distribution) if is_large else posterior
 
     def subset_output(self, idcs: list[int]) -> "CutsSingleTaskGP":
         """The model of these outputs, with their fitted parameters."""

@@ -18,6 +18,7 @@ from .._gpytorch.kernel import GridKernel
 from .._gpytorch.strategy import CutsPredictionStrategy
 from .._posterior.batch import PosteriorBatch, member_numbers
 from .._posterior.paths import PathUpdates, PriorPaths
+from .._posterior.point_columns import PointColumns
 
 
 class BatchOfPaths(SamplePath):
@@ -118,5 +119,10 @@ def _structured_posterior(model: SingleTaskGP) -> Any:
         raise UnsupportedError(
             "A batch of fantasy models has no sample paths. Condition on one unbatched set of observations, or sample "
             "its posterior at given points."
+        )
+    if any(isinstance(member.columns, PointColumns) for member in strategy.posterior.members):
+        raise UnsupportedError(
+            "Sample paths need a single product or an additive kernel on a well-filled grid. Use MaxPosteriorSampling "
+            "on a set of candidates instead."
         )
     return strategy.posterior

@@ -5,11 +5,13 @@ import unittest
 import gpytorch
 import torch
 from gpytorch.test.base_kernel_test_case import BaseKernelTestCase
+from gpytorch.test.model_test_case import BaseModelTestCase
 from linear_operator.operators import ConstantDiagLinearOperator
 from linear_operator.test import linear_operator_test_case as suites
 
-from gpytorch_cuts import CutsAdditiveKernel, CutsLinearOperator, CutsProductKernel, IncompleteGrid
+from gpytorch_cuts import CutsAdditiveKernel, CutsKernel, CutsLinearOperator, CutsProductKernel, IncompleteGrid
 from gpytorch_cuts._gpytorch.operators.cuts import PlacedOperator
+from gpytorch_cuts._gpytorch.operators.sums import PlacedSum
 
 from .. import dense
 
@@ -138,3 +140,65 @@ class TestProductOperator(suites.LinearOperatorTestCase, unittest.TestCase):
         base, variances, _, _, scale = operator.representation()
         (base, variances), slots = as_product(base, variances), GRID.indices()
         return scale * variances[0] * torch.stack([base[d][slots[:, d]][:, slots[:, d]] for d in range(3)]).prod(0)
+
+
+class TestWrappedKernel(BaseKernelTestCase, unittest.TestCase):
+    def create_kernel_no_ard(self, **kwargs):
+        return CutsKernel(gpytorch.kernels.ScaleKernel(gpytorch.kernels.MaternKernel(**kwargs)))
+
+    def create_kernel_ard(self, num_dims, **kwargs):
+        return self.create_kernel_no_ard(ard_num_dims=num_dims, **kwargs)
+
+
+class TestWrappedSum(TestWrappedKernel):
+    def create_kernel_no_ard(self, **kwargs):
+        return CutsKernel(gpytorch.kernels.RQKernel(**kwargs) + gpytorch.kernels.PeriodicKernel(**kwargs))
+
+
+class TestWrappedModel(BaseModelTestCase, unittest.TestCase):
+    def create_model(self, train_x, train_y, likelihood):
+        model = Wrapped(train_x, train_y, likelihood)
+        model.kernel = CutsKernel(gpytorch.kernels.MaternKernel() + gpytorch.kernels.LinearKernel())
+        return model
+
+    def create_test_data(self):
+        return torch.cartesian_prod(torch.rand(10), torch.rand(5))
+
+    def create_likelihood_and_labels(self):
+        return gpytorch.likelihoods.GaussianLikelihood(), torch.randn(50) + 2
+
+    def create_batch_test_data(self, batch_shape=(3,)):
+        return self.create_test_data().repeat(*batch_shape, 1, 1)
+
+    def create_batch_likelihood_and_labels(self, batch_shape=(3,)):
+        return gpytorch.likelihoods.GaussianLikelihood(batch_shape=batch_shape), torch.randn(*batch_shape, 50) + 2
+
+
+class Wrapped(gpytorch.models.ExactGP):
+    def forward(self, x):
+        return gpytorch.distributions.MultivariateNormal(x.new_zeros(x.shape[:-1]), self.kernel(x))
+
+
+class TestSumOperator(suites.LinearOperatorTestCase, unittest.TestCase):
+    seed = 0
+
+    def create_linear_op(self):
+        rough = gpytorch.kernels.MaternKernel(0.5, active_dims=[0]) * gpytorch.kernels.MaternKernel(
+            0.5, active_dims=[1]
+        )
+        x = torch.cartesian_prod(torch.tensor([0.0, 0.5, 1.5]), torch.tensor([0.0, 1.0]))
+        operator = CutsKernel(rough + gpytorch.kernels.ConstantKernel(), solver="gpytorch")(x).evaluate_kernel()
+        return SymmetricSum(*(part.detach().float() for part in operator.representation()), **operator._kwargs)
+
+    def evaluate_linear_op(self, operator):
+        _, _, weight, first, second, constant, _, scale = operator.representation()
+        matrix = scale * (weight * torch.kron((first + first.T) / 2, (second + second.T) / 2) + constant)
+        return matrix[operator._rows.sites][:, operator._rows.sites]
+
+
+class SymmetricSum(PlacedSum):
+    """The suite varies each entry of each tensor freely, so they are made symmetric again."""
+
+    def _member(self, index):
+        operator = super()._member(index)
+        return operator.with_parameters([(part + part.T) / 2 if part.dim() else part for part in operator.parameters])

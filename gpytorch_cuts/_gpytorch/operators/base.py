@@ -42,8 +42,8 @@ def check_dense(shape: torch.Size, cause: str = "", quiet_size: int = QUIET_SIZE
             "fit inside `with gpytorch.settings.fast_computations(log_prob=True):`."
         )
     cause = cause or (
-        "A product with another kernel has no fast form, and MultitaskKernel has one only in a CutsExactGP. In your "
-        "own code, use matmul, solve or diagonal."
+        "For a product with another kernel, wrap the whole: `covar_module = CutsKernel(covar_module)`. For "
+        "MultitaskKernel, derive the model from CutsExactGP. In your own code, use matmul, solve or diagonal."
     )
     message = f"a dense {rows:,} x {columns:,} covariance matrix ({size / 1e9:,.1f} GB). {cause}"
     if refuse:
@@ -126,10 +126,10 @@ class KernelOperator(BatchedOperator):
         if self._products == _ITERATING and self._solver != "gpytorch":
             warnings.warn(
                 "GPyTorch's own iterative methods are running on this kernel, so the result is only as accurate as "
-                "cg_tolerance and the probe count allow. The exact solver needs inputs on a grid and the kernel alone "
-                "(or in a ScaleKernel) plus noise. For several tasks or other constant factors it needs CutsExactGP, "
-                'and under observation_nan_policy("mask") CutsMarginalLogLikelihood. Pass solver="gpytorch" to accept '
-                "this.",
+                "cg_tolerance and the probe count allow. The exact solver needs inputs on a grid. For a sum or a "
+                "product of kernels, wrap the whole: `covar_module = CutsKernel(covar_module)`. For several tasks or "
+                'constant factors, derive the model from CutsExactGP. Under observation_nan_policy("mask"), use '
+                'CutsMarginalLogLikelihood. Pass solver="gpytorch" to accept this.',
                 FallbackWarning,
                 stacklevel=3,
             )

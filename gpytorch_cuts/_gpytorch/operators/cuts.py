@@ -14,6 +14,7 @@ from ..._contractions.autograd import Gradients, final_gradients
 from ..._contractions.cross import BLOCK_ENTRIES
 from ..._grid.grid import IncompleteGrid
 from ..._hooks import require_hooks
+from ..._kernels.function import KernelFunction
 from ..._operators.bordered import BorderedOperator
 from ..._operators.choice import OperatorMaker, additive_operator, product_operator
 from ..._operators.rows import RowOperator, Rows
@@ -178,6 +179,26 @@ class PlacedOperator(CutsLinearOperator):
         self.scale = scale
         self.source = source
         self._maker = maker
+
+    @staticmethod
+    def of(
+        function: KernelFunction,
+        rows: Rows,
+        extra_x: Tensor,
+        batch_shape: Sequence[int],
+        dtype: torch.dtype,
+        solver: str,
+        source: Any,
+    ) -> "PlacedOperator":
+        """The matrix of `rows` on the function's grid, of which `extra_x` are the points off it."""
+        extra_x = extra_x.double()
+        base = function.base
+        cross = function.cross(extra_x) if len(extra_x) else base.new_zeros(0, *base.shape[-3:-1])
+        extra = function.dense(extra_x, extra_x) if len(extra_x) else base.new_zeros(0, 0)
+        parts = zip((base, function.variances, cross, extra), (3, 1, 3, 2), strict=True)
+        base, variances, cross, extra = (part.expand(*batch_shape, *part.shape[-tail:]) for part, tail in parts)
+        scale = base.new_ones(batch_shape, dtype=dtype)
+        return PlacedOperator(base, variances, cross, extra, scale, rows, solver, source, function.operator_maker)
 
     def _maker_of(self, index: tuple[int, ...]) -> OperatorMaker:
         return self._maker

@@ -4,11 +4,18 @@ from typing import Any
 
 import torch
 from linear_operator.operators import DenseLinearOperator, LinearOperator
-from torch import Tensor
+from torch import Generator, Tensor
 
 from ..._posterior.batch import Batch, deviations_of
 from ..contexts import outside_inference
-from .base import CHOLESKY_SIZE, BatchedOperator, check_dense
+from .base import BatchedOperator, check_dense
+
+#: The joint covariance of up to this many points is always formed.
+FEW_POINTS = 64
+_TOO_MANY = (
+    "Ask for variances alone, or for samples with rsample(). In BoTorch, CutsSingleTaskGP(train_X, train_Y, "
+    "covar_module=...) samples one output at any number of points; any other model needs a short X_baseline."
+)
 
 
 class PosteriorOperator(BatchedOperator):
@@ -39,7 +46,7 @@ class PosteriorOperator(BatchedOperator):
         members, x = self._flat()
         if not x.requires_grad and self._memory and all(map(torch.equal, (members, x), self._memory)):
             return self._memory[2].view(self.shape).to(self._x, copy=True)
-        check_dense(self.shape, "Ask for fewer points at once: variances alone, or a short X_baseline in BoTorch.")
+        check_dense(self.shape, _TOO_MANY)
         dense = self._posterior.covariance(members, x, x)
         dense = (dense + dense.mT) / 2
         if not x.requires_grad:
@@ -64,16 +71,21 @@ class PosteriorOperator(BatchedOperator):
         check_dense(shape)
         return DenseLinearOperator(self._posterior.covariance(*left._flat(), right._flat()[1]).view(shape).to(x))
 
-    @outside_inference()
     def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
-        if self.shape[-1] <= CHOLESKY_SIZE or (self._x.requires_grad and torch.is_grad_enabled()):
-            return super().zero_mean_mvn_samples(num_samples)
+        draws = self.draws(num_samples)
+        return super().zero_mean_mvn_samples(num_samples) if draws is None else draws
+
+    @outside_inference()
+    def draws(self, count: int, generator: Generator | None = None) -> Tensor | None:
+        """Zero-mean samples by Matheron's rule, or None if a root of the matrix is the better way."""
+        if self.shape[-1] <= FEW_POINTS or (self._x.requires_grad and torch.is_grad_enabled()):
+            return None
         draws = []
         for member, x in zip(*self._flat(), strict=True):
-            if (own := deviations_of(self._posterior, int(member), x, num_samples)) is None:
-                return super().zero_mean_mvn_samples(num_samples)
+            if (own := deviations_of(self._posterior, int(member), x.detach(), count, generator)) is None:
+                return None
             draws.append(own.T)
-        return torch.stack(draws, 1).view(num_samples, *self.shape[:-1]).to(self._x)
+        return torch.stack(draws, 1).view(count, *self.shape[:-1]).to(self._x)
 
     def _choose_root_method(self) -> str:
         # The default for large matrices is a Lanczos root of rank 100, whose samples are too smooth.

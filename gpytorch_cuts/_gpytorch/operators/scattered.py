@@ -17,7 +17,8 @@ class ScatteredOperator(DenseLinearOperator):
         if isinstance(other, DiagLinearOperator) and self.shape[-1] > CHOLESKY_SIZE:
             warnings.warn(
                 f"These {self.shape[-1]:,} inputs get no structured solver, so GPyTorch's own methods run on a dense "
-                'matrix; gpytorch_cuts.solver_info tells why. Pass solver="gpytorch" to accept this.',
+                "matrix; gpytorch_cuts.solver_info tells why. If they are meant to lie on a grid, give the kernel that "
+                '`grid=`. Pass solver="gpytorch" to accept this.',
                 FallbackWarning,
                 stacklevel=2,
             )

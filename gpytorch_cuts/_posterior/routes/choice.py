@@ -6,6 +6,7 @@ from ..._factors.kronecker import KroneckerFactor
 from ..._factors.newton import NewtonFactor
 from ..bounds import Bounds
 from ..columns import Columns
+from ..point_columns import PointColumns
 from .elimination import EliminationRoute
 from .kronecker import KroneckerRoute
 from .newton import NewtonRoute
@@ -19,4 +20,6 @@ _CLOSED_FORMS: dict[type, type[Route]] = {
 
 
 def choose_route(columns: Columns, factor: Factor, bounds: Bounds) -> Route:
+    if isinstance(columns, PointColumns):
+        return Route(columns, factor, bounds)
     return _CLOSED_FORMS.get(type(unwrapped(factor)[0]), Route)(columns, factor, bounds)

@@ -1,7 +1,7 @@
 """Variances and draws on a full grid whose kernel is diagonal in a Kronecker basis."""
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from ..._contractions.autograd import in_pieces, plain_tensors
 from ..._contractions.cross import column_blocks
@@ -17,6 +17,8 @@ from .solved import Route
 _EPSILON = torch.finfo(torch.float64).eps
 #: An estimated error is taken to be this many times larger.
 _MARGIN = 16
+#: Beyond this many operations for each, sample paths are quicker.
+_MOST_WORK_PER_DRAW = 2e9
 #: Per point of a lattice that is sampled on: the draw, and two stages of its product with the roots.
 _SAMPLING_BYTES = 3 * 8
 
@@ -53,8 +55,8 @@ class KroneckerRoute(Route):
         return torch.where((error <= ACCURACY * variance) & (variance <= prior), variance, torch.nan)
 
     @plain_tensors()
-    def deviations(self, system: System, x: Tensor, count: int) -> Tensor | None:
-        """m x count exact draws less their mean, or None if a dense factor of their covariance is quicker.
+    def deviations(self, system: System, x: Tensor, count: int, generator: Generator | None) -> Tensor | None:
+        """m x count exact draws less their mean, or None if that is dearer than a dense factor of their covariance.
 
         They are the prior's draws on a lattice through the points and the rows, with Matheron's update.
         """
@@ -69,7 +71,7 @@ class KroneckerRoute(Route):
             return None
         lengths = list(map(len, lattice.nodes))
         work = sum(length**3 for length in lengths) + count * lattice.size * sum(lengths)
-        if work > len(x) ** 2 * (len(x) + layout.num_points):
+        if work > min(len(x) ** 2 * (len(x) + layout.num_points), count * _MOST_WORK_PER_DRAW):
             return None
         among_nodes = function.factors(lattice.table(), lattice.table())
         roots = [_root(among_nodes[mode, :length, :length]) for mode, length in enumerate(lengths)]
@@ -82,10 +84,10 @@ class KroneckerRoute(Route):
         at_rows = system.rows.distribute(torch.cat([in_grid_order(operator.layout, at_grid), at_extra]))
 
         def piece(block: slice) -> Tensor:
-            normal = torch.randn(lattice.size, block.stop - block.start, dtype=torch.float64)
+            normal = torch.randn(lattice.size, block.stop - block.start, dtype=torch.float64, generator=generator)
             prior = along_axes(roots, normal).mul_(operator.variances[0].sqrt())
             observed = prior[at_rows]
-            observed.addcmul_(system.noise.sqrt()[:, None], torch.randn_like(observed))
+            observed.addcmul_(system.noise.sqrt()[:, None], torch.empty_like(observed).normal_(generator=generator))
             return prior[at_x] - self.columns.sum(system.solve(observed).weights).at_points(x)
 
         return in_pieces(piece, column_blocks(max(lattice.size, len(x)), count), 1)

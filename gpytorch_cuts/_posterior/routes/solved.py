@@ -4,13 +4,14 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from ..._contractions.autograd import Map, in_pieces, linear, plain_tensors, slices
 from ..._contractions.cross import column_blocks
 from ..._factors.bordered import Bordered
 from ..._factors.factor import Factor
 from ..._factors.masked import Masked
+from ..._factors.system import System
 from ..bounds import Bounds
 from ..columns import Columns
 
@@ -42,6 +43,10 @@ class Route:
 
     def quick_variances(self, x: Tensor) -> Tensor | None:
         """The posterior variances at m x D points, if there is a closed form. It gives NaN where it does not serve."""
+        return None
+
+    def deviations(self, system: System, x: Tensor, count: int, generator: Generator | None) -> Tensor | None:
+        """m x count exact draws less their mean, if there is a closed form that is quick at these points."""
         return None
 
     def batches(self, x1: Tensor, x2: Tensor) -> list[slice]:
