@@ -25,7 +25,7 @@ from .hermite.factor import HermiteFactor
 from .hermite.iterative import IterativeHermiteFactor
 from .iterative.factor import IterativeFactor
 from .kronecker import KroneckerFactor
-from .masked import EvenFactor, Masked, choose_noise
+from .masked import EvenFactor, Masked, are_few, choose_noise
 from .newton import NewtonFactor
 
 #: The method that ignores the correlations which noise gives the equations of slopes. It serves to rank kernels.
@@ -95,9 +95,10 @@ def is_worth_diagonalising(shape: Sequence[int]) -> bool:
 
 
 def _is_quicker_dense(noise: Tensor, usual: float) -> bool:
-    """A point that is missing or has another noise costs about as much as four rows of a dense factor."""
+    """To factorise a point that is missing or has another noise costs about as much as four dense rows."""
     count, exceptions = int(noise.isfinite().sum()), int((noise != usual).sum())
-    return count <= min(MOST_DENSE_POINTS, 4 * exceptions) and exceptions * len(noise) > _NEGLIGIBLE_ENTRIES
+    is_dear = exceptions * len(noise) > _NEGLIGIBLE_ENTRIES and are_few(exceptions, len(noise), is_exact=True)
+    return is_dear and count <= min(MOST_DENSE_POINTS, 4 * exceptions)
 
 
 def _is_dense(method: str, count: int, most: int) -> bool:

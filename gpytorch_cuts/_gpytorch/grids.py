@@ -92,7 +92,7 @@ class KernelGrids:
         return own
 
     def _thin(self, x: Tensor, depends_on: DependsOn) -> Placement | None:
-        """The rows as some of the given grid's points or a tensor grid's, unless a grid that they fill serves better."""
+        """The rows as some points of the given grid or of a tensor grid, unless one that they fill serves better."""
         if self._is_fixed:
             return None
         filled = self._filled(x, search=self.given is None)

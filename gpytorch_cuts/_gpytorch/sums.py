@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from .._factors.choice import MOST_DENSE_POINTS, is_worth_diagonalising
+from .._grid.grid import IncompleteGrid
 from .._grid.tensor_grid import Axis, TensorGrid
 from .._kernels.arrangement import Arrangement, Summand
 from .._kernels.grouped import GroupedProduct
-from .._kernels.parts import SumFunction
+from .._kernels.parts import SumFunction, UnsupportedKernelError
 from .._memory import require_memory
 from .._operators.sum import MatrixOperator, Sites
 from .._posterior.point_columns import PointColumns
@@ -47,7 +48,7 @@ def sum_operator(kernel: Any, placement: Placement, x: Tensor, other: Tensor) ->
     needs_gradient = torch.is_grad_enabled() and (x.requires_grad or other.requires_grad)
     function = kernel.sum_function(x.shape[-1])
     placement = placement.on_tensor_grid
-    arrangement = Arrangement(function, placement.grid)
+    arrangement = _arranged(function, placement.grid)
     if kernel.solver in ("auto", "direct"):
         # A dense matrix is exact, and up to this size also as quick.
         is_small = len(placement.x) <= MOST_DENSE_POINTS
@@ -75,6 +76,15 @@ def sum_operator(kernel: Any, placement: Placement, x: Tensor, other: Tensor) ->
     source = SumOrigin(kernel, placement.x, grid, placement.grid)
     sites = Sites(grid, extra_x, placement.memory)
     return _placed(summands, (cross, function.dense(extra_x, extra_x)), placement, sites, source, x)
+
+
+def _arranged(function: SumFunction, grid: IncompleteGrid | TensorGrid) -> Arrangement:
+    try:
+        return Arrangement(function, grid)
+    except UnsupportedKernelError as error:
+        if isinstance(grid, TensorGrid) and max(grid.shape) == len(grid):
+            raise NotAGridError(f"They lie along one line. {error}") from None
+        raise
 
 
 def _as_matrix(kernel: Any, function: SumFunction, placement: Placement, x: Tensor, other: Tensor | None) -> PlacedSum:

@@ -1,5 +1,6 @@
 """The wrapper for any GPyTorch kernel."""
 
+import copy
 import weakref
 from contextlib import suppress
 from typing import Any
@@ -55,6 +56,19 @@ class CutsKernel(GridKernel):
     @property
     def is_stationary(self) -> bool:
         return self.base_kernel.is_stationary
+
+    def __getitem__(self, index: Any) -> Kernel:
+        return self._around(self.base_kernel[index]) if self.batch_shape else self
+
+    def expand_batch(self, *sizes: Any) -> Kernel:
+        return self._around(self.base_kernel.expand_batch(*sizes))
+
+    def _around(self, base_kernel: Kernel) -> "CutsKernel":
+        """The stock methods for batches go wrong in kernels that are nested twice."""
+        other = copy.copy(self)
+        other._modules = {**self._modules, "base_kernel": base_kernel}
+        other._grids = copy.deepcopy(self._grids)
+        return other
 
     def terms_on(self, columns: Columns) -> list[Term]:
         return (terms_of_forward if self._has_selected_inputs else terms_of)(self.base_kernel, columns)

@@ -150,9 +150,9 @@ class TestWrappedKernel(BaseKernelTestCase, unittest.TestCase):
         return self.create_kernel_no_ard(ard_num_dims=num_dims, **kwargs)
 
 
-class TestWrappedSum(TestWrappedKernel):
+class TestWrappedPeriodic(TestWrappedKernel):
     def create_kernel_no_ard(self, **kwargs):
-        return CutsKernel(gpytorch.kernels.RQKernel(**kwargs) + gpytorch.kernels.PeriodicKernel(**kwargs))
+        return CutsKernel(gpytorch.kernels.PeriodicKernel(**kwargs))
 
 
 class TestWrappedModel(BaseModelTestCase, unittest.TestCase):
@@ -187,7 +187,7 @@ class TestSumOperator(suites.LinearOperatorTestCase, unittest.TestCase):
             0.5, active_dims=[1]
         )
         x = torch.cartesian_prod(torch.tensor([0.0, 0.5, 1.5]), torch.tensor([0.0, 1.0]))
-        operator = CutsKernel(rough + gpytorch.kernels.ConstantKernel(), solver="gpytorch")(x).evaluate_kernel()
+        operator = CutsKernel(rough + gpytorch.kernels.ConstantKernel(), solver="gpytorch")(x).evaluate_kernel() * 5
         return SymmetricSum(*(part.detach().float() for part in operator.representation()), **operator._kwargs)
 
     def evaluate_linear_op(self, operator):

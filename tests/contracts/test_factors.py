@@ -13,6 +13,7 @@ from gpytorch_cuts._factors.elimination.folded import FoldedFactor
 from gpytorch_cuts._factors.hermite.factor import HermiteFactor
 from gpytorch_cuts._factors.hermite.iterative import IterativeHermiteFactor
 from gpytorch_cuts._factors.iterative import factor as iterative
+from gpytorch_cuts._factors.iterative import newton_whitening
 from gpytorch_cuts._factors.kronecker import KroneckerFactor
 from gpytorch_cuts._factors.newton import NewtonFactor
 from gpytorch_cuts._factors.system import System
@@ -41,7 +42,7 @@ with_and_without_gaps = pytest.mark.parametrize("missing", [0, 4])
 @pytest.fixture(autouse=True)
 def small_core(monkeypatch):
     """Else these grids would lie in the core altogether, and there would be nothing to iterate on."""
-    monkeypatch.setattr(iterative, "_CORE_PER_ROOT", 1.0)
+    monkeypatch.setattr(newton_whitening, "_CORE_PER_ROOT", 1.0)
 
 
 def noise_for(case, level, missing):

@@ -13,8 +13,7 @@ from gpytorch_cuts import ConvergenceWarning, IncompleteGrid, _memory
 from gpytorch_cuts._factors import minres
 from gpytorch_cuts._factors.choice import choose_factor
 from gpytorch_cuts._factors.dense import DenseFactor
-from gpytorch_cuts._factors.iterative import factor as iterative
-from gpytorch_cuts._factors.iterative import preconditioner
+from gpytorch_cuts._factors.iterative import newton_preconditioner, newton_whitening
 from gpytorch_cuts._factors.iterative.factor import IterativeFactor
 
 from .. import dense
@@ -63,7 +62,7 @@ def check_dense_solver(problem):
 
 def check_iterative_solver(problem):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(iterative, "_CORE_PER_ROOT", 1.0)  # or a small grid would lie in the core altogether
+        patch.setattr(newton_whitening, "_CORE_PER_ROOT", 1.0)  # or a small grid would lie in the core altogether
         solver, covariance = check_solve(IterativeFactor, problem, uneven_noise(len(problem.grid)))
     assert abs(solver.logdet - covariance.logdet()) < 4 * solver.info().logdet_error + 1e-3
 
@@ -97,7 +96,7 @@ def test_two_threads():
 @pytest.mark.parametrize("kind", ["anchored", "product"])
 @pytest.mark.parametrize("noise", [1e-10, 1e-6, 1e-2, 1e2])
 def test_few_steps_at_any_noise(kind, noise, monkeypatch):
-    monkeypatch.setattr(iterative, "_CORE_PER_ROOT", 8.0)
+    monkeypatch.setattr(newton_whitening, "_CORE_PER_ROOT", 8.0)
     monkeypatch.setattr(minres, "MAX_STEPS", 80)
     problem = Problem(kind, SMOLYAK)
     solver, direct = (prepared(solver, problem, noise) for solver in (IterativeFactor, DenseFactor))
@@ -109,13 +108,13 @@ def test_few_steps_at_any_noise(kind, noise, monkeypatch):
 
 
 def test_boxes_too_large_to_condition_on(monkeypatch):
-    monkeypatch.setattr(preconditioner, "_MEAN_COST", 500.0)
+    monkeypatch.setattr(newton_preconditioner, "_MEAN_COST", 500.0)
     grid = IncompleteGrid.from_indices([np.linspace(0, 2, 17)] * 2, indices_under([(16, 2), (7, 7), (1, 16)]))
     check_iterative_solver(Problem("anchored", grid))
 
 
 def test_an_unconverged_solve_warns(monkeypatch):
-    monkeypatch.setattr(iterative, "_CORE_PER_ROOT", 0.1)
+    monkeypatch.setattr(newton_whitening, "_CORE_PER_ROOT", 0.1)
     monkeypatch.setattr(minres, "MAX_STEPS", 2)
     grid = SPARSE_GRIDS["smolyak"]
     solver = prepared(IterativeFactor, Problem("anchored", grid), 1e-2)

@@ -5,6 +5,7 @@ import scipy.linalg
 import torch
 
 from gpytorch_cuts._factors.iterative import factor as iterative
+from gpytorch_cuts._factors.iterative import newton_whitening
 
 from .. import dense
 from ..cases import SPARSE_GRIDS
@@ -18,7 +19,7 @@ every_kind = pytest.mark.parametrize("kind", ["anchored", "product", "uncentred"
 @pytest.fixture(autouse=True)
 def small_core(monkeypatch):
     """Else these grids would lie in the core altogether, and there would be nothing to iterate on."""
-    monkeypatch.setattr(iterative, "_CORE_PER_ROOT", 1.0)
+    monkeypatch.setattr(newton_whitening, "_CORE_PER_ROOT", 1.0)
 
 
 def imperfect(kind, **options):
@@ -54,7 +55,7 @@ def test_iterative_likelihood(kind):
 def test_estimates_are_unbiased(kind, monkeypatch):
     # The rows of a Hadamard matrix are orthogonal, so its columns as probes leave no random error.
     signs = torch.from_numpy(scipy.linalg.hadamard(512)).double()
-    monkeypatch.setattr(iterative, "rademacher", lambda size, count: signs[torch.randperm(512)[:size]])
+    monkeypatch.setattr(newton_whitening, "rademacher", lambda size, count: signs[torch.randperm(512)[:size]])
     monkeypatch.setattr(iterative, "_NUM_PROBES", 512)
     problem = imperfect(kind, noise=1e-2)
     problem.noise = (problem.noise.detach() * (1 + torch.rand(len(problem.x)))).requires_grad_()

@@ -154,9 +154,9 @@ def test_draws_have_exactly_the_posterior_covariance(monkeypatch):
     test = torch.cartesian_prod(*(torch.tensor(values, dtype=torch.float64) for values in axes)).repeat(5, 1)
     posterior, lattice = problem.posterior(), 8 * 3 * 6
     units = dense.eye(lattice + len(problem.x))
-    monkeypatch.setattr(kronecker.torch, "randn", lambda *shape, dtype: units[:lattice].view(shape))
-    monkeypatch.setattr(kronecker.torch, "randn_like", lambda like: units[lattice:].view_as(like))
-    root = posterior.route.deviations(posterior.system, test, len(units))
+    normals = [units[lattice:], units[:lattice]]
+    monkeypatch.setattr(kronecker.torch, "randn", lambda *shape, **options: normals.pop().view(shape))
+    root = posterior.route.deviations(posterior.system, test, len(units), None)
     dense.assert_close(root @ root.T, problem.dense_posterior(test)[1])
 
 

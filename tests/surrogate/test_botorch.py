@@ -6,18 +6,20 @@ import gpytorch
 import pytest
 import torch
 from botorch import acquisition
+from botorch.acquisition.utils import prune_inferior_points
 from botorch.fit import fit_gpytorch_mll
 from botorch.generation import MaxPosteriorSampling
 from botorch.models import SingleTaskGP
 from botorch.models.transforms import Normalize
 from botorch.optim import optimize_acqf
-from botorch.sampling import SobolQMCNormalSampler
+from botorch.sampling import IIDNormalSampler, SobolQMCNormalSampler
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from gpytorch_cuts import (
     CutsAdditiveKernel,
     CutsMarginalLogLikelihood,
+    CutsProductKernel,
     FallbackWarning,
     IncompleteGrid,
     NotAGridError,
@@ -94,10 +96,13 @@ def test_thompson_sampling(large):
     assert objective(chosen).min() > objective(candidates).quantile(0.9)
 
 
-def test_whole_training_set_as_baseline_names_the_fix():
+def test_the_whole_training_set_is_a_baseline_and_a_stock_model_names_the_fix():
     x = IncompleteGrid([FIVE] * 14).points()
-    with pytest.raises(MemoryError, match="X_baseline"):
-        acquisition.qLogNoisyExpectedImprovement(CutsSingleTaskGP(x, objective(x)), x)
+    y, sampler = objective(x), IIDNormalSampler(torch.Size([64]))
+    kept = prune_inferior_points(CutsSingleTaskGP(x, y), x, sampler=sampler)
+    assert len(kept) <= 64 and objective(kept).min() >= y.quantile(0.99)
+    with pytest.raises(MemoryError, match="CutsSingleTaskGP.*X_baseline"):
+        acquisition.qLogNoisyExpectedImprovement(SingleTaskGP(x, y, covar_module=CutsProductKernel()), x)
 
 
 def test_fantasies_never_copy_the_training_inputs(large):

@@ -98,7 +98,9 @@ def test_a_whole_large_grid_is_a_baseline(kernel, monkeypatch):
         posterior, sampler = model.posterior(x, observation_noise=True), IIDNormalSampler(torch.Size([20]))
         samples = sampler(posterior)
         assert torch.equal(samples, sampler(posterior))
-        assert float((samples - posterior.mean).std() / (0.003 * y.var()) ** 0.5) == pytest.approx(1, abs=0.05)
+        assert float((samples - posterior.mean).square().mean() / posterior.variance.mean()) == pytest.approx(
+            1, abs=0.05
+        )
 
 
 def refuse_large(shape, *_):

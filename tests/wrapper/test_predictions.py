@@ -3,6 +3,7 @@
 import copy
 import io
 import pickle
+import warnings
 
 import gpytorch
 import pytest
@@ -182,7 +183,6 @@ def test_an_additive_kernel_in_a_sum_keeps_its_own_product_on_a_grid_of_many_cut
     assert len(operator._member(()).at_sites.terms) == 2
 
 
-@pytest.mark.filterwarnings("ignore:A not p.d.")  # from the stock model
 @pytest.mark.parametrize("solver", ["auto", "iterative"])
 def test_inside_a_multitask_kernel(solver):
     class Tasks(CutsExactGP):
@@ -199,5 +199,7 @@ def test_inside_a_multitask_kernel(solver):
     model = copy.deepcopy(stock)
     model.kernel.data_covar_module = CutsKernel(model.kernel.data_covar_module, solver=solver)
     assert "one solve per task" in solver_info(model).detail
-    torch.testing.assert_close(model(points).mean, stock(points).mean)
-    torch.testing.assert_close(model(points).variance, stock(points).variance)
+    with warnings.catch_warnings(action="ignore"):  # of the stock model's jitter
+        expected = stock(points)
+    torch.testing.assert_close(model(points).mean, expected.mean)
+    torch.testing.assert_close(model(points).variance, expected.variance)

@@ -87,7 +87,9 @@ class KroneckerRoute(Route):
             normal = torch.randn(lattice.size, block.stop - block.start, dtype=torch.float64, generator=generator)
             prior = along_axes(roots, normal).mul_(operator.variances[0].sqrt())
             observed = prior[at_rows]
-            observed.addcmul_(system.noise.sqrt()[:, None], torch.empty_like(observed).normal_(generator=generator))
+            observed.addcmul_(
+                system.noise.sqrt()[:, None], torch.randn(*observed.shape, dtype=torch.float64, generator=generator)
+            )
             return prior[at_x] - self.columns.sum(system.solve(observed).weights).at_points(x)
 
         return in_pieces(piece, column_blocks(max(lattice.size, len(x)), count), 1)
