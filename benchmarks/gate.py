@@ -88,7 +88,10 @@ def _compared(now: dict[str, Row], record: dict[str, Row]) -> Row:
 def _measure_release(folder: Path) -> dict[str, Row]:
     """In a new process, whose search path starts with the release."""
     assert Path(gpytorch_cuts.__file__).is_relative_to(folder)
-    return {name: measure(make()) for group in GROUPS.values() for name, make in group().items()}
+    # The first round compiles the release's loops.
+    for _ in range(2):
+        record = {name: measure(make()) for group in GROUPS.values() for name, make in group().items()}
+    return record
 
 
 if __name__ == "__main__":
