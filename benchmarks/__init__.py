@@ -7,6 +7,8 @@ BENCHMARKS = [
     "noise",
     "solvers",
     "full_grids",
+    "any_kernel",
+    "terrain",
     "product",
     "recognition",
     "choosing",

@@ -57,6 +57,8 @@ class GridKernel(Kernel):
     refers_to_given_grid = False
     #: Whether a kernel that has no fast product on the training grid is an error, and not just a cause for a fallback.
     _refuses = False
+    #: As a part of a sum or a product that is wrapped anew for each call: what the wrapper has learned of its inputs.
+    grids_of_whole: KernelGrids | None = None
 
     def __init__(self, grid: IncompleteGrid | None, solver: str, max_order: int | None, *usual: Any) -> None:
         super().__init__(*usual)

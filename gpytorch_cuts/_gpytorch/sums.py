@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from .._factors.choice import MOST_DENSE_POINTS, is_worth_diagonalising
-from .._grid.grid import IncompleteGrid
 from .._grid.tensor_grid import Axis, TensorGrid
 from .._kernels.arrangement import Arrangement, Summand
 from .._kernels.grouped import GroupedProduct
@@ -45,89 +44,101 @@ class SumOrigin(Origin):
 
 def sum_operator(kernel: Any, placement: Placement, x: Tensor, other: Tensor) -> PlacedOperator:
     """The matrix between the placed inputs `x`, which may have batch dimensions, and their equal `other`."""
-    needs_gradient = torch.is_grad_enabled() and (x.requires_grad or other.requires_grad)
-    function = kernel.sum_function(x.shape[-1])
-    placement = placement.on_tensor_grid
-    arrangement = _arranged(function, placement.grid)
-    if kernel.solver in ("auto", "direct"):
+    return _Matrix(kernel, placement.on_tensor_grid, x, other).quickest()
+
+
+class _Matrix:
+    """The forms that one kernel's matrix can take among some rows."""
+
+    def __init__(self, kernel: Any, placement: Placement, x: Tensor, other: Tensor) -> None:
+        self._kernel = kernel
+        self._function: SumFunction = kernel.sum_function(x.shape[-1])
+        self._placement = placement
+        self._x = x
+        self._other = other
+        self._needs_gradient = torch.is_grad_enabled() and (x.requires_grad or other.requires_grad)
+        self._batch_shape = torch.broadcast_shapes(kernel.batch_shape, x.shape[:-2])
+
+    def quickest(self) -> PlacedOperator:
+        # This comes first, so that a kernel is refused for a few rows as it is for many.
+        arrangement, solver = self._arranged(), self._kernel.solver
         # A dense matrix is exact, and up to this size also as quick.
-        is_small = len(placement.x) <= MOST_DENSE_POINTS
-        is_filled = isinstance(placement.grid, TensorGrid) and placement.cover >= LEAST_COVER
-        is_filled = is_filled and (kernel.solver == "direct" or not placement.has_wide_gaps)
-        product = (
-            GroupedProduct.of(function, placement.grid) if is_filled and not (is_small or needs_gradient) else None
+        if solver in ("auto", "direct") and len(self._placement.x) <= MOST_DENSE_POINTS:
+            return self._dense()
+        if self._needs_gradient:
+            raise NotAGridError(
+                "The inputs require gradients, which only a single product on a grid gives. Detach them, or fix the "
+                "parameters of the transform that made them."
+            )
+        if product := self._as_product():
+            return self._kronecker(product)
+        return self._dense() if solver == "direct" else self._by_terms(arrangement)
+
+    def _arranged(self) -> Arrangement:
+        grid = self._placement.grid
+        try:
+            return Arrangement(self._function, grid)
+        except UnsupportedKernelError as error:
+            if isinstance(grid, TensorGrid) and max(grid.shape) == len(grid):
+                raise NotAGridError(f"They lie along one line. {error}") from None
+            raise
+
+    def _as_product(self) -> GroupedProduct | None:
+        """If it is one, and the eigenvectors of its factors are the way to solve it."""
+        placement, solver = self._placement, self._kernel.solver
+        if solver not in ("auto", "direct") or placement.cover < LEAST_COVER:
+            return None
+        product = GroupedProduct.of(self._function, placement.grid)
+        if product is None or solver == "direct":
+            return product
+        return product if is_worth_diagonalising(product.shape) and not placement.has_wide_gaps else None
+
+    def _kronecker(self, product: GroupedProduct) -> PlacedOperator:
+        placement, kernel = self._placement, self._kernel
+        numbered = placement.regrouped(product.groups, lambda own: product.numbered(own.positions))
+        function, extra_x = product.function(numbered.grid, placement.extra_x)
+        source = SumOrigin(kernel, placement.x, product.coordinates(numbered.grid))
+        return PlacedOperator.of(
+            function, numbered.rows, extra_x, self._batch_shape, self._x.dtype, kernel.solver, source
         )
-        if product and (kernel.solver == "direct" or is_worth_diagonalising(product.shape)):
-            return _as_kronecker(kernel, product, placement, x)
-        if is_small or kernel.solver == "direct":
-            return _as_matrix(kernel, function, placement, x, other if needs_gradient else None)
-    if needs_gradient:
-        raise NotAGridError(
-            "The inputs require gradients, which only a single product on a grid gives. Detach them, or fix the "
-            "parameters of the transform that made them."
-        )
-    grid, function, extra_x = arrangement.grid, arrangement.function, placement.extra_x
-    summands = arrangement.summands()
-    cross = extra_x.new_zeros(0, len(grid))
-    if len(extra_x):
-        what = f"Adding {len(extra_x):,} off-grid points to a grid of {len(grid):,}"
-        require_memory(48.0 * len(extra_x) * len(grid), what, "Keep fewer of the off-grid points.")
-        cross = function.dense(extra_x, grid.points_at(np.arange(len(grid))))
-    source = SumOrigin(kernel, placement.x, grid, placement.grid)
-    sites = Sites(grid, extra_x, placement.memory)
-    return _placed(summands, (cross, function.dense(extra_x, extra_x)), placement, sites, source, x)
+
+    def _dense(self) -> PlacedSum:
+        rows = self._placement.regrouped("rows", _as_list)
+        size = 64.0 * self._function.batch_shape.numel() * len(rows.x) ** 2
+        require_memory(size, f"A dense matrix of {len(rows.x):,} rows", 'Use solver="auto" or "iterative".')
+        left, right = (self._x, self._other) if self._needs_gradient else (rows.x, rows.x)
+        summand = Summand(MatrixOperator, (self._function.dense(left.double(), right.double()),), tails=(2,))
+        return self._placed([summand], self._function, rows, SumOrigin(self._kernel, rows.x, rows.grid))
+
+    def _by_terms(self, arrangement: Arrangement) -> PlacedSum:
+        source = SumOrigin(self._kernel, self._placement.x, arrangement.grid, self._placement.grid)
+        return self._placed(arrangement.summands(), arrangement.function, self._placement, source)
+
+    def _placed(
+        self, summands: list[Summand], solved: SumFunction, placement: Placement, source: SumOrigin
+    ) -> PlacedSum:
+        """`solved` is the function that the summands stand for."""
+        kernel, sites = self._kernel, Sites(source.grid, placement.extra_x, placement.memory)
+        members = torch.arange(kernel.batch_shape.numel(), dtype=torch.float64).view(kernel.batch_shape)
+        parts = [(part, 2) for part in _border(solved, sites)]
+        parts += [pair for one in summands for pair in zip(one.parameters, one.tails, strict=True)]
+        parts += [(members, 0), (self._x.new_ones(()), 0)]
+        tensors = [part.expand((*self._batch_shape, *part.shape[part.dim() - tail :])) for part, tail in parts]
+        layout = SumLayout([(one.make, len(one.parameters)) for one in summands], sites, self._function)
+        return PlacedSum(*tensors, rows=placement.rows, solver=kernel.solver, source=source, layout=layout)
 
 
-def _arranged(function: SumFunction, grid: IncompleteGrid | TensorGrid) -> Arrangement:
-    try:
-        return Arrangement(function, grid)
-    except UnsupportedKernelError as error:
-        if isinstance(grid, TensorGrid) and max(grid.shape) == len(grid):
-            raise NotAGridError(f"They lie along one line. {error}") from None
-        raise
-
-
-def _as_matrix(kernel: Any, function: SumFunction, placement: Placement, x: Tensor, other: Tensor | None) -> PlacedSum:
-    """With the `other` side, the matrix has gradients for both."""
-    count = len(placement.x)
-    size = 64.0 * function.batch_shape.numel() * count**2
-    require_memory(size, f"A dense matrix of {count:,} rows", 'Use solver="auto" or "iterative".')
-    rows = placement.regrouped("rows", _as_list)
-    matrix = function.dense(*(side.double() for side in ([rows.x] * 2 if other is None else [x, other])))
-    summand = Summand(MatrixOperator, (matrix,), tails=(2,))
-    nothing = matrix.new_zeros(0, count), matrix.new_zeros(0, 0)
-    return _placed([summand], nothing, rows, Sites(rows.grid, rows.extra_x), SumOrigin(kernel, rows.x, rows.grid), x)
+def _border(function: SumFunction, sites: Sites) -> tuple[Tensor, Tensor]:
+    """The extra rows' covariances with the grid, and among themselves."""
+    x, count = sites.extra_x, len(sites.grid)
+    if not len(x):
+        return x.new_zeros(0, count), x.new_zeros(0, 0)
+    what = f"Adding {len(x):,} off-grid points to a grid of {count:,}"
+    require_memory(48.0 * len(x) * count, what, "Keep fewer of the off-grid points.")
+    return function.dense(x, sites.points(np.arange(count))), function.dense(x, x)
 
 
 def _as_list(placement: Placement) -> tuple[TensorGrid, np.ndarray]:
     """The rows as the nodes of a single axis."""
     x = placement.x.cpu().double()
     return TensorGrid([Axis(tuple(range(x.shape[1])), x)]), np.arange(len(x))
-
-
-def _as_kronecker(kernel: Any, product: GroupedProduct, placement: Placement, x: Tensor) -> PlacedOperator:
-    numbered = placement.regrouped(product.groups, lambda own: product.numbered(own.positions))
-    function, extra_x = product.function(numbered.grid, placement.extra_x)
-    source = SumOrigin(kernel, placement.x, product.coordinates(numbered.grid))
-    batch_shape = torch.broadcast_shapes(kernel.batch_shape, x.shape[:-2])
-    return PlacedOperator.of(function, numbered.rows, extra_x, batch_shape, x.dtype, kernel.solver, source)
-
-
-def _placed(
-    summands: list[Summand],
-    extra: tuple[Tensor, Tensor],
-    placement: Placement,
-    sites: Sites,
-    source: SumOrigin,
-    x: Tensor,
-) -> PlacedSum:
-    kernel = source.kernel
-    shape = torch.broadcast_shapes(kernel.batch_shape, x.shape[:-2])
-    members = torch.arange(kernel.batch_shape.numel(), dtype=torch.float64).view(kernel.batch_shape)
-    pairs = [pair for one in summands for pair in zip(one.parameters, one.tails, strict=True)]
-    pairs = [(extra[0], 2), (extra[1], 2), *pairs, (members, 0)]
-    tensors = [part.expand((*shape, *part.shape[part.dim() - tail :])) for part, tail in pairs]
-    layout = SumLayout([(one.make, len(one.parameters)) for one in summands], sites, kernel)
-    return PlacedSum(
-        *tensors, x.new_ones(shape), rows=placement.rows, solver=kernel.solver, source=source, layout=layout
-    )

@@ -1,7 +1,6 @@
 """The wrapper for any GPyTorch kernel."""
 
 import copy
-import weakref
 from contextlib import suppress
 from typing import Any
 
@@ -19,7 +18,6 @@ from .._kernels.function import KernelFunction
 from .._kernels.parts import SumFunction, Term
 from .._kernels.product import product_function
 from .._recognition.recognition import NotAGridError
-from .grids import KernelGrids
 from .kernel import GridKernel, check_grid
 from .operators.lazy import LazyKernel
 from .placement import Placement
@@ -128,10 +126,6 @@ class CutsKernel(GridKernel):
         return super()._adopt(x)
 
 
-#: What the wrapper of each sum or product has learned of its inputs.
-_grids_of_sums: "weakref.WeakKeyDictionary[Kernel, KernelGrids]" = weakref.WeakKeyDictionary()
-
-
 def with_wrapped_kernel(prior: MultivariateNormal) -> MultivariateNormal:
     covariance = with_sums_wrapped(prior.lazy_covariance_matrix)
     return prior if covariance is prior.lazy_covariance_matrix else type(prior)(prior.mean, covariance)
@@ -153,7 +147,8 @@ def with_sums_wrapped(covariance: LinearOperator) -> LinearOperator:
     given = (module._grids.given for module in ours if module.active_dims is None)
     grid = next((grid for grid in given if grid is not None and grid.num_modes == covariance.x1.shape[-1]), None)
     wrapper = CutsKernel(kernel, grid, solver=min(solvers, default="auto"))
-    wrapper._grids = _grids_of_sums.setdefault(kernel, wrapper._grids)
+    known = ours[0].grids_of_whole
+    ours[0].grids_of_whole = wrapper._grids = known if known is not None and known.given is grid else wrapper._grids
     wrapper.training = kernel.training
     wrapper._has_selected_inputs = True
     wrapper._refuses = False

@@ -12,6 +12,8 @@ from .limits import MAX_EXTRA_POINTS
 
 #: The share of its points that a tensor grid must have rows for. Each product costs as much as if it had all.
 LEAST_FILL = 0.02
+#: Every pair of inputs is tried as an axis, again and again, so with more than this none is.
+_MOST_JOINED = 12
 
 
 class _Group(NamedTuple):
@@ -33,8 +35,10 @@ class _Group(NamedTuple):
 
 
 def tensor_grid(x: np.ndarray) -> tuple[TensorGrid, np.ndarray] | None:
-    """The grid through the rows of `x`, and each row's position in it (-1 for an extra row). Coordinates must be equal
-    to be one node."""
+    """The grid through the rows of `x`, and each row's position in it (-1 for an extra row).
+
+    Coordinates must be equal to be one node.
+    """
     columns = [_Group.of((mode,), column + 0.0) for mode, column in enumerate(x.T)]
     is_lone = np.array([np.bincount(group.codes)[group.codes] == 1 for group in columns])
     # One lone coordinate is a node with a single row. Two are a point off the grid.
@@ -44,6 +48,8 @@ def tensor_grid(x: np.ndarray) -> tuple[TensorGrid, np.ndarray] | None:
     count = np.count_nonzero(is_kept)
     groups = [_Group.of(group.columns, group.codes[is_kept]) for group in columns]
     while math.prod(group.size for group in groups) * LEAST_FILL > count or _has_a_double(groups):
+        if len(groups) > _MOST_JOINED:
+            return None
         groups = _with_best_pair_joined(groups)
     kept = x[is_kept]
     firsts = (np.unique(group.codes, return_index=True)[1] for group in groups)

@@ -5,12 +5,14 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from botorch.utils.context_managers import module_rollback_ctx
+from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
 from .._gpytorch.two_families import TwoFamilyKernel
 from .._models.fitting.held_out import Score
-from .._models.fitting.selection import Candidate, Standings, select
+from .._models.fitting.selection import Candidate, Standings, for_shortfall, select
 from .._models.optimiser.result import FitResult, Outcome, report
 from ._attempts import FamilyFit
 from ._batches import batched_parameters
@@ -97,8 +99,18 @@ class ModelFit:
         yield Candidate(additive, 0)
         if not (standings.scores and suffices(standings.scores[0], self._model)):
             # On a cut grid the outer test hides a whole order, which the additive family cannot guess but would fit.
-            # So there a slight lead shows little, and the product counts as an assumption.
-            yield Candidate(self._fit_product(start, is_last=True), self._kernel.grid.layout.is_cut_grid)
+            # The likelihood shows what that is worth.
+            of_additive = self._likelihoods()
+            outcome = self._fit_product(start, is_last=True)
+            shortfalls = (of_additive - self._likelihoods()) * self._kernel.grid.layout.is_cut_grid
+            yield Candidate(outcome, for_shortfall(shortfalls))
+
+    @torch.no_grad()
+    def _likelihoods(self) -> np.ndarray:
+        """Per row and with the priors, for each output."""
+        model = self._model
+        x, y = model.train_inputs[0], model.train_targets
+        return ExactMarginalLogLikelihood(model.likelihood, model)(model(x), y, x).flatten().double().numpy()
 
     @property
     def has_separate_outputs(self) -> bool:

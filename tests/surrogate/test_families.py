@@ -10,6 +10,7 @@ from botorch.test_functions import Levy
 from gpytorch.means import LinearMean
 from gpytorch.mlls import ExactMarginalLogLikelihood, SumMarginalLogLikelihood
 
+from benchmarks import objectives
 from gpytorch_cuts import CutsProductKernel, IncompleteGrid, solver_info
 from gpytorch_cuts.botorch import CutsSingleTaskGP
 from gpytorch_cuts.botorch._scores import scores_of
@@ -232,3 +233,10 @@ def test_a_chain_of_pairs_is_additive_though_the_product_guesses_the_pairs_bette
     x = IncompleteGrid([torch.linspace(0, 1, 7).double()] * 4, reference=0.5, cut_level=2).points()
     model = fitted(CutsSingleTaskGP(x, pairs(x)))
     assert model.family == "additive" and errors(model, pairs) < 0.01
+
+
+@pytest.mark.parametrize("name", ["Hartmann", "Griewank"])
+def test_a_product_that_is_as_likely_needs_only_a_slight_lead(name):
+    objective = next(one for one in objectives.DEVELOPMENT if one.name == name)
+    x = objective.grid().points()
+    assert fitted(CutsSingleTaskGP(x, objective(x))).family == "product"

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import partial
 from typing import Any
 
 import torch
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
+from ..._kernels.parts import SumFunction
 from ..._operators.bordered import BorderedOperator
 from ..._operators.operator import Operator
 from ..._operators.rows import RowOperator, Rows
@@ -22,27 +23,15 @@ class SumLayout:
 
     makers: Sequence[tuple[Callable[..., Operator], int]]
     sites: Sites
-    kernel: Any
-
-
-class _Entries:
-    """One member of the kernel's batch, for the preconditioner. It is read only if that is built."""
-
-    def __init__(self, layout: SumLayout, member: int) -> None:
-        self._layout = layout
-        self._member = member
-
-    @cached_property
-    def _function(self) -> Any:
-        return self._layout.kernel.sum_function(self._layout.sites.grid.num_modes).member(self._member)
-
-    def __call__(self, x1: Tensor, x2: Tensor) -> Tensor:
-        return self._function.dense(x1, x2)
+    function: SumFunction
 
 
 class PlacedSum(PlacedOperator):
-    """The tensors are the extra rows' covariances with the grid and among themselves, the terms' parameters, the
-    members' numbers in the kernel's batch, and the scale."""
+    """A `PlacedOperator` of any number of terms.
+
+    Its tensors are the extra rows' covariances with the grid and among themselves, the terms' parameters, the members'
+    numbers in the kernel's batch, and the scale.
+    """
 
     def __init__(self, *tensors: Tensor, rows: Rows, solver: str, source: Any, layout: SumLayout) -> None:
         LinearOperator.__init__(self, *tensors, rows=rows, solver=solver, source=source, layout=layout)
@@ -62,7 +51,7 @@ class PlacedSum(PlacedOperator):
         cross, extra, *parameters, member, scale = (arg[index].to("cpu", torch.float64) for arg in self._args)
         layout, remaining = self._layout, iter(parameters)
         terms = [make(*(next(remaining) for _ in range(count))) for make, count in layout.makers]
-        grid = SumOperator(terms, scale, layout.sites, _Entries(layout, int(member.detach())))
+        grid = SumOperator(terms, scale, layout.sites, partial(_entries, layout.function, int(member.detach())))
         return RowOperator(self._rows, BorderedOperator(grid, cross, extra * scale) if len(extra) else grid)
 
     def _subset(self, kept: Tensor) -> "PlacedSum":
@@ -71,3 +60,7 @@ class PlacedSum(PlacedOperator):
         layout = replace(self._layout, sites=replace(sites, extra_x=sites.extra_x[extras]))
         tensors = cross[..., extras, :], extra[..., extras, :][..., extras], *others
         return PlacedSum(*tensors, rows=self._rows.subset(kept), solver=self._solver, source=None, layout=layout)
+
+
+def _entries(function: SumFunction, member: int, x1: Tensor, x2: Tensor) -> Tensor:
+    return function.member(member).dense(x1, x2)

@@ -19,7 +19,7 @@ from .candidates import SLACK, Candidates
 from .gradient_fit import GradientLikelihood
 from .gradient_variances import Variances
 from .hermite_fit import Degrees
-from .selection import Candidate, Standings
+from .selection import Candidate, Standings, for_shortfall
 
 #: The noises' first guess, as a share of their units. From far below, the likelihood would not feel a true noise.
 _FIRST_NOISE = 1e-4
@@ -32,8 +32,6 @@ _NODE_COUNTS = 3, 65
 _FREEDOM_UNDER_NOISE = 0.2
 #: Well inside the bounds of an order's variance.
 _LEAST_START = 1e-10
-#: Where the product explains the numbers worse, each unit of log likelihood per number counts as so many assumptions.
-_PER_SHORTFALL = 2.0
 
 
 class GradientCandidates(Candidates):
@@ -94,7 +92,7 @@ class GradientCandidates(Candidates):
         with suppress(NotPSDError):
             outcome = self._fit(None)
             yield from self._with_and_without_noise(
-                outcome, 1 + _PER_SHORTFALL * max(self._additive_objective - outcome.result.objective, 0)
+                outcome, 1 + float(for_shortfall(self._additive_objective - outcome.result.objective))
             )
 
     def _fit(self, degrees: Degrees | None) -> Outcome:

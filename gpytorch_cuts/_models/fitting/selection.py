@@ -10,6 +10,14 @@ from linear_operator.utils.errors import NotPSDError
 from ..optimiser.result import Outcome
 from .held_out import Score
 
+#: A product kernel counts as this many more assumptions for each nat of likelihood that it loses per observation.
+_PER_SHORTFALL = 2.0
+
+
+def for_shortfall(nats: float | np.ndarray) -> np.ndarray:
+    """The assumptions that stand for a likelihood which is this far below the additive kernel's."""
+    return _PER_SHORTFALL * np.maximum(nats, 0.0)
+
 
 class Candidate(NamedTuple):
     """A kernel that has just been fitted, in whichever way suits it, and that the model now holds.
@@ -22,14 +30,14 @@ class Candidate(NamedTuple):
     Attributes:
         outcome: that of its fit. None if the fit is unfinished: the candidate is then scored, but not kept.
         assumptions: how many of these it makes: a product, a polynomial in every mode, a noise. The margin falls as
-            there are more rows off the grid to test them on.
+            there are more rows off the grid to test them on. It is one number, or one for each output.
         can_flatter_lines: whether its shapes are free enough to follow the grid's lines more closely than they
             predict. It then gets no credit for beating the first candidate along them.
         finish: the dear part of its fit, which is left until it has been kept. It takes the outcome so far.
     """
 
     outcome: Outcome | None
-    assumptions: float
+    assumptions: Any
     can_flatter_lines: bool = True
     finish: Callable[[Outcome], Outcome] | None = None
 
@@ -78,8 +86,9 @@ class Standings:
             self.scores.append(self._model.scores())
         except NotPSDError:
             return
-        pairs = zip(self.scores[-1], self.scores[0 if candidate.can_flatter_lines else -1], strict=True)
-        losses = np.array([score.loss(first, candidate.assumptions) for score, first in pairs])
+        scores, firsts = self.scores[-1], self.scores[0 if candidate.can_flatter_lines else -1]
+        assumptions = np.broadcast_to(candidate.assumptions, len(scores))
+        losses = np.array(list(map(Score.loss, scores, firsts, assumptions)))
         if not self._model.has_separate_outputs:
             losses[:] = losses.sum()
         if candidate.outcome is not None and (losses < math.inf).all():
