@@ -147,15 +147,16 @@ class KernelGrids:
 
     def _first(self, x: Tensor, grids: list[IncompleteGrid | None], search: bool) -> Placement:
         """The placement on the first of the grids that `x` lies on, or else on the one that a search finds."""
-        refusal = NotAGridError("The kernel has seen no training inputs.")
+        # Only the words are kept. An exception would keep its frames, and with them the model, in a cycle.
+        cause = "The kernel has seen no training inputs."
         for grid in grids:
             try:
                 if grid is not None:
                     return self._finder.place(x, grid)
             except NotAGridError as error:
-                refusal = error
+                cause = str(error)
         if not search:
-            raise refusal
+            raise NotAGridError(cause)
         return self._finder.find(x)
 
     def state(self) -> dict[str, Tensor]:

@@ -18,6 +18,8 @@ TOLERANCE = 1e-7
 _NEGLIGIBLE = 37.0
 #: The error that joining the broadest or the faintest terms may add. It is small even beside a faint noise.
 _JOINING_ERROR = 1e-13
+#: Only a rational quadratic kernel with a small alpha has weight this far down, where its terms are constant.
+_LEAST_NODE = 1e-30
 _STEPS = np.geomspace(1.0, 1e-4, 200)
 
 
@@ -78,11 +80,15 @@ def _gamma_rule(shape: Tensor) -> tuple[Tensor, Tensor]:
     """The weights, which add up to 1, and the ascending nodes. A batch of shapes shares the nodes."""
     least, most = float(shape.detach().min()), float(shape.detach().max())
     # The rule's error is the Fourier transform of the density of log s, at the nodes' frequency.
-    log_errors = scipy.special.loggamma(most + 2j * math.pi / _STEPS).real - math.lgamma(most)
+    # A small shape leaves most of the kernel constant, and the rule must be as good for what varies.
+    hardest = max(most, 0.5)
+    log_errors = scipy.special.loggamma(hardest + 2j * math.pi / _STEPS).real - math.lgamma(hardest)
     step = _STEPS[np.argmax(log_errors < math.log(TOLERANCE / 2))]
     tail = math.exp(-_NEGLIGIBLE)
-    low = max(scipy.special.gammaincinv(least, tail), 1e-280)
+    low = max(scipy.special.gammaincinv(least, tail), _LEAST_NODE)
     high = scipy.special.gammainccinv(most, tail)
     logs = torch.from_numpy(step * np.arange(math.floor(math.log(low) / step), math.ceil(math.log(high) / step) + 1))
-    weights = torch.softmax(shape[..., None] * logs - logs.exp(), -1).clamp_min(1e-300)
-    return weights, logs.exp()
+    log_weights = shape[..., None] * logs - logs.exp()
+    # The nodes below the first have weights in a geometric series, and it stands for them all.
+    below = -(-(-shape[..., None] * step).expm1()).log() * (logs == logs[0])
+    return torch.softmax(log_weights + below, -1).clamp_min(1e-300), logs.exp()

@@ -12,6 +12,8 @@ from .limits import MAX_EXTRA_POINTS
 
 #: The share of its points that a tensor grid must have rows for. Each product costs as much as if it had all.
 LEAST_FILL = 0.02
+#: Coordinates are one node if they differ by this share of the largest, as sums in float64 do.
+_SAME_NODE = 1e-11
 #: Every pair of inputs is tried as an axis, again and again, so with more than this none is.
 _MOST_JOINED = 12
 
@@ -35,11 +37,8 @@ class _Group(NamedTuple):
 
 
 def tensor_grid(x: np.ndarray) -> tuple[TensorGrid, np.ndarray] | None:
-    """The grid through the rows of `x`, and each row's position in it (-1 for an extra row).
-
-    Coordinates must be equal to be one node.
-    """
-    columns = [_Group.of((mode,), column + 0.0) for mode, column in enumerate(x.T)]
+    """The grid through the rows of `x`, and each row's position in it (-1 for an extra row)."""
+    columns = [_Group((mode,), _node_numbers(column)) for mode, column in enumerate(x.T)]
     is_lone = np.array([np.bincount(group.codes)[group.codes] == 1 for group in columns])
     # One lone coordinate is a node with a single row. Two are a point off the grid.
     is_kept = is_lone.sum(0) < 2
@@ -60,6 +59,11 @@ def tensor_grid(x: np.ndarray) -> tuple[TensorGrid, np.ndarray] | None:
     grid, positions = TensorGrid(axes), np.full(len(x), -1)
     positions[is_kept] = np.ravel_multi_index([group.codes for group in groups], grid.shape)
     return grid, positions
+
+
+def _node_numbers(coordinates: np.ndarray) -> np.ndarray:
+    values, places = np.unique(coordinates, return_inverse=True)
+    return np.cumsum(np.diff(values, prepend=values[0]) > _SAME_NODE * np.abs(values).max())[places]
 
 
 def _has_a_double(groups: list[_Group]) -> bool:

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 import torch
 from botorch.models import SingleTaskGP
+from botorch.models.utils.gpytorch_modules import get_covar_module_with_dim_scaled_prior
 from botorch.posteriors import GPyTorchPosterior
 from botorch.utils.types import DEFAULT
+from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import GaussianLikelihood
 from torch import Tensor
 
@@ -19,9 +21,11 @@ from .._gpytorch.placement import shared_rows
 from .._gpytorch.strategy import CutsPredictionStrategy
 from .._gpytorch.structure import points_of
 from .._gpytorch.two_families import TwoFamilyKernel
+from .._gpytorch.wrapper import CutsKernel
 from .._hooks import require_hooks
 from .._models.optimiser.result import FitResult
-from .._recognition.recognition import recognise
+from .._recognition.recognition import NotAGridError, recognise
+from .._recognition.tensor import tensor_grid
 from ._batches import batched_parameters
 from ._defaults import DefaultLikelihood, default_priors
 from ._fitting import ModelFit
@@ -81,8 +85,7 @@ class CutsSingleTaskGP(CutsExactGP, SingleTaskGP):  # type: ignore[misc]  # BoTo
         batch_shape = self.get_batch_dimensions(train_X, train_Y)[1]
         if covar_module is None:
             with torch.no_grad():
-                covar_module = _kernel(self.transform_inputs(train_X, input_transform), max_order, batch_shape)
-            covar_module.is_product = family == "product"
+                covar_module = _kernel(self.transform_inputs(train_X, input_transform), max_order, family, batch_shape)
         if likelihood is None and train_Yvar is None:
             likelihood = DefaultLikelihood(batch_shape)
         observed = ~train_Y.isnan().movedim(-2, 0).flatten(1).any(1)
@@ -208,11 +211,20 @@ def _floating(values: Any, name: str) -> Tensor:
     return values if values.is_floating_point() else values.double()
 
 
-def _kernel(x: Tensor, max_order: int | None, batch_shape: torch.Size) -> TwoFamilyKernel:
+def _kernel(x: Tensor, max_order: int | None, family: str | None, batch_shape: torch.Size) -> Kernel:
     rows = shared_rows(x)
     if rows is None:
         raise ValueError(
             "Every member of a batch must have the same train_X. For different ones use ModelListGP, and for "
             "leave-one-out cross-validation use botorch.cross_validation.loo_cv."
         )
-    return TwoFamilyKernel(recognise(as_points(rows, name="train_X"), max_order)[0], max_order, batch_shape)
+    points = as_points(rows, name="train_X")
+    try:
+        kernel = TwoFamilyKernel(recognise(points, max_order)[0], max_order, batch_shape)
+    except NotAGridError:
+        if max_order is not None or family == "additive" or tensor_grid(points.numpy()) is None:
+            raise
+        # A full grid that is mostly empty has no cuts to speak of, which leaves the stock model's kernel.
+        return CutsKernel(get_covar_module_with_dim_scaled_prior(points.shape[1], batch_shape))
+    kernel.is_product = family == "product"
+    return kernel

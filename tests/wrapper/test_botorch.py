@@ -105,3 +105,11 @@ def test_a_whole_large_grid_is_a_baseline(kernel, monkeypatch):
 
 def refuse_large(shape, *_):
     assert shape[-1] < 1000
+
+
+def test_our_model_takes_a_lattice_that_is_mostly_empty():
+    x = some_of(lattice(even(60), even(50)), 0.06)
+    model = CutsSingleTaskGP(x, values_at(x)[:, None])
+    fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+    assert solver_info(model).name == "direct" and model.fit_result.converged
+    assert (model.posterior(x).mean[:, 0] - (3 * x[:, 0]).sin() * x[:, 1].cos() - 0.2 * x[:, 1]).std() < 0.025

@@ -248,3 +248,17 @@ def test_awkward_lattices(shape, share, power, unit, seed):
     model = Model(x, values_at(x / unit), CutsKernel(kernel, grid, solver="iterative"))
     cases.assert_likelihood_as_its_twin(model, "iterative")
     cases.assert_predicts_as_its_twin(model, unit * anywhere(x))
+
+
+@pytest.mark.parametrize("alpha", [1e-3, 0.05, 1e4])
+@pytest.mark.parametrize("length", [1e-3, 0.5, 1e3])
+def test_a_mixture_holds_at_extreme_parameters(alpha, length):
+    kernel = short(k.RQKernel(), length)
+    kernel.alpha = alpha
+    check(model_of(cases.cuts(), kernel, solver="iterative"), "iterative", "", is_exact=False)
+
+
+def test_rounding_does_not_hide_a_thin_lattice():
+    x = some_of(lattice(even(150), even(140)), 0.1)
+    model = model_of(x + 1e-14 * torch.randn_like(x), short(k.MaternKernel()))
+    assert "of a full 150 x 140 grid, with one product" in solver_info(model).detail

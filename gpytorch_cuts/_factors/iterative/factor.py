@@ -15,6 +15,8 @@ from .choice import choose_whitening
 
 #: The gradient's error moves an optimum by about 1 / sqrt(this) of the hyperparameters' own uncertainty.
 _NUM_PROBES = 32
+#: Beyond this the probes take most of the time and the uncertainty is small, so there are half as many.
+_MANY_ROWS = 30_000
 #: The quadrature's error goes with its square, and the gradient's is far below that of so few probes.
 _PROBE_TOLERANCE = 1e-3
 _TOLERANCE = 1e-10
@@ -80,7 +82,7 @@ class IterativeFactor(Factor):
     @plain_tensors()
     def _estimate(self) -> Estimate:
         # By the probes' norm the gradient along a scaling of all of C is exact. The noise's is found from it.
-        probes = self._whitening.probes(_NUM_PROBES)
+        probes = self._whitening.probes(_NUM_PROBES // 2 if self._observed.count > _MANY_ROWS else _NUM_PROBES)
         return estimate_with(self._whitening.multiply, probes, self._observed.count, _PROBE_TOLERANCE)
 
     @property
@@ -96,8 +98,8 @@ class IterativeFactor(Factor):
 
     def _inverse_halves(self) -> tuple[Tensor, Tensor]:
         """Two n x probes matrices whose product estimates C^-1."""
-        point_weights = self._whitening.point_weights
-        return point_weights(self._estimate.solutions) / _NUM_PROBES, point_weights(self._estimate.probes)
+        point_weights, probes = self._whitening.point_weights, self._estimate.probes
+        return point_weights(self._estimate.solutions) / probes.shape[1], point_weights(probes)
 
     def info(self) -> SolverInfo:
         steps = f"; the latest solve took {self._steps:,} steps" if self._steps else ""
