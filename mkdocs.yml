@@ -53,6 +53,7 @@ nav:
       - model.md
       - trust.md
       - gpytorch.md
+      - kernels.md
       - botorch.md
       - troubleshooting.md
   - Measurements:

@@ -111,6 +111,44 @@ def full_grids() -> str:
     return paragraphs(table(heads, rows), f"The two log likelihoods per point differ by at most {small(difference)}.")
 
 
+def any_kernel() -> str:
+    rows = ([row["case"], f"{row['rows']:,}", *_cost(row), small(row["error"])] for row in read("any_kernel", "step"))
+    return table(["kernel and grid", "rows", "seconds", "peak GB", "error"], rows)
+
+
+def gaps() -> str:
+    rows = ([f"{row['share']:.1%}", f"`{row['solver']}`", number(row["seconds"])] for row in read("any_kernel", "gaps"))
+    return table(["missing", "solver", "seconds"], rows)
+
+
+def few_rows() -> str:
+    rows = (
+        [row["case"], f"{row['rows']:,}", number(1e3 * row["seconds"]), number(1e3 * row["stock"])]
+        for row in read("any_kernel", "small")
+    )
+    return table(["kernel", "rows", "our ms", "the stock kernel's"], rows)
+
+
+def quick_variances() -> str:
+    rows = (
+        [row["case"], f"{row['rows']:,}", f"{row['median']:.2f}", f"{row['largest']:.2f}"]
+        + [number(1e3 * row[key]) for key in ("quick_seconds", "exact_seconds")]
+        for row in read("any_kernel", "variances")
+    )
+    return table(["kernel", "rows", "median ratio", "largest", "ms for a bound", "ms for an exact one"], rows)
+
+
+def terrain() -> str:
+    fits = read("terrain", "fit")
+    rows = (
+        [row["method"], *(number(row[key]) for key in ("fit_seconds", "predict_seconds", "gigabytes", "rmse"))]
+        + [percent(row["coverage"])]
+        for row in fits
+    )
+    text = f"The map has {' x '.join(map(str, fits[0]['shape']))} cells, of which {fits[0]['rows']:,} are known."
+    return paragraphs(table(["model", "seconds to fit", "to predict", "peak GB", "RMSE, m", "coverage"], rows), text)
+
+
 def gradient_grids() -> str:
     rows = (
         [f"`{row['method']}`", str(row["modes"]), f"{row['points']:,}", f"{row['numbers']:,}"]
@@ -147,3 +185,4 @@ def overheads() -> str:
 
 
 BLOCKS = [origin, plugin, butadiene, large, threads, solvers, noise, full_grids, gradient_grids, product, overheads]
+BLOCKS += [any_kernel, gaps, few_rows, quick_variances, terrain]

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import pytest
 import torch
+from gpytorch.kernels import LinearKernel, MaternKernel, RBFKernel, ScaleKernel
 
-from gpytorch_cuts import IncompleteGrid
+from gpytorch_cuts import CutsKernel, IncompleteGrid
 from gpytorch_cuts._operators.operator import Operator
 
 from .. import dense
@@ -13,6 +14,7 @@ from ..cases import FIVE, GRIDS, SKEWED, SPARSE_GRIDS
 from ..gradients.twin import among_numbers, model_on
 from ..solvers.problems import Problem, tilted
 from ..twins import dense_twin
+from ..wrapper import cases as wrapped
 
 #: Even counts with the reference inside and at an edge, a constant mode, and an asymmetric one.
 FULL = IncompleteGrid(
@@ -64,7 +66,7 @@ def of_slopes(grid, family, extra=0):
     return Case(columns.operator, among_numbers(dense_twin(model), x)[order][:, order], [])
 
 
-class SumOperator(Operator):
+class PairOperator(Operator):
     """A kind that the package has never heard of."""
 
     def __init__(self, first, second):
@@ -83,7 +85,7 @@ class SumOperator(Operator):
         return zip(self.terms, (parameters[:count], parameters[count:]), strict=True)
 
     def with_parameters(self, parameters):
-        return SumOperator(*(term.with_parameters(own) for term, own in self._split(parameters)))
+        return PairOperator(*(term.with_parameters(own) for term, own in self._split(parameters)))
 
     def multiply(self, vectors):
         return sum(term.multiply(vectors) for term in self.terms)
@@ -98,5 +100,21 @@ class SumOperator(Operator):
 def of_a_sum(grid):
     first, second = of_values(grid, "product"), of_values(grid, "uncentred", lengthscale=0.3)
     return Case(
-        SumOperator(first.operator, second.operator), first.matrix + second.matrix, first.leaves + second.leaves
+        PairOperator(first.operator, second.operator), first.matrix + second.matrix, first.leaves + second.leaves
     )
+
+
+#: Rows and a solver, which give convolutions, Kronecker products, a bordered sum of cut products, and a matrix.
+ANY_KERNEL = [
+    (lambda: wrapped.lattice(wrapped.even(400), wrapped.even(2)), "iterative"),
+    (wrapped.ROWS["stations"], "iterative"),
+    (wrapped.ROWS["cuts, untidy"], "iterative"),
+    (wrapped.ROWS["cuts"], "direct"),
+]
+
+
+def of_any_kernel(rows, solver):
+    base = wrapped.jiggled(ScaleKernel(MaternKernel(active_dims=[0])) * RBFKernel(active_dims=[1]) + LinearKernel())
+    operator = CutsKernel(base, solver=solver)(rows()).evaluate_kernel()._member(()).at_sites
+    x = operator.grid.sites.points(torch.arange(operator.size).numpy())
+    return Case(operator, wrapped.between(base, x, x), list(base.parameters()))

@@ -23,7 +23,19 @@ from gpytorch_cuts._posterior.routes.solved import unwrapped
 from .. import dense
 from ..cases import grids, sparse_grids
 from ..solvers.problems import Problem
-from .cases import CUT, FULL, GENERAL, WITH_SLOPES, Case, of_a_sum, of_slopes, of_values, with_and_without_extra_rows
+from .cases import (
+    ANY_KERNEL,
+    CUT,
+    FULL,
+    GENERAL,
+    WITH_SLOPES,
+    Case,
+    of_a_sum,
+    of_any_kernel,
+    of_slopes,
+    of_values,
+    with_and_without_extra_rows,
+)
 
 pytestmark = pytest.mark.filterwarnings("error::gpytorch_cuts.ConvergenceWarning")
 
@@ -145,3 +157,11 @@ def test_a_new_kind_of_operator_is_solved_with_no_change_to_any_factor():
     sites = torch.randint(len(CUT), (60,))
     operator = RowOperator(Rows(CUT.layout, CUT.reflection, sites.numpy()), case.operator)
     check_system(Case(operator, case.matrix[sites][:, sites], case.leaves), torch.full((60,), 1e-2).double())
+
+
+@with_and_without_gaps
+@pytest.mark.parametrize(("rows", "solver"), ANY_KERNEL)
+def test_any_kernel(rows, solver, missing):
+    case = of_any_kernel(rows, solver)
+    expected = DenseFactor if solver == "direct" else iterative.IterativeFactor
+    assert check(case, noise_for(case, 1e-2, missing), solver)[0] is expected

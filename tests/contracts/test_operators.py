@@ -18,7 +18,19 @@ from .. import dense
 from ..cases import grids, sparse_grids
 from ..solvers.problems import Problem, tilted
 from ..twins import assert_same_with_gradients
-from .cases import CUT, FULL, GENERAL, WITH_SLOPES, Case, of_a_sum, of_slopes, of_values, with_and_without_extra_rows
+from .cases import (
+    ANY_KERNEL,
+    CUT,
+    FULL,
+    GENERAL,
+    WITH_SLOPES,
+    Case,
+    of_a_sum,
+    of_any_kernel,
+    of_slopes,
+    of_values,
+    with_and_without_extra_rows,
+)
 
 PLAIN = [
     (CUT, "centred", CutAdditiveOperator),
@@ -133,5 +145,12 @@ def test_any_rows_on_any_grid(grid, kind, departures):
     problem = Problem(grid, kind, missing=departures, repeats=departures, extra=departures, base=tilted)
     operator = RowOperator(problem.rows, problem.function().operator(problem.extra_x))
     case = Case(operator, problem.twin(problem.x, problem.x), problem.parameters[:2])
+    check_all(case, case.fixed)
+    check_entries(case)
+
+
+@pytest.mark.parametrize(("rows", "solver"), ANY_KERNEL)
+def test_any_kernel(rows, solver):
+    case = of_any_kernel(rows, solver)
     check_all(case, case.fixed)
     check_entries(case)
