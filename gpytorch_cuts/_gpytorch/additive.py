@@ -19,7 +19,7 @@ from .._grid.grid import IncompleteGrid
 from .._grid.location import displaced_modes
 from .._kernels.additive_part import AdditivePart
 from .._kernels.function import KernelFunction
-from .._kernels.parts import Term, unit_term
+from .._kernels.parts import Term, UnsupportedKernelError, unit_term
 from .mode_kernel import ModeKernel
 from .operators.cuts import check_order
 from .placement import Placement
@@ -137,7 +137,13 @@ class CutsAdditiveKernel(ModeKernel):
     def terms_on(self, columns: tuple[int, ...]) -> list[Term]:
         grid = self._grids.current
         function = self.laid_on(grid if grid is not None and grid.num_modes == len(columns) else None).function()
+        if type(function) is not KernelFunction:
+            raise UnsupportedKernelError(f"A {type(self).__name__} in its product family cannot be part of a kernel.")
         return [unit_term(AdditivePart(columns, function, self))]
+
+    def _prefers_terms(self, placement: Placement) -> bool:
+        """It has a term for each cut, and its own solver takes them all at once."""
+        return False
 
     def function_on(self, grid: IncompleteGrid) -> KernelFunction | None:
         """The kernel as it now is, laid out on this grid, if that leaves it the same function."""

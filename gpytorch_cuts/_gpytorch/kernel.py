@@ -176,7 +176,6 @@ class GridKernel(Kernel):
         if x is None:
             raise NotAGridError("The members of the batch have different inputs; fit them as separate models.")
         placement = self._adopt(x) if is_training else self._grids.place(x, self.depends_on, search)
-        inputs = x1 if x1 is x2 else torch.stack([x1, x2])
         has_function = not placement.is_thin and self.has_function_on(placement.grid)
         if not has_function or self._prefers_terms(placement):
             try:
@@ -185,7 +184,9 @@ class GridKernel(Kernel):
                 if not has_function:
                     is_refused = is_training and self._refuses and isinstance(error, UnsupportedKernelError)
                     raise (error if is_refused else NotAGridError(str(error))) from None
-        nodes = tied_nodes(placement, inputs) if torch.is_grad_enabled() and inputs.requires_grad else None
+        nodes = None
+        if torch.is_grad_enabled() and (x1.requires_grad or x2.requires_grad):
+            nodes = tied_nodes(placement, x1 if x1 is x2 else torch.stack([x1, x2]))
         kernel = self.laid_on(placement.grid)
         batch_shape = torch.broadcast_shapes(self.batch_shape, x1.shape[:-2])
         extra_x = x1[(0,) * (x1.dim() - 2)][placement.rows.extra]
@@ -194,7 +195,7 @@ class GridKernel(Kernel):
     def _prefers_terms(self, placement: Placement) -> bool:
         """Whether iterating on the terms is quicker than the solvers of a single product."""
         layout = placement.grid.layout
-        if self.has_fixed_grid or self.solver == "direct" or not layout.is_full:
+        if self.solver == "direct" or not layout.is_full:
             return False
         return placement.has_wide_gaps or not is_worth_diagonalising((layout.sizes + 1).tolist())
 

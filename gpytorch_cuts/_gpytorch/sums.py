@@ -10,9 +10,10 @@ from torch import Tensor
 
 from .._factors.choice import MOST_DENSE_POINTS, is_worth_diagonalising
 from .._grid.tensor_grid import Axis, TensorGrid
-from .._kernels.arrangement import Arrangement, Summand
+from .._kernels.arrangement import Arrangement
 from .._kernels.grouped import GroupedProduct
 from .._kernels.parts import SumFunction, UnsupportedKernelError
+from .._kernels.summand import Summand
 from .._memory import require_memory
 from .._operators.sum import MatrixOperator, Sites
 from .._posterior.point_columns import PointColumns

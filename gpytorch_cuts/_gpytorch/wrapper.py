@@ -13,8 +13,8 @@ from torch import Tensor
 
 from .._grid.grid import IncompleteGrid
 from .._kernels.additive_part import AdditivePart
-from .._kernels.arrangement import as_one_product, has_variance_at_reference, modes_of
 from .._kernels.function import KernelFunction
+from .._kernels.on_cuts import as_one_product, has_variance_at_reference, modes_of
 from .._kernels.parts import SumFunction, Term
 from .._kernels.product import product_function
 from .._recognition.recognition import NotAGridError

@@ -44,8 +44,6 @@ class AdditivePart(Part):
     def split(self, nodes: Sequence[Tensor]) -> list[Term] | None:
         """A term for each cut. The remainder is left out."""
         function = self._function
-        if type(function) is not KernelFunction:  # the models' own kernels may have turned into a product
-            return None
         if function.terms or function.grid is not None:
             family, variances = function.family, function.variances
         else:

@@ -12,8 +12,9 @@ from torch import Tensor
 
 from .._grid.grid import IncompleteGrid
 from .._grid.tensor_grid import TensorGrid
-from .arrangement import LEAST_AT_REFERENCE, MOST_COMBINATIONS, groups_of
 from .function import KernelFunction
+from .on_axes import MOST_COMBINATIONS, groups_of
+from .on_cuts import LEAST_AT_REFERENCE
 from .parts import Part, SumFunction, Term, unit_term
 from .product import product_function
 from .standard import with_rbfs_split

@@ -6,6 +6,7 @@ is a sum of many such *draws* with normal weights. So its mean and covariance ar
 """
 
 from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,10 +17,15 @@ from .._contractions.cross import column_blocks
 from .._contractions.cut_sums import order_sum
 from .._contractions.series import sum_of_terms
 from .._grid.family import CutFamily
+from .._grid.grid import IncompleteGrid
 from .._kernels.function import KernelFunction
+from .._kernels.on_cuts import as_one_product, has_variance_at_reference, modes_of
+from .._kernels.parts import UnsupportedKernelError
+from .._kernels.product import product_function
 from .._kernels.remainder import Remainder
 from .._memory import require_memory
 from .mode_paths import Kernels, ModePaths, candidates_around, candidates_of
+from .point_columns import PointColumns
 from .posterior import Posterior
 
 #: Draws in a path. Among hundreds of paths each has fewer, so that together they have about `_ALL_DRAWS`.
@@ -40,7 +46,10 @@ class PriorPaths:
     def __init__(
         self, posterior: Posterior, count: int, only_at: Tensor | None = None, generator: Generator | None = None
     ) -> None:
-        function = posterior.function
+        columns = posterior.columns
+        #: The sites, if their values do not come by the structure of the function's grid.
+        self._sites = columns.sites if isinstance(columns, PointColumns) else None
+        function = posterior.function if self._sites is None else _as_product(columns)
         assert function.nodes is not None and posterior.system is not None
         self._rows = posterior.system.rows
         self._extra_x = posterior.extra_x
@@ -60,11 +69,23 @@ class PriorPaths:
     @torch.no_grad()
     def at_sites(self) -> Tensor:
         """sites x count: the values on the grid, by its structure, and at the extra points."""
+        if self._sites is not None:
+            points = self._sites.points(np.arange(len(self._sites.grid) + len(self._extra_x)))
+            return self.at_points(points, slice(0, self._count))
         on_grid = torch.stack([part.on_grid() for part in self._parts]).sum(0)
         return torch.cat([on_grid, self.at_points(self._extra_x, slice(0, self._count))])
 
     def at_rows(self) -> Tensor:
         return self._rows.distribute(self.at_sites())
+
+
+def _as_product(columns: Any) -> KernelFunction:
+    """A single product of kernels of one input, on the lines through the first observation."""
+    term, points = as_one_product(columns.function), columns.points
+    grid = IncompleteGrid([column.unique() for column in points.T], points[0], cut_level=1)
+    if term is None or not has_variance_at_reference(term, grid):
+        raise UnsupportedKernelError("Sample paths on this grid need one product of kernels of one input.")
+    return product_function(modes_of(term.parts, grid.num_modes), term.weight, grid, grid.slots)
 
 
 class PathUpdates:

@@ -16,9 +16,9 @@ from torch import Tensor
 
 from .._gpytorch.kernel import GridKernel
 from .._gpytorch.strategy import CutsPredictionStrategy
+from .._kernels.parts import UnsupportedKernelError
 from .._posterior.batch import PosteriorBatch, member_numbers
 from .._posterior.paths import PathUpdates, PriorPaths
-from .._posterior.point_columns import PointColumns
 
 
 class BatchOfPaths(SamplePath):
@@ -85,7 +85,10 @@ def _draw_prior_paths(model: SingleTaskGP, sample_shape: torch.Size, **options: 
     posterior = _structured_posterior(model)
     if options:
         raise UnsupportedError(f"Paths of a kernel on a grid use no Fourier features; leave out {sorted(options)}.")
-    return BatchOfPriorPaths(model, posterior, torch.Size(sample_shape))
+    try:
+        return BatchOfPriorPaths(model, posterior, torch.Size(sample_shape))
+    except UnsupportedKernelError as error:
+        raise UnsupportedError(f"{error} Use MaxPosteriorSampling on a set of candidates instead.") from None
 
 
 @GaussianUpdate.register(SingleTaskGP, _GaussianLikelihoodBase)
@@ -119,10 +122,5 @@ def _structured_posterior(model: SingleTaskGP) -> Any:
         raise UnsupportedError(
             "A batch of fantasy models has no sample paths. Condition on one unbatched set of observations, or sample "
             "its posterior at given points."
-        )
-    if any(isinstance(member.columns, PointColumns) for member in strategy.posterior.members):
-        raise UnsupportedError(
-            "Sample paths need a single product or an additive kernel on a well-filled grid. Use MaxPosteriorSampling "
-            "on a set of candidates instead."
         )
     return strategy.posterior

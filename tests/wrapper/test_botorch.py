@@ -5,9 +5,11 @@ import copy
 import pytest
 import torch
 from botorch.acquisition.logei import qLogExpectedImprovement, qLogNoisyExpectedImprovement
+from botorch.exceptions import UnsupportedError
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import MixedSingleTaskGP, MultiTaskGP, SingleTaskGP, SingleTaskMultiFidelityGP
 from botorch.sampling import IIDNormalSampler
+from botorch.sampling.pathwise import draw_matheron_paths
 from gpytorch import kernels as k
 from gpytorch import settings
 from gpytorch.mlls import ExactMarginalLogLikelihood
@@ -113,3 +115,14 @@ def test_our_model_takes_a_lattice_that_is_mostly_empty():
     fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
     assert solver_info(model).name == "direct" and model.fit_result.converged
     assert (model.posterior(x).mean[:, 0] - (3 * x[:, 0]).sin() * x[:, 1].cos() - 0.2 * x[:, 1]).std() < 0.025
+
+
+def test_sample_paths_on_a_thin_lattice_need_a_single_product():
+    x, points = some_of(lattice(even(60), even(50)), 0.06), torch.rand(20, 2, dtype=torch.float64)
+    model = CutsSingleTaskGP(x, values_at(x)[:, None])
+    values, posterior = draw_matheron_paths(model, torch.Size([400]))(points), model.posterior(points)
+    scores = (values - posterior.mean[:, 0]) / posterior.variance[:, 0].sqrt()
+    assert scores.mean(0).abs().max() < 0.25 and 0.85 < scores.square().mean() < 1.15
+    summed = CutsSingleTaskGP(x, values_at(x)[:, None], covar_module=CutsKernel(k.RBFKernel() + k.LinearKernel()))
+    with pytest.raises(UnsupportedError, match="one product.*MaxPosteriorSampling"):
+        draw_matheron_paths(summed, torch.Size([2]))
