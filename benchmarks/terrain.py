@@ -21,11 +21,11 @@ from .scores import coverage, rmse
 from .timing import isolated, peak_gigabytes, timed
 
 #: Every exact model takes this many steps of Adam, from these values for standardised heights.
-STEPS, RATE = 50, 0.1
+STEPS, RATE = 30, 0.15
 LENGTH, NOISE = 0.03, 0.01
-#: The stock kernel's dense matrix stops being practical near this many rows.
-STOCK_ROWS = 4000
-INDUCING, BATCH = 1024, 1024
+#: On this many rows the stock kernel takes about as long as the others do on all.
+STOCK_ROWS = 3000
+INDUCING, BATCH = 576, 1024
 #: SVGP has converged when its bound per row gains less than this over the later half of its epochs.
 PLATEAU, MOST_EPOCHS = 0.01, 200
 #: Gives the mean and the variance of a new observation at some points.
@@ -89,19 +89,12 @@ def wrapped(terrain: Terrain, steps: int) -> Predictor:
 def stock(terrain: Terrain, steps: int) -> Predictor:
     x, y = terrain.known
     rows = torch.randperm(len(x))[:STOCK_ROWS]
-    with gpytorch.settings.max_cholesky_size(STOCK_ROWS):
-        predict = _exact(x[rows], y[rows], ScaleKernel(_matern()), steps)
-
-    def by_cholesky(points: Tensor) -> tuple[Tensor, Tensor]:
-        with gpytorch.settings.max_cholesky_size(STOCK_ROWS):
-            return predict(points)
-
-    return by_cholesky
+    return _exact(x[rows], y[rows], ScaleKernel(_matern()), steps)
 
 
 def kiss(terrain: Terrain, steps: int) -> Predictor:
-    """With an inducing point for each cell."""
-    kernel = GridInterpolationKernel(_matern(), list(terrain.shape), num_dims=2)
+    """With an inducing point for each cell, or a few more."""
+    kernel = GridInterpolationKernel(_matern(), max(terrain.shape), num_dims=2)
     return _exact(*terrain.known, ScaleKernel(kernel), steps)
 
 
@@ -174,7 +167,9 @@ def measure(name: str, stride: int, steps: int) -> Row:
     terrain = Terrain.sampled(stride)
     hidden = (~terrain.is_known).nonzero()[:, 0]
     hidden = hidden[torch.randperm(len(hidden))[:2000]]
-    with warnings.catch_warnings(action="ignore"):
+    # The stock kernel is solved by Cholesky's method, and KISS-GP's Toeplitz factors would be slower.
+    exactly, plainly = gpytorch.settings.max_cholesky_size(STOCK_ROWS), gpytorch.settings.use_toeplitz(False)
+    with warnings.catch_warnings(action="ignore"), exactly, plainly:
         predict, fit_seconds = timed(lambda: METHODS[name](terrain, steps))
         with torch.no_grad():
             (mean, variance), seconds = timed(lambda: predict(terrain.x[hidden]))
@@ -186,4 +181,4 @@ def measure(name: str, stride: int, steps: int) -> Row:
 
 def rows(quick: bool) -> Rows:
     for name in METHODS:
-        yield "fit", isolated(measure, name, *((16, 2) if quick else (2, STEPS)))
+        yield "fit", isolated(measure, name, *((16, 2) if quick else (3, STEPS)))
