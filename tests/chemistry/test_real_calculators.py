@@ -106,7 +106,7 @@ def test_mopac_in_threads(is_summed, tmp_path):
 
 def test_turbomole_is_refused_in_threads(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    for calculator in Turbomole(multiplicity=1), SumCalculator([EMT(), Turbomole()]):
+    for calculator in Turbomole(multiplicity=1), SumCalculator([EMT(), Turbomole(multiplicity=1)]):
         with ThreadPoolExecutor(2) as pool, pytest.raises(ValueError, match="Turbomole.*ProcessPoolExecutor"):
             Surface(molecule("H2O"), calculator).run(20, executor=pool)
 
