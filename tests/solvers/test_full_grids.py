@@ -69,6 +69,12 @@ def check(problem, solver):
     assert_same_with_gradients(posterior.variance(test), joint.diagonal(), [test], 1e-7)
 
 
+@every_kind
+@pytest.mark.parametrize("departures", [0, 3])
+def test_agrees_with_dense(kind, departures):
+    check(Problem(MIXED, kind, missing=departures, repeats=departures, extra=departures), SOLVERS[kind])
+
+
 @given(full_grids(), st.sampled_from(list(SOLVERS)), st.integers(0, 3), st.integers(0, 2), st.integers(0, 3))
 def test_any_rows_on_any_full_grid(grid, kind, missing, repeats, extra):
     torch.manual_seed(len(grid))

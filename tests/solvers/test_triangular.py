@@ -76,9 +76,11 @@ def test_rounding_is_the_noise_that_each_coefficient_would_have():
     # The grid's order is one in which the dense Cholesky factor is B W^(1/2).
     prior = parameters[1].repeat_interleave(torch.tensor(grid.layout.offsets).diff())
     basis = torch.linalg.cholesky(matrix) / prior.sqrt()
-    noisy = basis * (prior + rounding * torch.linalg.inv(basis).square().sum(1)) @ basis.T
+    # A fit sets the rounding to zero before it takes a gradient, so the factor holds this noise constant.
+    noise = rounding * torch.linalg.inv(basis).square().sum(1).detach()
+    noisy = basis * (prior + noise) @ basis.T
     actual = log_likelihood(factor_of(grid, base, parameters[1], values, rounding), base, parameters[1], values)
-    dense.assert_close(actual, dense.log_likelihood(noisy, values), 1e-9)
+    assert_same_with_gradients(actual, dense.log_likelihood(noisy, values), parameters, 1e-9)
 
 
 def test_the_estimated_gradient_for_many_gaps_is_close(monkeypatch):
