@@ -15,12 +15,21 @@ NUM_PROBES = 16
 PROBE_TOLERANCE = 1e-4
 #: Below this the squares in a norm underflow, so a residual is taken relative to no less.
 LEAST_NORM = 1e-150
+#: A negative Ritz value within this share of the largest diagonal entry may be rounding.
+_RITZ_ROUNDING = 1e-8
 
 
 class Run(NamedTuple):
     solution: Tensor
     diagonal: Tensor  # steps x k: the Lanczos tridiagonal matrix of each column
     off_diagonal: Tensor
+
+    def met_negative_curvature(self) -> bool:
+        """Whether a tridiagonal matrix has a negative pivot beyond rounding, which proves that B is indefinite."""
+        pivots = self.diagonal + _RITZ_ROUNDING * self.diagonal.abs().amax(0)
+        for step in range(1, len(pivots)):
+            pivots[step] -= self.off_diagonal[step - 1].square() / pivots[step - 1]
+        return bool((pivots < 0).any())
 
 
 class Estimate(NamedTuple):

@@ -8,6 +8,7 @@ import torch
 from gpytorch import kernels as k
 from hypothesis import given
 from hypothesis import strategies as st
+from linear_operator.utils.errors import NotPSDError
 
 from gpytorch_cuts import (
     ConvergenceWarning,
@@ -179,6 +180,25 @@ def test_an_iteration_that_does_not_converge_says_so(monkeypatch):
     model = model_of(some_of(lattice(even(40), even(40)), 0.3), short(k.RBFKernel(), 0.05), 1e-6, solver="iterative")
     with pytest.warns(ConvergenceWarning, match=r"relative residual of \d.*noise"):
         log_likelihood(model)
+
+
+def indefinite(noise):
+    """The kernel's least eigenvalue is about -0.016."""
+    x, kernel = some_of(lattice(even(20), even(12), even(4)), 0.6), cases.fidelity().double()
+    kernel.power = 0.5
+    return model_of(x, kernel, noise, solver="iterative")
+
+
+@pytest.mark.parametrize("noise", [1e-2, 1.5e-2])
+def test_a_covariance_with_a_negative_eigenvalue_is_refused(noise):
+    model = indefinite(noise)
+    assert torch.linalg.eigvalsh(Twin(model).matrix())[0] < 0
+    with pytest.raises(NotPSDError, match="negative eigenvalue.*raise the noise"):
+        log_likelihood(model)
+
+
+def test_a_kernel_that_needs_its_noise_to_be_positive_definite_takes_neighbours_alone():
+    check(indefinite(1.7e-2), "iterative", "factor of rank 0", is_exact=False)
 
 
 class Cone(k.Kernel):

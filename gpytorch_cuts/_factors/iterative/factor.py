@@ -4,10 +4,12 @@ from functools import cached_property
 
 import numpy as np
 import torch
+from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from ..._contractions.autograd import plain_tensors, slices
 from ..._operators.operator import Operator, Parameters
+from ..._operators.sum import SumOperator
 from ..factor import Factor, Solved, SolverInfo
 from ..minres import COLUMNS, Estimate, estimate_with, minres
 from ..observed import relative_size
@@ -45,6 +47,12 @@ class IterativeFactor(Factor):
         """C^-1 values, and the steps taken."""
         whitening = self._whitening
         run = minres(whitening.multiply, whitening.whiten(values), tolerance)
+        # MINRES would converge all the same. Only a user's kernel can be indefinite.
+        if isinstance(self.operator.grid, SumOperator) and run.met_negative_curvature():
+            raise NotPSDError(
+                "The kernel's matrix plus the noise has a negative eigenvalue, so it is no covariance. Use a kernel "
+                "that is positive definite at these parameters, or raise the noise."
+            )
         return whitening.point_weights(run.solution), len(run.diagonal)
 
     def _refined(self, values: Tensor) -> tuple[Tensor, float, int]:
