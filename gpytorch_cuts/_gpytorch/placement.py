@@ -36,7 +36,7 @@ class Placement:
         is_tensor = isinstance(grid, TensorGrid)
         self.rows = Rows(grid, None, positions) if is_tensor else Rows(grid.layout, grid.reflection, positions)
         #: The share of the grid's points that have a row.
-        self.cover = int(np.count_nonzero(np.bincount(positions[positions >= 0]))) / len(grid)
+        self.cover = _num_covered(positions) / len(grid)
         #: Whether the solvers of a single product cannot take it, for its holes or for the kind of its grid.
         self.is_thin = is_tensor or self.cover < LEAST_COVER
         #: As in `Sites`.
@@ -175,8 +175,12 @@ def could_cover(x: Tensor, grid: IncompleteGrid) -> bool:
     return x.shape[-1] == grid.num_modes and x.shape[-2] >= LEAST_COVER * grid.layout.num_points
 
 
+def _num_covered(positions: np.ndarray) -> int:
+    return int(np.count_nonzero(np.bincount(positions[positions >= 0])))
+
+
 def _checked(grid: IncompleteGrid, x: Tensor, positions: np.ndarray) -> Placement:
-    covered = int(np.count_nonzero(np.bincount(positions[positions >= 0])))
+    covered = _num_covered(positions)
     extra = int((positions < 0).sum())
     if covered < LEAST_COVER * grid.layout.num_points or extra > MAX_EXTRA_POINTS:
         raise _too_few(grid, covered, extra)

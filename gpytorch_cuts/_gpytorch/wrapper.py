@@ -107,11 +107,8 @@ class CutsKernel(GridKernel):
 
     def _is_redundant(self) -> bool:
         """Whether the kernel inside is one of ours, which has its own routes, and is asked for nothing else."""
-        kernel = self.base_kernel
-        while type(kernel) is ScaleKernel:
-            kernel = kernel.base_kernel
         is_plain = self._grids.given is None and self.base_kernel.active_dims is None
-        return is_plain and isinstance(kernel, GridKernel) and self.solver == "auto"
+        return is_plain and isinstance(_inside_scales(self.base_kernel), GridKernel) and self.solver == "auto"
 
     def _adopt(self, x: Tensor) -> Placement:
         """An additive kernel inside takes its grid as it would alone. If that is a grid of all inputs, it is used."""
@@ -126,6 +123,12 @@ class CutsKernel(GridKernel):
         return super()._adopt(x)
 
 
+def _inside_scales(kernel: Kernel) -> Kernel:
+    while type(kernel) is ScaleKernel:
+        kernel = kernel.base_kernel
+    return kernel
+
+
 def with_wrapped_kernel(prior: MultivariateNormal) -> MultivariateNormal:
     covariance = with_sums_wrapped(prior.lazy_covariance_matrix)
     return prior if covariance is prior.lazy_covariance_matrix else type(prior)(prior.mean, covariance)
@@ -135,9 +138,8 @@ def with_sums_wrapped(covariance: LinearOperator) -> LinearOperator:
     """If this is the lazy matrix of a sum or a product that holds one of our kernels, the same through a wrapper."""
     if type(covariance) is not LazyEvaluatedKernelTensor or covariance.last_dim_is_batch:
         return covariance
-    kernel = inner = covariance.kernel
-    while type(inner) is ScaleKernel:
-        inner = inner.base_kernel
+    kernel = covariance.kernel
+    inner = _inside_scales(kernel)
     ours = [module for module in inner.modules() if isinstance(module, GridKernel)]
     if not (isinstance(inner, AdditiveKernel | ProductKernel) and ours):
         return covariance

@@ -24,7 +24,7 @@ _MOST_DENSE_POINTS = 4096
 
 
 @plain_tensors()
-def deviations(posterior: Posterior, x: Tensor, count: int, generator: Generator | None = None) -> Tensor | None:
+def deviations(posterior: Posterior, x: Tensor, count: int, generator: Generator | None) -> Tensor | None:
     """m x count draws less their mean, or None if a dense factor of their covariance is the better way."""
     system, route = posterior.system, posterior.route
     if system is None or system.is_noise_free:
