@@ -23,7 +23,7 @@ from .timing import isolated, peak_gigabytes, timed
 #: Every exact model takes this many steps of Adam, from these values for standardised heights.
 STEPS, RATE = 30, 0.15
 LENGTH, NOISE = 0.03, 0.01
-#: On this many rows the stock kernel takes about as long as the others do on all.
+#: The stock kernel gets a random sample of this many rows, which Cholesky's method can afford.
 STOCK_ROWS = 3000
 INDUCING, BATCH = 576, 1024
 #: SVGP has converged when its bound per row gains less than this over the later half of its epochs.
