@@ -20,6 +20,7 @@ from .._sampling.gradients import checked_switch
 from .._sampling.sampling import sample
 from .coordinates import Coordinates
 from .increments import increments_from_values, values_from_increments
+from .labels import Labels
 from .measure import Marginal
 from .observations import Observations, checked_values, require_every_output
 
@@ -37,6 +38,7 @@ class IncompleteGridData:
     """
 
     _measure: tuple[Marginal, ...] | None = None
+    labels = Labels()
     #: In a design's data, the fits that have been made to its present values. Every copy shares them.
     _shared_fits: dict[bytes | None, Any] | None = None
 

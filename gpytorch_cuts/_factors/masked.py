@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from .._contractions.cross import column_blocks
-from .._errors import warn_unconverged
+from .._errors import held_complaints, warn_unconverged
 from .._operators.operator import Parameters, added
 from .factor import Factor, Solved, SolverInfo
 from .minres import LEAST_NORM, Estimate, estimate_logdet, minres
@@ -98,7 +98,7 @@ class Masked(Factor):
             system = torch.diag(self._shift[:, 0])
             identity = torch.eye(count, dtype=torch.float64)
             for block in column_blocks(length, count):
-                self.columns[:, block] = columns = inner.weights(self._extend(identity[:, block]))
+                self.columns[:, block] = columns = self._trial_weights(self._extend(identity[:, block]))[0]
                 system[:, block] += self._restrict(columns)
             # Repeated points have less noise than the rest, which makes the system indefinite.
             self._factors = torch.linalg.lu_factor(system)
@@ -107,6 +107,11 @@ class Masked(Factor):
 
     def factorised(self) -> "Masked":
         return Masked(self.inner, self._noise, is_exact=True)
+
+    def _trial_weights(self, coefficients: Tensor) -> tuple[Tensor, list[str]]:
+        """With the inner factor's complaints. A gap is a spike to it, so only those of a settled solve count."""
+        with held_complaints() as complaints:
+            return self.inner.weights(coefficients), complaints
 
     def _extend(self, values: Tensor) -> Tensor:
         vectors = values.new_zeros(self.operator.size, values.shape[1])
@@ -157,7 +162,7 @@ class Masked(Factor):
 
     def solve(self, coefficients: Tensor) -> Solved:
         rhs = coefficients
-        weights = self.inner.weights(rhs)
+        weights, complaints = self._trial_weights(rhs)
         errors = rhs.new_zeros(len(self.positions), rhs.shape[1])
         sizes: list[float] = []
         # Estimate the exceptions' extra errors, take them off the data, and solve again until they settle.
@@ -175,7 +180,9 @@ class Masked(Factor):
             sizes.append(size)
             errors += self._solve_exceptions(imbalance, max(1e-10, 0.1 * _TOLERANCE / size))
             rhs = coefficients - self._extend(errors)
-            weights = self.inner.weights(rhs)
+            weights, complaints = self._trial_weights(rhs)
+        for complaint in complaints:
+            warn_unconverged(complaint)
         return Solved(weights, (weights * rhs).sum(0) + (self._shift * errors.square()).sum(0))
 
     def _solve_exceptions(self, rhs: Tensor, tolerance: float) -> Tensor:

@@ -176,12 +176,11 @@ class GridKernel(Kernel):
         if x is None:
             raise NotAGridError("The members of the batch have different inputs; fit them as separate models.")
         placement = self._adopt(x) if is_training else self._grids.place(x, self.depends_on, search)
-        has_function = not placement.is_thin and self.has_function_on(placement.grid)
-        if not has_function or self._prefers_terms(placement):
+        if self.is_solved_by_terms(placement):
             try:
                 return sum_operator(self.laid_on(self._grids.current), placement, x1, x2)
             except (UnsupportedKernelError, NotAGridError) as error:
-                if not has_function:
+                if placement.is_thin or not self.has_function_on(placement.grid):
                     is_refused = is_training and self._refuses and isinstance(error, UnsupportedKernelError)
                     raise (error if is_refused else NotAGridError(str(error))) from None
         nodes = None
@@ -191,6 +190,9 @@ class GridKernel(Kernel):
         batch_shape = torch.broadcast_shapes(self.batch_shape, x1.shape[:-2])
         extra_x = x1[(0,) * (x1.dim() - 2)][placement.rows.extra]
         return kernel.operator(placement.rows, extra_x, batch_shape, x1.dtype, nodes, Origin(kernel, placement.x))
+
+    def is_solved_by_terms(self, placement: Placement) -> bool:
+        return placement.is_thin or not self.has_function_on(placement.grid) or self._prefers_terms(placement)
 
     def _prefers_terms(self, placement: Placement) -> bool:
         """Whether iterating on the terms is quicker than the solvers of a single product."""

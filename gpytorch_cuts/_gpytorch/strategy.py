@@ -19,7 +19,7 @@ from .._factors.system import System
 from .._hooks import require_hooks
 from .._posterior.batch import Batch, FantasyBatch, PosteriorBatch, member_numbers
 from .._posterior.bounds import Bounds, rounding_of_sum
-from .._posterior.posterior import posterior_with
+from .._posterior.posterior import Posterior, posterior_with
 from .contexts import outside_inference, training_set
 from .operators.base import CHOLESKY_SIZE, check_dense
 from .operators.noisy import NoisyCutsOperator
@@ -258,6 +258,11 @@ class TaskPredictionStrategy(CutsPredictionStrategy):
         **kwargs: Any,
     ) -> DefaultPredictionStrategy:
         return choose_strategy(full_inputs, full_output, full_targets, self.likelihood.get_fantasy_likelihood(**kwargs))
+
+
+def posterior_under(covariance: Any, residuals: Tensor) -> Posterior:
+    """For the noisy covariance of a kernel that has no batch."""
+    return _posteriors(covariance._linear_op.source, torch.tensor(0), covariance, residuals).members[0]
 
 
 def _posteriors(origin: Origin, kernels: Tensor, covariance: NoisyCutsOperator, residuals: Tensor) -> PosteriorBatch:

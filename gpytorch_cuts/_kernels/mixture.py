@@ -35,6 +35,16 @@ class Mixture(NamedTuple):
         return cls(weights.flip(-1), nu / 2 / scales.flip(-1))
 
     @classmethod
+    def of_materns(cls, weights: Tensor) -> "Mixture":
+        """The Matérn kernels 1/2, 3/2 and 5/2 and the RBF kernel, with ... x 4 weights. They share their terms."""
+        shapes = torch.tensor([0.5, 1.5, 2.5], dtype=torch.float64)
+        scales = _gamma_rule(shapes)[1].flip(-1)
+        # Each kernel's own s is its shape times this scale, which gives all three the same rates.
+        own = shapes[:, None] * scales
+        table = torch.cat([torch.softmax(shapes[:, None] * own.log() - own, -1), (scales == 1).double()[None]])
+        return cls((weights @ table).clamp_min(1e-300), (0.5 / scales).expand(*weights.shape[:-1], -1))
+
+    @classmethod
     def of_rational_quadratic(cls, alpha: Tensor) -> "Mixture":
         weights, scales = _gamma_rule(alpha)
         return cls(weights, scales / (2 * alpha[..., None]))

@@ -101,6 +101,17 @@ class Given(Part):
         return self._function(a, b, paired)
 
 
+def looked_up(kernel: Callable[..., Tensor], a: Tensor, b: Tensor, paired: bool) -> Tensor:
+    """A kernel of one input. On a grid that has few values, and to look a pair up is quicker than most kernels."""
+    if not (paired or a.requires_grad or b.requires_grad):
+        (left, rows), (right, columns) = (side[..., 0].unique(return_inverse=True) for side in (a, b))
+        if 4 * len(left) * len(right) < rows.numel() * columns.shape[-1]:
+            table = kernel(left[:, None], right[:, None], False)
+            if table.dim() == 2:
+                return table[rows[..., None], columns[..., None, :]]
+    return kernel(a, b, paired)
+
+
 class _Member(Part):
     def __init__(self, part: Part, batch_shape: torch.Size, number: int) -> None:
         super().__init__(part.name, part.columns)
@@ -110,12 +121,7 @@ class _Member(Part):
         self._number = number
 
     def values(self, a: Tensor, b: Tensor, paired: bool) -> Tensor:
-        if len(self.columns) == 1 and not (paired or a.requires_grad or b.requires_grad):
-            # On a grid an input has few values, and looking a pair up is quicker than most kernels.
-            (left, rows), (right, columns) = (side[..., 0].unique(return_inverse=True) for side in (a, b))
-            if 4 * len(left) * len(right) < rows.numel() * columns.shape[-1]:
-                return self._own(left[:, None], right[:, None], False)[rows[..., None], columns[..., None, :]]
-        return self._own(a, b, paired)
+        return looked_up(self._own, a, b, paired) if len(self.columns) == 1 else self._own(a, b, paired)
 
     def _own(self, a: Tensor, b: Tensor, paired: bool) -> Tensor:
         own, batch = torch.broadcast_shapes(a.shape[:-2], b.shape[:-2]), self._batch_shape

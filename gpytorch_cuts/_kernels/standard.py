@@ -62,7 +62,7 @@ class Radial(_Scaled):
 
 class RBF(Radial):
     def profile(self, squares: Tensor) -> Tensor:
-        return _exp(squares * -0.5)
+        return floored_exp(squares * -0.5)
 
     def split(self, nodes: Sequence[Tensor]) -> list[Term]:
         return [unit_term(*self._by_input(RBF, self.scales))]
@@ -116,9 +116,9 @@ class Matern(_Mixed):
         # The root has no slope at zero.
         distances = (squares * (2 * self._nu)).clamp_min(1e-300).sqrt()
         if self._nu < 1:
-            return _exp(-distances)
+            return floored_exp(-distances)
         polynomial = 1 + distances
-        return _exp(-distances) * (polynomial if self._nu < 2 else polynomial.add(squares, alpha=5 / 3))
+        return floored_exp(-distances) * (polynomial if self._nu < 2 else polynomial.add(squares, alpha=5 / 3))
 
     def _mixture(self) -> Mixture:
         return Mixture.of_matern(self._nu)
@@ -136,7 +136,7 @@ class RationalQuadratic(_Mixed):
 
     def _exact(self, squares: Tensor) -> Tensor:
         alpha = self._alpha[..., None, None]
-        return _exp(-alpha * (squares / (2 * alpha)).log1p())
+        return floored_exp(-alpha * (squares / (2 * alpha)).log1p())
 
     def _mixture(self) -> Mixture:
         return Mixture.of_rational_quadratic(self._alpha)
@@ -153,7 +153,7 @@ def _of_member(values: Tensor, batch_shape: torch.Size, number: int, tail: int) 
     return values.expand((*batch_shape, *own)).reshape(-1, *own)[number]
 
 
-def _exp(exponents: Tensor) -> Tensor:
+def floored_exp(exponents: Tensor) -> Tensor:
     """Numbers near underflow slow down every operation that they enter."""
     return exponents.clamp_min(-100.0).exp()
 

@@ -16,6 +16,7 @@ from .._kernels.mode_slopes import slopes_between
 from .._kernels.polynomial import polynomial_features
 from .._recognition.recognition import NotAGridError
 from .recipes import AdaptiveKernel
+from .table import Table
 
 #: A design's kernel reaches this many standard deviations into its measure.
 _REACHED_SCORE = 3.0
@@ -35,7 +36,7 @@ class GradientKernel(AdaptiveKernel):
                 "most that, or sample higher cuts."
             )
         max_order = family.level if max_order is None else max_order
-        super().__init__(data.grid, output_scale, _reach(data, output_scale), family, max_order=max_order, **kwargs)
+        super().__init__(Table(data), output_scale, _reach(data, output_scale), family, max_order=max_order, **kwargs)
         self.is_anchored.fill_(True)
         # A node's value and slope fix two degrees.
         self.polynomial_roots: Tensor = self.polynomial_roots.repeat(1, 2)

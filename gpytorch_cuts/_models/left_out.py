@@ -23,7 +23,7 @@ from .regression import Regression
 def leave_one_out(regression: Regression, posterior: Posterior) -> tuple[Tensor, Tensor]:
     """The residuals and their standard deviations, in the order of the rows."""
     if posterior.system is None:
-        weights, diagonal = _without_noise(regression, posterior)
+        weights, diagonal = regression.precision_without_noise(posterior)
         return weights / diagonal, diagonal.rsqrt() * widening(regression, posterior, weights * diagonal.rsqrt())
     system = _exact_system(posterior.system)
     weights = system.solve(regression.residuals()[:, None]).values[:, 0]
@@ -60,17 +60,3 @@ def _exact_system(system: System) -> System:
             stacklevel=5,
         )
     return direct
-
-
-def _without_noise(regression: Regression, posterior: Posterior) -> tuple[Tensor, Tensor]:
-    """P y and the diagonal of P."""
-    rows, factor = regression.rows, posterior.factor
-    weights = rows.distribute(factor.operator.to_point_weights(posterior.weights)[:, 0])
-    diagonal = rows.distribute(factor.inverse_diagonal())
-    if rows.is_plain:
-        return weights, diagonal
-    # A repeated row is known from its twin, to within the rounding.
-    is_repeated = rows.distribute(rows.collect(torch.ones_like(weights)) > 1)
-    return weights.masked_fill(is_repeated, 0.0), diagonal.masked_fill(
-        is_repeated, 1 / max(regression.rounding, 1e-300)
-    )

@@ -36,6 +36,7 @@ from .optimiser.result import FitOptions, FitResult
 from .outputs import for_each_output, joined_results
 from .procedure import fit_regression
 from .regression import Regression
+from .table import Table
 
 #: What a fit without noise needs. One with noise checks for its own, larger need.
 _BYTES_PER_POINT = 120
@@ -129,7 +130,7 @@ class CutsGP(CutsExactGP):
         if data.has_gradients:
             self.covar_module = GradientKernel(data, deviation, max_order, solver=solver)
         else:
-            self.covar_module = recipes.build_kernel(recipe, data.grid, deviation, max_order=max_order, solver=solver)
+            self.covar_module = recipes.build_kernel(recipe, Table(data), deviation, max_order=max_order, solver=solver)
         self.mean_module = ConstantMean().double().requires_grad_(False)
         self.mean_module.constant = y[0] if is_constant else y.mean()
         if data.has_gradients:
@@ -209,7 +210,9 @@ class CutsGP(CutsExactGP):
                 respect to points that require gradients.
             return_variance: whether to return (mean, variance).
         """
-        return prediction.predict(self._posterior(), self._mapped(x), return_variance, self.mean_module.constant.item())
+        return prediction.predict(
+            self._posterior(), self._grid, self._mapped(x), return_variance, self.mean_module.constant.item()
+        )
 
     @for_each_output
     def predict_term(self, cut: Iterable[int] | str, x: Any, return_variance: bool = False) -> Any:
@@ -220,10 +223,10 @@ class CutsGP(CutsExactGP):
         has D columns, or one per mode of the cut in the cut's order.
         """
         cut = cut if isinstance(cut, str) else tuple(cut)
-        posterior = terms.one_term(self._posterior(), cut)
+        posterior = terms.one_term(self._posterior(), self._grid, cut)
         x = x if isinstance(cut, str) else terms.full_points(self.data.grid, cut, x)
         return prediction.predict(
-            posterior, self._mapped(x), return_variance, self.mean_module.constant.item() * (not cut)
+            posterior, self._grid, self._mapped(x), return_variance, self.mean_module.constant.item() * (not cut)
         )
 
     @for_each_output
@@ -237,7 +240,7 @@ class CutsGP(CutsExactGP):
                 Defaults to the training nodes. Or {cut: one sequence per axis}, for only those cuts, each on its own.
         """
         with torch.no_grad():
-            tables = increments(self._posterior(), nodes, self._coordinates)
+            tables = increments(self._posterior(), self._grid, nodes, self._coordinates)
             tables[()] = tables[()] + self.mean_module.constant
         return tables
 
@@ -254,7 +257,8 @@ class CutsGP(CutsExactGP):
                 uniform between the outermost nodes.
         """
         with torch.no_grad():
-            return sobol_indices(self._posterior(), *quadrature(self.data, measure))
+            posterior = self._posterior()
+            return sobol_indices(posterior, self._regression().on_the_grid(posterior), *quadrature(self.data, measure))
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """Each row's value less its prediction from all other rows, and the standard deviation of that difference.
@@ -319,7 +323,7 @@ class CutsGP(CutsExactGP):
             return super().__call__(*args, **kwargs)
         if not is_attached:
             return prediction.joint(
-                self._posterior(), self.mean_module.constant.item(), self._coordinates.of_points(*args)
+                self._posterior(), self._grid, self.mean_module.constant.item(), self._coordinates.of_points(*args)
             )
         if self._regression().is_noise_free:
             raise NotImplementedError(
@@ -332,6 +336,11 @@ class CutsGP(CutsExactGP):
         """What `gpytorch_cuts.solver_info` reports: of several outputs, the least exact."""
         infos = [model._posterior().info() for model in self._parts]
         return next((info for info in infos if info.name != "direct"), infos[0])
+
+    @property
+    def _grid(self) -> IncompleteGrid:
+        """As the modules see it."""
+        return self._mapped_data.grid
 
     def _mapped(self, x: Any) -> Any:
         if isinstance(x, IncompleteGrid):

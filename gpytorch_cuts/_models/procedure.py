@@ -10,20 +10,14 @@ from tqdm import tqdm
 
 from .._data.data import shared_fits
 from .._errors import are_complaints_held
+from .._factors.factor import SolverInfo
 from .._progress import progress_bar
 from . import recipes
-from .checks.check import Finding, FittedModel
-from .checks.findings import FOR_GRADIENTS, FOR_VALUES, Checks
-from .fitting.calibration import calibrate
-from .fitting.candidates import Candidates
-from .fitting.default_fit import fit_best_candidate
-from .fitting.gradient_candidates import GradientCandidates
-from .fitting.gradient_tests import GradientTests
-from .fitting.held_out import HeldOut
-from .fitting.remainder_fit import fit_remainder
+from .checks.check import Finding
+from .checks.findings import checks_for
+from .fitting.default_fit import DefaultFit
 from .fitting.summary import DataSummary
 from .fitting.warm_start import has_stand_in, newton_steps, warm_start
-from .gradient_regression import GradientRegression
 from .optimiser.methods import optimise
 from .optimiser.result import FitOptions, FitResult, Outcome, not_started, report
 from .optimiser.search import Search
@@ -69,19 +63,12 @@ def _fit(regression: Regression, previous: FitResult | None, options: FitOptions
         if not isinstance(regression.kernel, recipes.AdaptiveKernel):
             outcome = _maximise_likelihood(regression, previous, options, bar)
         else:
-            summary = DataSummary.of(regression)
-            tests, checks = _tests_and_checks(regression, summary)
-            outcome = _fit_default(regression, summary, tests, previous, options, bar)
+            outcome, fit = _fit_default(regression, previous, options, bar)
+            outcome = _describe(fit, outcome)
             bar.set_description_str("Looking for wrong values")
-            findings = checks.findings(FittedModel(regression, tests, summary.values))
+            findings = checks_for(regression).findings(fit)
         bar.set_description_str(f"Fitted a {outcome.result.model} model")
     return _Fit(regression.state(), outcome, findings)
-
-
-def _tests_and_checks(regression: Regression, summary: DataSummary) -> tuple[HeldOut, Checks]:
-    if isinstance(regression, GradientRegression):
-        return GradientTests(regression, summary.values), FOR_GRADIENTS
-    return HeldOut(regression.data, regression.mean.constant.item(), summary.values), FOR_VALUES
 
 
 def _maximise_likelihood(regression: Regression, previous: FitResult | None, options: FitOptions, bar: tqdm) -> Outcome:
@@ -97,44 +84,41 @@ def _maximise_likelihood(regression: Regression, previous: FitResult | None, opt
 
 
 def _fit_default(
-    regression: Regression,
-    summary: DataSummary,
-    tests: HeldOut,
-    previous: FitResult | None,
-    options: FitOptions,
-    bar: tqdm,
-) -> Outcome:
+    regression: Regression, previous: FitResult | None, options: FitOptions, bar: tqdm
+) -> tuple[Outcome, DefaultFit]:
     """A fit depends on no earlier one. But if it is cut short, it leaves a model that was fitted as it was."""
     if not options.max_steps:
         nothing = not_started()
-        return _describe(regression, nothing._replace(result=previous or nothing.result))
+        outcome = nothing._replace(result=previous or nothing.result)
+        return outcome, DefaultFit(regression, options, bar)
     if previous is not None:
         # Repeating the earlier steps is the same as going on from them.
         steps = options.max_steps + previous.steps * (not previous.converged)
         options = replace(options, max_steps=steps, tolerance=min(options.tolerance, previous.tolerance))
-    before = regression.state()
+    before, fit = regression.state(), DefaultFit(regression, options, bar)
     try:
-        kind = GradientCandidates if isinstance(regression, GradientRegression) else Candidates
-        outcome = fit_best_candidate(regression, kind(regression, summary, options, bar), tests)
+        outcome = fit.keep_best_candidate()
         if previous is not None and previous.converged and not outcome.result.converged:
             regression.restore(before)
             complaint = f"The fit did not converge: {outcome.result.message}. The model of the earlier fit was kept."
-            return _describe(regression, Outcome(previous, [complaint]))
+            return Outcome(previous, [complaint]), fit
         bar.set_description_str("Setting the error bars")
-        if options.calibrate:
-            calibrate(regression, tests)
-        else:
-            fit_remainder(regression, tests, is_rough=False)
+        fit.set_error_bars()
     except BaseException as error:
         if previous is not None or not isinstance(error, KeyboardInterrupt):
             regression.restore(before)
         raise
-    return _describe(regression, outcome._replace(result=replace(outcome.result, tolerance=options.tolerance)))
+    return outcome._replace(result=replace(outcome.result, tolerance=options.tolerance)), fit
 
 
-def _describe(regression: Regression, outcome: Outcome) -> Outcome:
+def _describe(fit: DefaultFit, outcome: Outcome) -> Outcome:
     """With the likelihood and the solver of the model as it now is."""
-    objective, info, complaints = regression.assessment()
+    regression = fit.regression
+    if regression.kernel.matern.is_in_use and fit.solved[0].is_estimated:
+        # The probes would take longer than the fit did, so the likelihood of its boxes stands.
+        objective, info, complaints = outcome.result.objective, SolverInfo("iterative", ""), fit.solved[1]
+    else:
+        objective, info, complaints = regression.assessment()
     result = replace(
         outcome.result,
         objective=objective,
@@ -142,6 +126,6 @@ def _describe(regression: Regression, outcome: Outcome) -> Outcome:
         logdet_error=info.logdet_error,
         residual=info.residual,
         model="noise-free" if regression.is_noise_free else "noisy",
-        family="product" if regression.kernel.is_product else "additive",
+        family=regression.kernel.family_name,
     )
     return Outcome(result, list(dict.fromkeys(outcome.complaints + complaints)))

@@ -14,6 +14,7 @@ from gpytorch.priors import GammaPrior, NormalPrior
 from torch import Tensor, nn
 
 from .._gpytorch.additive import CutsAdditiveKernel, falling_variances, mean_spacing
+from .._gpytorch.matern_forms import Form, MaternForms, WithMaternForms
 from .._gpytorch.placement import Placement
 from .._grid.family import CutFamily
 from .._grid.grid import IncompleteGrid
@@ -24,9 +25,10 @@ from .._kernels.peak import with_peak
 from .._kernels.polynomial import with_polynomials
 from .._kernels.product import product_function
 from .._kernels.remainder import Remainder
+from .table import Table
 
 RECIPES = ("default", "paper")
-FAMILIES = ("auto", "additive", "product")
+FAMILIES = ("auto", "additive", "product", "radial")
 #: The least noise, as a share of the data's variance. Below it float64 cannot tell noise from rounding.
 NOISE_FLOOR = 1e-10
 _PAPER_NOISE = 1e-3
@@ -88,16 +90,16 @@ class StandardisingKernel(CutsAdditiveKernel):
         return self.output_scale.new_zeros(())
 
 
-class AdaptiveKernel(StandardisingKernel):
+class AdaptiveKernel(WithMaternForms, StandardisingKernel):
     """The default recipe: an `EnvelopeKernel` per mode, and a factor on each cut's variance.
 
     A fit may give a mode a polynomial kernel instead, which keeps only the envelope's amplitude. Or it may choose the
-    product family: order_variances[0] * prod((1 + k_d) / (1 + amplitude[d]) for every mode d).
+    product family: order_variances[0] * prod((1 + k_d) / (1 + amplitude[d]) for every mode d). For a table
+    it may also choose a form of `matern`.
     """
 
-    def __init__(
-        self, grid: IncompleteGrid, output_scale: float, reach: Tensor, family: CutFamily, **kwargs: Any
-    ) -> None:
+    def __init__(self, table: Table, output_scale: float, reach: Tensor, family: CutFamily, **kwargs: Any) -> None:
+        grid = table.data.grid
         base, bounds = EnvelopeKernel(_ALPHA, batch_shape=torch.Size([grid.num_modes])), LogInterval(1e-12, 1e6)
         super().__init__(
             grid, grid.reference, reach, output_scale, base_kernel=base, order_variance_constraint=bounds, **kwargs
@@ -117,8 +119,9 @@ class AdaptiveKernel(StandardisingKernel):
         self.register_buffer("jitter", torch.zeros((), dtype=torch.float64))
         self.register_buffer("polynomial_roots", torch.zeros_like(grid.slots))
         self.register_buffer("polynomial_gains", torch.zeros_like(grid.slots))
+        self.matern = MaternForms(table.spacings())
         with torch.no_grad():
-            function = super().function()
+            function = StandardisingKernel.function(self)
             guess = Remainder.predicted(self.order_variances[: family.level + 1], function.typical(), family.level)
         self.register_buffer("remainder_variances", guess.variances)
         self.register_buffer("remainder_decay", guess.decay)
@@ -141,7 +144,16 @@ class AdaptiveKernel(StandardisingKernel):
     def cut_factors(self, value: Tensor) -> None:
         self.raw_cut_factors.data.copy_(CUT_FACTOR_RANGE * torch.atanh(value.log() / CUT_FACTOR_RANGE))
 
-    def function(self, nodes: Tensor | None = None) -> KernelFunction:
+    def matern_variance(self) -> Tensor:
+        return self.matern.variance * (self.output_scale * self.calibration) ** 2
+
+    @property
+    def family_name(self) -> str:
+        if self.matern.is_in_use:
+            return "radial" if self.matern.is_radial else "product"
+        return "product" if self.is_product else "additive"
+
+    def smooth_function(self, nodes: Tensor | None) -> KernelFunction:
         """With the remainder, and with `calibration`, a factor on the standard deviation."""
         function, calibration = self.uncalibrated(nodes), float(self.calibration)
         if not self.is_product:
@@ -194,6 +206,7 @@ class AdaptiveKernel(StandardisingKernel):
     @torch.no_grad()
     def reset(self, is_product: bool) -> None:
         """Where the fit of either family starts, whatever came before. Frozen parameters stay."""
+        self.matern.reset(Form.NONE)
         self.is_product.fill_(is_product)
         self.is_anchored.fill_(True)
         self.has_peak.fill_(False)
@@ -223,6 +236,8 @@ class AdaptiveKernel(StandardisingKernel):
 
     def penalty(self) -> Tensor:
         """Minus the log density of weak normal priors on the raw parameters, which keep small fits steady."""
+        if self.matern.is_in_use:
+            return self.matern.penalty()
         return self.base_penalty() + (self.raw_cut_factors / CUT_FACTOR_WIDTH).square().sum() / 2
 
     def base_penalty(self) -> Tensor:
@@ -234,11 +249,12 @@ class AdaptiveKernel(StandardisingKernel):
         return torch.stack(shifts).square().sum() / 2
 
 
-def build_kernel(recipe: str, grid: IncompleteGrid, output_scale: float, **options: Any) -> StandardisingKernel:
+def build_kernel(recipe: str, table: Table, output_scale: float, **options: Any) -> StandardisingKernel:
+    grid = table.data.grid
     if recipe == "paper":
         return _paper_kernel(grid, output_scale, **options)
     reach = (grid.slots - grid.slots[:, :1]).abs().amax(1)
-    return AdaptiveKernel(grid, output_scale, reach, grid.layout.family, **options)
+    return AdaptiveKernel(table, output_scale, reach, grid.layout.family, **options)
 
 
 def check_family(family: str, kernels: list[StandardisingKernel]) -> None:
@@ -249,6 +265,8 @@ def check_family(family: str, kernels: list[StandardisingKernel]) -> None:
             'family="product" needs the default recipe with its own base kernel. For any other base kernel, use '
             "CutsProductKernel in an ExactGP."
         )
+    if family == "radial" and not all(type(one) is AdaptiveKernel for one in kernels):
+        raise ValueError('family="radial" needs the default recipe, and values without gradients.')
 
 
 def _paper_kernel(grid: IncompleteGrid, output_scale: float, **options: Any) -> StandardisingKernel:

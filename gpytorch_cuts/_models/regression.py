@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import torch
+from linear_operator.operators import ConstantDiagLinearOperator
 from torch import Tensor
 
 from .._contractions.autograd import plain_tensors
@@ -15,12 +16,16 @@ from .._errors import held_complaints
 from .._factors.factor import SolverInfo
 from .._gpytorch.likelihood import log_likelihood
 from .._gpytorch.operators.noisy import NoisyCutsOperator
+from .._gpytorch.strategy import posterior_under
+from .._gpytorch.sums import sum_operator
 from .._kernels.function import KernelFunction
+from .._kernels.parts import SumFunction
 from .._operators.operator import added
 from .._operators.rows import Rows
 from .._posterior.columns import ValueColumns
-from .._posterior.posterior import Posterior, condition, posterior_of
-from .recipes import StandardisingKernel
+from .._posterior.posterior import Posterior, condition, posterior_of, posterior_on_grid
+from .recipes import NUGGET, AdaptiveKernel, StandardisingKernel
+from .table import Table
 
 
 @dataclass
@@ -48,6 +53,24 @@ class Regression:
     def is_noise_free(self) -> bool:
         return bool(self.likelihood.noise.max() == 0)
 
+    @property
+    def _is_matern(self) -> bool:
+        return isinstance(self.kernel, AdaptiveKernel) and self.kernel.matern.is_in_use
+
+    @property
+    def is_interpolating(self) -> bool:
+        """Whether the triangular solver takes it. A Matérn form without noise is solved with a jitter instead."""
+        return self.is_noise_free and not self._is_matern
+
+    @property
+    def solved_noise(self) -> Tensor:
+        """One variance or one for each row, for a regression that is not interpolating."""
+        return self.likelihood.noise + self._in_units(self.kernel.jitter) * self.is_noise_free
+
+    @cached_property
+    def table(self) -> Table:
+        return Table(self.data)
+
     @cached_property
     @plain_tensors()
     def rows(self) -> Rows:
@@ -73,7 +96,15 @@ class Regression:
         noise = self.likelihood.noise_covar(shape=torch.Size([len(self.data)]))
         if self.count < len(self.data):
             noise = self._noise_of_first_rows(noise)
+        if self._is_matern and self.is_noise_free:
+            noise = ConstantDiagLinearOperator(self.solved_noise, self.count)
+        if self._is_solved_by_terms:
+            return sum_operator(self.kernel, self.table.placement, self.table.x, self.table.x) + noise
         return self.kernel.operator(self.rows, self.extra_x) + noise
+
+    @property
+    def _is_solved_by_terms(self) -> bool:
+        return self._is_matern and self.kernel.is_solved_by_terms(self.table.placement)
 
     def _noise_of_first_rows(self, noise: Any) -> Any:
         if len(self.likelihood.noise) == 1:
@@ -120,7 +151,7 @@ class Regression:
 
     def objective(self) -> tuple[Tensor, float, SolverInfo]:
         """Without noise, repeated rows count once, and the extra rows have no share in the gradient."""
-        if self.is_noise_free:
+        if self.is_interpolating:
             return self._objective_without_noise()
         covariance = self.covariance()
         value = self.standardised(log_likelihood(covariance, self.residuals()) / self.count)
@@ -161,14 +192,41 @@ class Regression:
     @plain_tensors()
     def posterior(self, is_rough: bool = False) -> Posterior:
         """At the present hyperparameters. With `is_rough` it need only be close, which can save time with gradients."""
+        if self._is_solved_by_terms:
+            with torch.no_grad():
+                return posterior_under(self.covariance(), self.residuals())
         function = self._fixed_function()
-        if not self.is_noise_free:
+        if not self.is_interpolating:
             return posterior_of(function, self.covariance().system(), self.residuals(), self.extra_x)
         values = torch.cat([self.grid_residuals(), self.residuals()[self.count - len(self.extra_x) :]])
         jitter = self.rounding + self._in_units(self.kernel.jitter)
         noise = torch.zeros_like(values)
         noise[len(self.data.grid) :] = jitter
         return condition(ValueColumns(function, self.extra_x), values, noise, jitter=jitter, rounding=self.rounding)
+
+    def on_the_grid(self, posterior: Posterior) -> Posterior:
+        """Itself, or for a sum of terms the Matérn product that interpolates its mean on the grid."""
+        if not isinstance(posterior.function, SumFunction):
+            return posterior
+        grid, kernel = self.data.grid, self.kernel
+        values = posterior.mean.on_grid(grid)[:, 0]
+        return posterior_on_grid(replace(kernel.matern_product(grid), nugget=NUGGET), values, 0.0)
+
+    def misses(self, posterior: Posterior) -> Tensor:
+        """Each row's value less the posterior mean there."""
+        means = torch.cat([posterior.mean.on_grid(self.data.grid), posterior.mean_at(self.extra_x)])
+        return self.residuals() - self.rows.distribute(means)[:, 0]
+
+    def precision_without_noise(self, posterior: Posterior) -> tuple[Tensor, Tensor]:
+        """P y and the diagonal of P, the inverse covariance of an interpolating regression's rows."""
+        rows, factor = self.rows, posterior.factor
+        weights = rows.distribute(factor.operator.to_point_weights(posterior.weights)[:, 0])
+        diagonal = rows.distribute(factor.inverse_diagonal())
+        if rows.is_plain:
+            return weights, diagonal
+        # A repeated row is known from its twin, to within the rounding.
+        is_repeated = rows.distribute(rows.collect(torch.ones_like(weights)) > 1)
+        return weights.masked_fill(is_repeated, 0.0), diagonal.masked_fill(is_repeated, 1 / max(self.rounding, 1e-300))
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name in self.__dataclass_fields__}

@@ -6,8 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._contractions.autograd import in_pieces, plain_tensors
+from .._contractions.autograd import in_pieces, plain_tensors, slices
 from .._contractions.cross import column_blocks
+from .._grid.grid import IncompleteGrid
 from .._kernels.parts import SumFunction
 from .._operators.operator import Operator
 from .._operators.sum import Sites
@@ -16,6 +17,7 @@ from .columns import Columns
 
 #: From this many points on, one product with the whole matrix is quicker than their columns.
 _MANY_POINTS = 64
+_POINTS_AT_ONCE = 1 << 18
 
 
 class PointColumns(Columns):
@@ -71,6 +73,11 @@ class PointSum:
         if len(x) - is_off.sum() < _MANY_POINTS:
             return self._anywhere(x)
         return self._at_sites[positions].index_put_((is_off,), self._anywhere(x[is_off]))
+
+    def on_grid(self, target: IncompleteGrid) -> Tensor:
+        """len(target) x k."""
+        chunks = slices(len(target), _POINTS_AT_ONCE)
+        return in_pieces(lambda chunk: self.at_points(target.points(chunk.start, chunk.stop)), chunks)
 
     def _anywhere(self, x: Tensor) -> Tensor:
         function, points = self._columns.function, self._columns.points

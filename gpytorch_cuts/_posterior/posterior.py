@@ -24,6 +24,8 @@ from .routes.solved import Route
 
 #: An iteration over the exceptions costs about as much as factorising this many of them.
 _SOLVES_PER_ITERATION = 10
+#: A bound on the variances is close if it exceeds them by no more than this share, at so many points.
+_CLOSE, _CHECKED_POINTS = 0.1, 8
 
 
 class Posterior:
@@ -120,9 +122,26 @@ class Posterior:
             return masked is not None and not (masked.is_direct or masked.could_be_direct)
         return isinstance(core, IterativeFactor) and isinstance(self.columns, PointColumns)
 
+    @property
+    def is_estimated(self) -> bool:
+        """Whether the log-determinant and the left-out residuals take probes, at a solve for each."""
+        masked = self.route.masked
+        return isinstance(self.route.core, IterativeFactor) or (masked is not None and not masked.is_direct)
+
     def quick_variance(self, x: Tensor) -> Tensor:
         """The same, or where that `iterates` an upper bound on it."""
         return self._nearby.at(x) if self.iterates else self.variance(x)
+
+    def close_variance(self, x: Tensor) -> Tensor:
+        """That bound, if solves for a sample of the points show that it is close. Otherwise the variance itself."""
+        if not self.iterates or len(x) <= 2 * _CHECKED_POINTS:
+            return self.variance(x)
+        bounds = self._nearby.at(x)
+        with torch.no_grad():
+            checked = bounds.argsort()[torch.linspace(0, len(x) - 1, _CHECKED_POINTS).long()]
+            slack = bounds[checked] - (1 + _CLOSE) * self.variance(x[checked])
+        # The variance at a row may be next to nothing, and then its share does not matter.
+        return bounds if slack.max() <= _CLOSE * bounds.mean() else self.variance(x)
 
     @cached_property
     def _nearby(self) -> NearbyVariances:

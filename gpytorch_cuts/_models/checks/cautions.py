@@ -7,13 +7,14 @@ from torch.nn.functional import pad
 
 from ..._contractions.lines import line_tables
 from ..._grid.grid import IncompleteGrid
+from ..fitting.default_fit import DefaultFit
 from ..fitting.held_out import HeldOut
 from ..fitting.polynomial_fit import LEAST_NODES
 from ..gradient_regression import GradientRegression
 from ..left_out import leave_one_out
 from ..recipes import NOISE_FLOOR
 from ..regression import Regression
-from .check import Finding, FittedModel
+from .check import Finding
 
 #: A fault of a mode that is below this share of the values' standard deviation is let pass.
 _NEGLIGIBLE = 0.02
@@ -26,7 +27,7 @@ _DISTRUSTED = 0.3
 _MOST_NAMED = 5
 
 
-def contradicting_extra_rows(model: FittedModel) -> list[Finding]:
+def contradicting_extra_rows(model: DefaultFit) -> list[Finding]:
     calibration = float(model.regression.kernel.calibration)
     if calibration <= _CONTRADICTION or not model.regression.data.num_extra:
         return []
@@ -38,10 +39,10 @@ def contradicting_extra_rows(model: FittedModel) -> list[Finding]:
     return [Finding(message)]
 
 
-def kinks_or_too_few_nodes(model: FittedModel) -> list[Finding]:
+def kinks_or_too_few_nodes(model: DefaultFit) -> list[Finding]:
     regression, grid = model.regression, model.regression.data.grid
     noise, least = float(regression.likelihood.noise.mean()), _NEGLIGIBLE * float(regression.kernel.output_scale)
-    if modes := [mode for mode in range(grid.num_modes) if _has_kink(grid, model.values, mode, noise, least)]:
+    if modes := [mode for mode in range(grid.num_modes) if _has_kink(grid, model.summary.values, mode, noise, least)]:
         message = (
             f"The function seems to have a kink or a step along {_named(modes)}. The model is smooth, so along there "
             "its error bars may be too narrow. Model each side of it separately, or add rows off the grid."
@@ -57,16 +58,13 @@ def kinks_or_too_few_nodes(model: FittedModel) -> list[Finding]:
     return [Finding(message)]
 
 
-def missed_rows(model: FittedModel) -> list[Finding]:
+def missed_rows(model: DefaultFit) -> list[Finding]:
     """A very smooth kernel cannot bend to one wrong value in float64."""
     regression = model.regression
-    if not regression.is_noise_free:
+    if not regression.is_interpolating:
         return []
-    data, posterior = regression.data, regression.posterior()
-    means = regression.rows.distribute(torch.cat([posterior.mean.on_grid(data.grid), posterior.mean_at(data.extra_x)]))[
-        :, 0
-    ]
-    miss = float((means - regression.residuals()).abs().max())
+    data, posterior = regression.data, model.solved[0]
+    miss = float(regression.misses(posterior).abs().max())
     if miss <= 3 * NOISE_FLOOR**0.5 * regression.kernel.output_scale:
         return []
     residuals, deviations = leave_one_out(regression, posterior)
@@ -78,7 +76,7 @@ def missed_rows(model: FittedModel) -> list[Finding]:
     return [Finding(message)]
 
 
-def distrusted_gradients(model: FittedModel) -> list[Finding]:
+def distrusted_gradients(model: DefaultFit) -> list[Finding]:
     regression = model.regression
     assert isinstance(regression, GradientRegression)
     slopes, scales = regression.residual_table()[:, 1:], regression.kernel.input_scale.square()

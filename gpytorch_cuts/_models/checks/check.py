@@ -3,19 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from torch import Tensor
-
-from ..fitting.held_out import HeldOut
-from ..regression import Regression
-
-
-class FittedModel(NamedTuple):
-    """One output of the default recipe after its fit, and what that has found out about the data."""
-
-    regression: Regression
-    tests: HeldOut
-    #: One per grid point, less the mean, with estimates for those that are missing.
-    values: Tensor
+from ..fitting.default_fit import DefaultFit
 
 
 class Finding(NamedTuple):
@@ -28,4 +16,4 @@ class Finding(NamedTuple):
 
 
 #: A check sets a fitted model against its data. It changes nothing and warns of nothing, so no fit depends on one.
-Check = Callable[[FittedModel], list[Finding]]
+Check = Callable[[DefaultFit], list[Finding]]

@@ -8,7 +8,8 @@ import numpy as np
 
 from ..._contractions.lines import line_tables
 from ..._data.data import IncompleteGridData
-from .check import Finding, FittedModel
+from ..fitting.default_fit import DefaultFit
+from .check import Finding
 
 #: Nodes in a window. More would be exact for higher degrees, but magnify noise.
 _MOST_NODES = 4
@@ -20,7 +21,7 @@ _LEAST_FACTOR = 1.5
 _MOST_NAMED = 5
 
 
-def contradicting_gradients(model: FittedModel) -> list[Finding]:
+def contradicting_gradients(model: DefaultFit) -> list[Finding]:
     return contradictions_in(model.regression.data)
 
 

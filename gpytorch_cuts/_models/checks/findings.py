@@ -4,8 +4,10 @@ from typing import NamedTuple
 
 import torch
 
+from ..fitting.default_fit import DefaultFit
+from ..regression import Regression
 from .cautions import contradicting_extra_rows, distrusted_gradients, kinks_or_too_few_nodes, missed_rows
-from .check import Check, Finding, FittedModel
+from .check import Check, Finding
 from .contradictions import contradicting_gradients
 from .outliers import wrong_values, wrong_values_or_gradients
 
@@ -16,7 +18,7 @@ class Checks(NamedTuple):
     of_the_kernel: tuple[Check, ...]
 
     @torch.no_grad()
-    def findings(self, model: FittedModel) -> list[Finding]:
+    def findings(self, model: DefaultFit) -> list[Finding]:
         found = [finding for check in self.of_the_data for finding in check(model)]
         if any(finding.rows for finding in found):
             return found
@@ -24,5 +26,11 @@ class Checks(NamedTuple):
 
 
 _OF_ANY_KERNEL = contradicting_extra_rows, kinks_or_too_few_nodes
-FOR_VALUES = Checks((wrong_values,), (missed_rows, *_OF_ANY_KERNEL))
-FOR_GRADIENTS = Checks((contradicting_gradients, wrong_values_or_gradients), (distrusted_gradients, *_OF_ANY_KERNEL))
+
+
+def checks_for(regression: Regression) -> Checks:
+    if regression.data.has_gradients:
+        return Checks((contradicting_gradients, wrong_values_or_gradients), (distrusted_gradients, *_OF_ANY_KERNEL))
+    if regression.kernel.matern.is_in_use:
+        return Checks((wrong_values,), (contradicting_extra_rows,))
+    return Checks((wrong_values,), (missed_rows, *_OF_ANY_KERNEL))

@@ -8,10 +8,12 @@ import torch
 
 from ..._contractions.autograd import plain_tensors
 from ..._factors.system import System
+from ..fitting.default_fit import DefaultFit
+from ..fitting.summary import is_quick_to_summarise
 from ..gradient_regression import GradientRegression
 from ..regression import Regression
 from ..roughness.spikes import find_spikes
-from .check import Finding, FittedModel
+from .check import Finding
 from .mismatches import find_mismatches
 
 #: The chance that Gaussian noise gets any row named, however many rows there are.
@@ -31,11 +33,13 @@ _MOST_LISTED = 20
 
 
 @plain_tensors()
-def wrong_values(model: FittedModel) -> list[Finding]:
+def wrong_values(model: DefaultFit) -> list[Finding]:
     regression = model.regression
-    errors = _spiky_rows(regression)
+    is_quick = not regression.kernel.matern.is_in_use or is_quick_to_summarise(regression.data)
+    errors = _spiky_rows(regression) if is_quick and not regression.data.labels.categories else {}
     # A model that lacks the highest terms takes them for noise, which is then far from Gaussian.
-    if regression.kernel.has_all_terms and not regression.is_noise_free and len(errors) < _MOST_SOLVES:
+    is_noisy = regression.kernel.has_all_terms and not regression.is_noise_free
+    if is_noisy and len(errors) < _MOST_SOLVES and not model.solved[0].is_estimated:
         system = regression.covariance().system()
         # An iterative solver only estimates the residuals' variances, and an exact one could cost more than the fit.
         if system.info().name == "direct":
@@ -44,7 +48,7 @@ def wrong_values(model: FittedModel) -> list[Finding]:
 
 
 @plain_tensors()
-def wrong_values_or_gradients(model: FittedModel) -> list[Finding]:
+def wrong_values_or_gradients(model: DefaultFit) -> list[Finding]:
     regression = model.regression
     assert isinstance(regression, GradientRegression)
     mismatches = find_mismatches(regression)

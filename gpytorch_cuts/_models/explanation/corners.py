@@ -1,4 +1,4 @@
-"""The terms of a product model. Its kernel has none, so they are defined by its values at the corners of a box.
+"""The terms of a product or a radial model. Its kernel has none, so they come from the corners of a box.
 
 The box reaches from the reference to the point. The term of a cut is the alternating sum over the corners in the cut's
 modes, which is its n-mode increment.
@@ -12,37 +12,36 @@ from torch import Tensor
 
 from ..._contractions.cross import column_blocks
 from ..._contractions.cut_sums import sums_over_supercuts
+from ..._grid.grid import IncompleteGrid
 from ..._posterior.posterior import Posterior
 
 
 class CornerSum:
     """The posterior of a weighted sum over corners. Each corner displaces some modes, and has the others at rest."""
 
-    def __init__(self, posterior: Posterior, weights: dict[tuple[int, ...], float]) -> None:
-        self.function = posterior.function
-        assert self.function.grid is not None
+    def __init__(self, posterior: Posterior, grid: IncompleteGrid, weights: dict[tuple[int, ...], float]) -> None:
         self._posterior = posterior
-        self._reference = self.function.grid.reference
+        self._reference = grid.reference
         self._weights = torch.tensor(list(weights.values()), dtype=torch.float64)
         self._is_displaced = torch.zeros(len(weights), len(self._reference), dtype=torch.bool)
         for row, modes in zip(self._is_displaced, weights, strict=True):
             row[list(modes)] = True
 
     @classmethod
-    def of_cut(cls, posterior: Posterior, cut: tuple[int, ...]) -> "CornerSum":
+    def of_cut(cls, posterior: Posterior, grid: IncompleteGrid, cut: tuple[int, ...]) -> "CornerSum":
         faces = (face for order in range(len(cut) + 1) for face in itertools.combinations(cut, order))
-        return cls(posterior, {face: (-1.0) ** (len(cut) - len(face)) for face in faces})
+        return cls(posterior, grid, {face: (-1.0) ** (len(cut) - len(face)) for face in faces})
 
     @classmethod
-    def of_remainder(cls, posterior: Posterior) -> "CornerSum":
+    def of_remainder(cls, posterior: Posterior, grid: IncompleteGrid) -> "CornerSum":
         """The whole less the terms of all the grid's cuts."""
-        family = posterior.function.layout.family
+        family = grid.layout.family
         ones = torch.ones(len(family), 1, dtype=torch.float64)
         shares = sums_over_supercuts(family, ones, -ones.new_ones(family.num_modes, 1))[:, 0].tolist()
         weights = {cut: -share for cut, share in zip(family, shares, strict=True) if share}
         whole = tuple(range(family.num_modes))
         weights[whole] = weights.get(whole, 0.0) + 1
-        return cls(posterior, weights)
+        return cls(posterior, grid, weights)
 
     def mean_at(self, x: Tensor) -> Tensor:
         values = [self._posterior.mean_at(corners.flatten(0, 1)).view(corners.shape[:2]) for corners in self._of(x)]

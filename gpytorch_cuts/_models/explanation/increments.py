@@ -19,15 +19,14 @@ from ..._posterior.means.hermite import HermiteMean
 from ..._posterior.means.series import SeriesMean
 from ..._posterior.posterior import Posterior
 from .corners import CornerSum
+from .terms import cuts_of, has_own_terms
 
 #: Per cut, the nodes of each of its modes, which ascend.
 _Axes = dict[Cut, list[Tensor]]
 
 
-def increments(posterior: Posterior, nodes: Any, coordinates: Coordinates) -> dict[Cut, Tensor]:
+def increments(posterior: Posterior, grid: IncompleteGrid, nodes: Any, coordinates: Coordinates) -> dict[Cut, Tensor]:
     """The terms of the training cuts, or of those that `nodes` names, over exactly the nodes named."""
-    grid = posterior.function.grid
-    assert grid is not None
     if isinstance(nodes, Mapping):
         return _on_own_nodes(posterior, grid, nodes, coordinates)
     layout = grid.layout
@@ -38,14 +37,14 @@ def increments(posterior: Posterior, nodes: Any, coordinates: Coordinates) -> di
     if nodes is not None:
         named = [coordinates.of_mode(mode, values) for mode, values in enumerate(named)]
     if layout.is_cut_grid:
-        return _through_a_grid(posterior, grid, named, posterior.function.family)
+        return _through_a_grid(posterior, grid, named, cuts_of(posterior, grid))
     # On a sparse grid's own nodes each term stops at the last node that its cut uses, as the data's do.
     boxes = (box for table in layout.boxes for box in table.tolist())
     axes = {
         cut: [named[mode].flatten()[: size + 1 if nodes is None else None] for mode, size in zip(cut, box, strict=True)]
         for cut, box in zip(layout.family, boxes, strict=True)
     }
-    return _on_a_sparse_grid(posterior, axes)
+    return _on_a_sparse_grid(posterior, grid, axes)
 
 
 def _on_own_nodes(
@@ -70,7 +69,7 @@ def _on_own_nodes(
             on_shared = _through_a_grid(posterior, grid, named, cuts)
             terms |= {cut: on_shared[cut] for cut in cuts}
     else:
-        terms = _on_a_sparse_grid(posterior, axes)
+        terms = _on_a_sparse_grid(posterior, grid, axes)
     return {modes: terms[cut].permute([cut.index(mode) for mode in modes]) for cut, (modes, _) in given.items()}
 
 
@@ -104,18 +103,17 @@ def _through_a_grid(posterior: Posterior, grid: IncompleteGrid, named: list[Tens
     return terms
 
 
-def _on_a_sparse_grid(posterior: Posterior, axes: _Axes) -> dict[Cut, Tensor]:
-    if not posterior.function.is_product and not isinstance(posterior.mean, HermiteMean):
+def _on_a_sparse_grid(posterior: Posterior, grid: IncompleteGrid, axes: _Axes) -> dict[Cut, Tensor]:
+    if has_own_terms(posterior) and not isinstance(posterior.mean, HermiteMean):
         return _from_series(posterior.mean.as_series, axes)
-    grid, terms = posterior.function.grid, {}
-    assert grid is not None
+    terms = {}
     for cut, own in axes.items():
         shape = tuple(map(len, own))
         require_memory(8.0 * math.prod(shape) * grid.num_modes, f"A table of the cut {cut}", "Use fewer nodes.")
         points = grid.reference.repeat(*shape, 1)
         for axis, (mode, nodes) in enumerate(zip(cut, own, strict=True)):
             points[..., mode].movedim(axis, -1).copy_(nodes)
-        terms[cut] = CornerSum.of_cut(posterior, cut).mean_at(points.view(-1, grid.num_modes)).view(shape)
+        terms[cut] = CornerSum.of_cut(posterior, grid, cut).mean_at(points.view(-1, grid.num_modes)).view(shape)
     return terms
 
 

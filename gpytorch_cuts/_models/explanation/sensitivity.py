@@ -49,9 +49,9 @@ class SobolIndices(dict[tuple[int, ...], float]):
     remainder: float
 
 
-def sobol_indices(posterior: Posterior, points: Tensor, weights: Tensor) -> SobolIndices:
-    """Under the measure of count x D points and weights."""
-    mean = _steady_mean(posterior)
+def sobol_indices(posterior: Posterior, on_grid: Posterior, points: Tensor, weights: Tensor) -> SobolIndices:
+    """Under the measure of count x D points and weights. `on_grid` has that mean, or nearly so, in the grid's form."""
+    mean = _steady_mean(on_grid)
     family, by_cut, alone, in_all, variance, beyond = anova(mean, points, weights)
     unit = variance or math.inf
     shares, cuts = by_cut / unit, list(family)[1:]
@@ -63,7 +63,7 @@ def sobol_indices(posterior: Posterior, points: Tensor, weights: Tensor) -> Sobo
     x = points.gather(0, chosen.T)
     left_out = float((posterior.mean_at(x)[:, 0] - _on_the_cuts(mean, x)).var())
     indices.remainder = (left_out if beyond is None else beyond) / unit
-    doubt = math.sqrt((left_out + float(posterior.variance(x).mean())) / unit)
+    doubt = math.sqrt((left_out + float(posterior.quick_variance(x).mean())) / unit)
     indices.errors = dict(zip(cuts, _error_bars(shares[1:], doubt).tolist(), strict=True))
     indices.first_order_error = _error_bars(indices.first_order, doubt)
     indices.total_error = _error_bars(indices.total, doubt)

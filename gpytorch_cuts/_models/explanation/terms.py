@@ -8,17 +8,28 @@ import torch
 from torch import Tensor
 
 from ..._arrays import as_float64
-from ..._grid.family import parse_cut
+from ..._grid.family import CutFamily, parse_cut
 from ..._grid.grid import NODE_TOLERANCE, IncompleteGrid
+from ..._kernels.function import KernelFunction
 from ..._posterior.posterior import Posterior
 from .corners import CornerSum
 
 REMAINDER = "remainder"
 
 
-def one_term(posterior: Posterior, cut: tuple[int, ...] | str) -> Posterior | CornerSum:
+def has_own_terms(posterior: Posterior) -> bool:
+    """Whether the kernel is a sum of one term for each cut."""
+    return isinstance(posterior.function, KernelFunction) and not posterior.function.is_product
+
+
+def cuts_of(posterior: Posterior, grid: IncompleteGrid) -> CutFamily:
+    """Those of the data's grid, and with gradients also those that have one more mode."""
+    return posterior.function.family if isinstance(posterior.function, KernelFunction) else grid.layout.family
+
+
+def one_term(posterior: Posterior, grid: IncompleteGrid, cut: tuple[int, ...] | str) -> Posterior | CornerSum:
     """The posterior of one cut's term or of the remainder: the same solve, seen through that part of the kernel."""
-    function, family = posterior.function, posterior.function.family
+    function, family = posterior.function, cuts_of(posterior, grid)
     factors = torch.zeros(len(family), dtype=torch.float64)
     if not isinstance(cut, str):
         number = family.find(np.array([parse_cut(cut, family.num_modes, "cut")], np.int64))[0]
@@ -27,11 +38,14 @@ def one_term(posterior: Posterior, cut: tuple[int, ...] | str) -> Posterior | Co
                 f"The model has terms only for the cuts of its grid, and {cut} is not one of them. All other "
                 f"interactions together are the term {REMAINDER!r}."
             )
-        factors[number] = 1.0 if function.terms is None else function.terms[1][number]
+        factors[number] = 1.0
     elif cut != REMAINDER:
         raise ValueError(f"cut must be a tuple of modes, or {REMAINDER!r}; got {cut!r}.")
-    if function.is_product:
-        return CornerSum.of_remainder(posterior) if isinstance(cut, str) else CornerSum.of_cut(posterior, cut)
+    if not has_own_terms(posterior):
+        return (
+            CornerSum.of_remainder(posterior, grid) if isinstance(cut, str) else CornerSum.of_cut(posterior, grid, cut)
+        )
+    factors = factors if function.terms is None else factors * function.terms[1]
     part = replace(function, terms=(family, factors), remainder=function.remainder if cut == REMAINDER else None)
     return posterior.restricted(part)
 

@@ -17,6 +17,7 @@ from ..regression import Regression
 from .held_out import HeldOut, Residuals
 from .product_fit import MOST_ROWS
 from .remainder_fit import fit_remainder
+from .table_tests import LeftOut
 
 NORMAL_95 = 1.96
 #: The factor 1 counts as much as this many held-out rows that stand clear of the noise.
@@ -37,16 +38,37 @@ def calibrate(regression: Regression, tests: HeldOut) -> None:
     # would carry far from those rows. So the kernel is narrowed first.
     kernel.calibration.fill_(least)
     extra = fit_remainder(regression, tests, is_rough=False)
-    # Each test on the grid sees errors that the other cannot.
-    log_scale = max((_log_scale(test, least) for test in on_grid), default=0.0) - math.log(least)
-    if extra is not None:
-        weight = extra.weight / (extra.weight + max((test.weight for test in on_grid), default=0.0))
-        log_scale += weight * (_log_scale(extra, _LEAST_AT_EXTRA_ROWS) - log_scale)
-    scale = math.exp(log_scale) * optimism(regression)
+    scale = math.exp(_joint_log_scale(on_grid, extra, least)) * optimism(regression)
     kernel.calibration.fill_(least * scale)
     if extra is not None:
         # Only they can tell of the remainder.
         kernel.remainder_variances *= scale**2
+
+
+@torch.no_grad()
+def calibrate_on_table(regression: Regression, left_out: LeftOut) -> None:
+    """The same for a Matérn form, which has no remainder."""
+    regression.kernel.calibration.fill_(table_scale(left_out))
+
+
+def table_scale(left_out: LeftOut) -> float:
+    on_grid = [left_out.at_nodes]
+    if by_mode := left_out.whole_nodes.values():
+        errors, variances, noise = map(torch.cat, zip(*(own[:3] for own in by_mode), strict=True))
+        num_nodes = sum(own.weight for own in by_mode)
+        on_grid.append(Residuals(errors, variances, noise, left_out.at_nodes.weight, freedom=num_nodes))
+    extra = left_out.between_nodes if left_out.between_nodes.weight else None
+    return math.exp(_joint_log_scale([test for test in on_grid if len(test.errors)], extra, least=1.0))
+
+
+def _joint_log_scale(on_grid: list[Residuals], extra: Residuals | None, least: float) -> float:
+    """Beyond `least`: the weighted mean of what the tests on the grid and the extra rows ask for."""
+    # Each test on the grid sees errors that the other cannot.
+    log_scale = max((_log_scale(test, least) for test in on_grid), default=0.0) - math.log(least)
+    if extra is None:
+        return log_scale
+    weight = extra.weight / (extra.weight + max((test.weight for test in on_grid), default=0.0))
+    return log_scale + weight * (_log_scale(extra, _LEAST_AT_EXTRA_ROWS) - log_scale)
 
 
 def _log_scale(test: Residuals, least: float) -> float:

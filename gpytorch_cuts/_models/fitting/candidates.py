@@ -173,4 +173,6 @@ class Candidates:
         """Whether the user has said nothing that only the additive family could follow."""
         kernel = self._kernel
         is_free = kernel.raw_order_variances.requires_grad and kernel.raw_cut_factors.requires_grad
-        return is_free and kernel.has_envelope and kernel.has_all_terms
+        # Only the lines test a full grid, and along those it could not count as better.
+        can_win = len(self._regression.table.new_extra_rows) > 0 or not self._regression.data.grid.layout.is_full
+        return can_win and is_free and kernel.has_envelope and kernel.has_all_terms

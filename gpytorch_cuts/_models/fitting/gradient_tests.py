@@ -17,6 +17,9 @@ from ..gradient_rows import Part
 from ..roughness.along_lines import AlongLines, Misses
 from .held_out import HeldOut, Residuals
 
+#: So many rows show whether a kernel misses its own slopes.
+_SLOPE_ROWS = 32
+
 
 class GradientTests(HeldOut):
     def __init__(self, regression: GradientRegression, completed: Tensor) -> None:
@@ -36,9 +39,19 @@ class GradientTests(HeldOut):
         of_slopes = self._regression.noise_table()[:, 1:].mean(0) * self._reach.square()
         return self.lines.misses(as_gram(covariances), float(noise.mean()), of_slopes)
 
-    def _outer_test(self, function: KernelFunction, noise: Tensor) -> Tensor:
-        """It ranks no kernels. It would hide the slopes that show how large the order above the grid's is."""
-        return noise.new_zeros(0)
+    @property
+    def _tests_outer(self) -> bool:
+        """They would hide the slopes that show how large the order above the grid's is."""
+        return False
+
+    def _own_errors(self, posterior: Posterior) -> Tensor:
+        """With those of the slopes, over one gap between nodes."""
+        rows = self._own[:: len(self._own) // _SLOPE_ROWS + 1]
+        with torch.enable_grad():
+            x = self._inner.points_at(rows).requires_grad_()
+            [slopes] = torch.autograd.grad(posterior.mean_at(x).sum(), x)
+        errors = (self._table[self._kept[rows], 1:] - slopes) * self._reach / self._inner.layout.width
+        return torch.cat([super()._own_errors(posterior), errors[~errors.isnan()]])
 
     def _on_inner_grid(self, function: KernelFunction, noise: Tensor) -> Posterior:
         part, noises = self._inner_part, self._regression.noise_table()

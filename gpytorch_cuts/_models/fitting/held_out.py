@@ -21,11 +21,12 @@ from ..._kernels.function import KernelFunction
 from ..._posterior.posterior import Posterior, posterior_on_grid
 from ..roughness.along_lines import AlongLines, Misses
 from ..roughness.grid_lines import outermost_points
+from ..table import Table
 
 #: A test takes at most this many rows.
 _MOST_ROWS = 512
 #: The extra rows lie where the function is wanted, so each test on the grid counts only as much as this many of them.
-_GRID_WEIGHT = 5.0
+GRID_WEIGHT = 5.0
 #: An error in one test on the grid hardly matters once it is below this share of the other's.
 _MASKED = 0.03
 #: Errors below this share of the values' spread are all alike.
@@ -75,6 +76,8 @@ class Score(NamedTuple):
     #: The share of the lines' test that lies where the function is wanted but the extra rows do not reach.
     unseen: float = 0.0
     is_cut_grid: bool = True
+    #: The RMS by which a kernel without noise misses the very rows that it was given. It adds to every error.
+    missed: float = 0.0
 
     def loss(self, additive: "Score", assumptions: float = 0) -> float:
         """The weighted mean of the errors' logarithms, plus a margin for each assumption. Lower is better.
@@ -88,9 +91,9 @@ class Score(NamedTuple):
         # of which that along the lines is a part.
         on_grid = lines + _MASKED * self.outer, self.outer + (_MASKED if self.is_cut_grid else 1.0) * lines
         errors = *on_grid, self._pooled(lines - additive.lines)
-        total = sum(weight * math.log(error) for error, weight in zip(errors, self.weights, strict=True))
+        total = sum(weight * math.log(error + self.missed) for error, weight in zip(errors, self.weights, strict=True))
         # It is 0.5 without extra rows, and 0.1 with 40.
-        margin = _GRID_WEIGHT / (2 * _GRID_WEIGHT + self.weights[2])
+        margin = GRID_WEIGHT / (2 * GRID_WEIGHT + self.weights[2])
         return total / (sum(self.weights) or 1.0) + assumptions * margin
 
     def _pooled(self, lost_on_lines: float) -> float:
@@ -125,8 +128,9 @@ class HeldOut:
         self._outer = _some(generator, np.flatnonzero(is_held))
         self._outer_x = data.grid.points_at(self._outer)
         self.lines = AlongLines(data.grid, completed)
-        self._extra = _some(generator, np.arange(data.num_extra))
+        self._extra = _some(generator, Table(data).new_extra_rows)
         self._extra_y = data.train_y[len(data) - data.num_extra + self._extra] - offset
+        self._own = _some(generator, np.arange(len(kept)))
         # A design's extra rows sample its measure, which is all that is wanted.
         self._unseen = _share_beyond(data.grid, data.extra_x) if data.num_extra and data.measure is None else 0.0
 
@@ -134,11 +138,15 @@ class HeldOut:
     @plain_tensors()
     def score(self, function: KernelFunction, noise: Tensor, extra: Residuals | None) -> Score:
         lines = self.line_misses(function, noise).errors
-        outer = self._outer_test(function, noise)
+        is_exact = not noise.any()
+        posterior = self._on_inner_grid(function, noise) if is_exact or self._tests_outer else None
+        outer = self._outer_errors(posterior) if posterior and self._tests_outer else noise.new_zeros(0)
+        missed = self._size(self._own_errors(posterior)) if posterior and is_exact else 0.0
         off_grid = lines[:0] if extra is None else extra.errors
-        weights = _GRID_WEIGHT * bool(len(lines)), min(_GRID_WEIGHT, len(outer) / _GRID_WEIGHT), len(off_grid)
+        weights = GRID_WEIGHT * bool(len(lines)), min(GRID_WEIGHT, len(outer) / GRID_WEIGHT), len(off_grid)
         is_cut_grid = self._data.grid.layout.is_cut_grid
-        return Score(self._size(lines), self._size(outer), self._size(off_grid), weights, self._unseen, is_cut_grid)
+        sizes = self._size(lines), self._size(outer), self._size(off_grid)
+        return Score(*sizes, weights, self._unseen, is_cut_grid, missed)
 
     @torch.no_grad()
     @plain_tensors()
@@ -149,13 +157,13 @@ class HeldOut:
         if self._data.grid.layout.is_cut_grid:
             # Each mode's kernel was fitted to these very lines, which uses up one of their shapes.
             freedom = min(freedom, 1 + sum(count - 1 for count in self.lines.shape_counts()))
-        tests = [Residuals(misses.errors, misses.variances, misses.noise, _GRID_WEIGHT, freedom)]
+        tests = [Residuals(misses.errors, misses.variances, misses.noise, GRID_WEIGHT, freedom)]
         if len(self._outer) and not function.splits_by_cut:
             posterior = self._on_inner_grid(function, noise)
             # The terms of the cuts that the inner grid lacks are as uncertain as they ever were.
             x = self._outer_x
             variances = posterior.variance(x) + (function.paired(x, x) - posterior.function.paired(x, x)).clamp_min(0)
-            tests.append(Residuals(self._outer_errors(posterior), variances, noise.mean(), _GRID_WEIGHT))
+            tests.append(Residuals(self._outer_errors(posterior), variances, noise.mean(), GRID_WEIGHT))
         return [test for test in tests if len(test.errors)]
 
     def line_misses(self, function: KernelFunction, noise: Tensor) -> Misses:
@@ -170,10 +178,15 @@ class HeldOut:
         return ExtraRows.of(on_grid, data.extra_x[self._extra], self._extra_y, noise)
 
     def _size(self, errors: Tensor) -> float:
-        return float(errors.norm().nan_to_num(math.inf)) / math.sqrt(len(errors) or 1) + _NEGLIGIBLE * self._spread
+        return error_size(errors, self._spread)
 
-    def _outer_test(self, function: KernelFunction, noise: Tensor) -> Tensor:
-        return self._outer_errors(self._on_inner_grid(function, noise)) if len(self._outer) else noise.new_zeros(0)
+    @property
+    def _tests_outer(self) -> bool:
+        """Whether the outer points rank the kernels."""
+        return len(self._outer) > 0
+
+    def _own_errors(self, posterior: Posterior) -> Tensor:
+        return self._inner_values[self._own] - posterior.mean_at(self._inner.points_at(self._own))[:, 0]
 
     def _outer_errors(self, posterior: Posterior) -> Tensor:
         return self._values[self._outer] - posterior.mean_at(self._outer_x)[:, 0]
@@ -183,6 +196,11 @@ class HeldOut:
         terms = function.terms and (inner.layout.family, function.terms[1][self._inner_cuts])
         function = replace(function, grid=inner, nodes=inner.slots, terms=terms, remainder=None)
         return posterior_on_grid(function, self._inner_values, float(noise.mean()))
+
+
+def error_size(errors: Tensor, spread: float) -> float:
+    """Their RMS, for values of this standard deviation."""
+    return float(errors.norm().nan_to_num(math.inf)) / math.sqrt(len(errors) or 1) + _NEGLIGIBLE * spread
 
 
 def _some(generator: np.random.Generator, rows: np.ndarray) -> np.ndarray:

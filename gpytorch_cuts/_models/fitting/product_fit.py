@@ -42,26 +42,28 @@ class ProductLikelihood:
         matrix = _Products.apply(places, deviations * constants.sqrt()[:, None], constants)
         matrix = matrix * kernel.order_variances[0]
         noise = regression.likelihood.noise.expand(len(regression.data))[self._rows] / kernel.output_scale**2
-        matrix = matrix + (noise + _JITTER * matrix.diagonal()).diag()
-        value = _LogDensity.apply(matrix, (self._y - regression.mean.constant) / kernel.output_scale)
+        y = (self._y - regression.mean.constant) / kernel.output_scale
+        value = LogDensity.apply(matrix, noise + _JITTER * matrix.diagonal(), y)
         penalty = kernel.base_penalty()
         return (value - penalty) / len(self._rows) + regression.log_priors(), 0.0, _INFO
 
 
-class _LogDensity(torch.autograd.Function):
+class LogDensity(torch.autograd.Function):
     """Of a zero-mean normal vector. The gradient in closed form is several times quicker than through the factor."""
 
     @staticmethod
-    def forward(ctx: Any, covariance: Tensor, y: Tensor) -> Tensor:
+    def forward(ctx: Any, matrix: Tensor, noise: Tensor, y: Tensor) -> Tensor:
+        covariance = matrix.diagonal_scatter(matrix.diagonal() + noise)
         ctx.factor = Cholesky(covariance, "The product kernel's matrix is singular in float64.")
         ctx.weights = ctx.factor.solve(y[:, None])[:, 0]
         return -(y @ ctx.weights + ctx.factor.logdet + len(y) * math.log(2 * math.pi)) / 2
 
     @staticmethod
     @first_order_only
-    def backward(ctx: Any, adjoint: Tensor) -> tuple[Tensor, Tensor]:
-        by_covariance = ctx.weights.outer(ctx.weights).sub_(ctx.factor.inverse())
-        return by_covariance.mul_(adjoint / 2), -adjoint * ctx.weights
+    def backward(ctx: Any, adjoint: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        half = float(adjoint) / 2
+        by_matrix = ctx.factor.inverse().addr_(ctx.weights, ctx.weights, beta=-half, alpha=half)
+        return by_matrix, by_matrix.diagonal().clone(), -adjoint * ctx.weights
 
 
 class _Products(torch.autograd.Function):

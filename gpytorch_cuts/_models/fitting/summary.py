@@ -13,12 +13,15 @@ import torch
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
+from ..._data.data import IncompleteGridData
 from ..regression import Regression
 from ..roughness.spikes import Repair
 
 #: The chance that a true noise exceeds the bound from one rank of the differences, and the number of ranks tried.
 _RISK = 1e-3
 _RANKS = 30
+_MOST_NODES = 65
+_MOST_GAPS = 250
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,11 @@ class DataSummary:
             values, noise_bound = regression.completed_residuals(), math.inf
         noise_bound = noise_bound if regression.kernel.has_all_terms else math.inf
         return cls(values, is_missing, noise_bound, *_scatter(regression))
+
+
+def is_quick_to_summarise(data: IncompleteGridData) -> bool:
+    """Differences reach along whole lines, and all the gaps are filled in by one dense solve."""
+    return data.grid.layout.width <= _MOST_NODES and data.num_missing <= _MOST_GAPS
 
 
 def _largest_noise(sizes: np.ndarray) -> float:

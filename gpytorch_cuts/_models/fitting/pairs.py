@@ -1,0 +1,61 @@
+"""The pairs of a table's rows that a kernel can tell apart. They are far fewer than all pairs."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._kernels.spacing import Spacing
+
+#: Gaps that agree to this share of the largest differ by rounding alone.
+_SAME_GAP = 1e-13
+
+
+class DistinctPairs:
+    """Those within each of some n x D sets of points.
+
+    Two pairs are alike if in every mode they have the same two coordinates, or under a stationary kernel the same gap.
+    """
+
+    def __init__(self, sets: Sequence[Tensor], spacings: Sequence[Spacing]) -> None:
+        #: For each set, the number of each of its n x n pairs.
+        self._numbers = []
+        lefts, rights, count = [], [], 0
+        for x in sets:
+            firsts, numbers = _distinct(x.numpy(), spacings)
+            lefts.append(x[firsts // len(x)])
+            rights.append(x[firsts % len(x)])
+            self._numbers.append(torch.from_numpy(count + numbers).view(len(x), len(x)))
+            count += len(firsts)
+        #: For each mode: its own distinct pairs of coordinates, and which of those each pair has.
+        self._modes = []
+        for left, right in zip(torch.cat(lefts).T.numpy(), torch.cat(rights).T.numpy(), strict=True):
+            own, places = np.unique(left + 1j * right, return_inverse=True)
+            self._modes.append((torch.tensor(own.real)[:, None], torch.tensor(own.imag)[:, None], torch.tensor(places)))
+
+    def by_mode(self, function: Callable[[int, Tensor, Tensor, bool], Tensor]) -> Tensor:
+        """D x pairs: function(mode, a, b, paired), for k x 1 coordinates."""
+        modes = enumerate(self._modes)
+        return torch.stack([function(mode, a, b, True).index_select(0, places) for mode, (a, b, places) in modes])
+
+    def matrices(self, values: Tensor) -> list[Tensor]:
+        """n x n for each set, from one value for each distinct pair."""
+        return [values.index_select(0, numbers.flatten()).view_as(numbers) for numbers in self._numbers]
+
+
+def _distinct(x: np.ndarray, spacings: Sequence[Spacing]) -> tuple[np.ndarray, np.ndarray]:
+    """Among the n * n pairs: the place of the first of each kind, and each one's kind."""
+    keys, count = np.zeros(len(x) ** 2, np.int64), 1
+    for column, spacing in zip(x.T, spacings, strict=True):
+        nodes, slots = np.unique(column, return_inverse=True)
+        if spacing.is_stationary:
+            table = np.rint(np.abs(nodes[:, None] - nodes) / (_SAME_GAP * np.ptp(nodes) or 1.0))
+        else:
+            table = np.arange(len(nodes) ** 2).reshape(len(nodes), -1)
+        kinds, table = np.unique(np.minimum(table, table.T), return_inverse=True)
+        if count * len(kinds) > np.iinfo(np.int64).max:
+            keys, count = np.unique(keys, return_inverse=True)[1], len(keys)
+        keys = keys * len(kinds) + table.reshape(len(nodes), -1)[slots[:, None], slots].ravel()
+        count *= len(kinds)
+    return np.unique(keys, return_index=True, return_inverse=True)[1:]

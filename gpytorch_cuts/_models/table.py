@@ -1,0 +1,102 @@
+"""Data as a *table*: rows that fill a fair share of all combinations of their nodes."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._contractions.autograd import plain_tensors
+from .._data.data import IncompleteGridData
+from .._gpytorch.placement import Placement
+from .._grid.grid import IncompleteGrid
+from .._grid.tensor_grid import TensorGrid
+from .._kernels.spacing import Spacing
+from .._recognition.tensor import LEAST_FILL, tensor_grid
+
+#: A row that is within this share of a gap from a node has that node, as the rows of a jittery table do.
+_AT_NODE = 0.05
+
+
+class Table:
+    """The rows of one output's data, in its order, on the `grid` that suits them. `nodes` ascend."""
+
+    def __init__(self, data: IncompleteGridData) -> None:
+        self.data = data
+        self._grid: IncompleteGrid | TensorGrid = data.grid
+        self._positions: np.ndarray | None = None
+        self.nodes = [nodes.sort().values for nodes in data.grid.nodes]
+        layout = data.grid.layout
+        # Cuts are sampled to predict the points off them, of which a table's tests would show nothing.
+        is_table = data.measure is None and (layout.is_full or not layout.is_cut_grid)
+        if data.measure is None and data.num_extra and not layout.is_full and self._is_filled():
+            is_table |= self._adopt_lattice()
+        #: Whether the Matérn kernels are candidates for it.
+        self.is_table = not data.has_gradients and (bool(data.labels.categories) or (is_table and self._is_filled()))
+
+    def _is_filled(self) -> bool:
+        return self.data.grid.layout.is_full or len(self.data) >= LEAST_FILL * math.prod(map(len, self.nodes))
+
+    def _adopt_lattice(self) -> bool:
+        """A table with an uneven outline may have been recognised as a few cuts, with all its other rows as extra."""
+        found = tensor_grid(self.x.numpy())
+        if found is None or len(found[0].axes) < len(self.nodes) or 2 * (found[1] < 0).sum() > self.data.num_extra:
+            return False
+        self._grid, self._positions = found
+        self.nodes = [axis.nodes[:, 0] for axis in found[0].axes]
+        return True
+
+    @property
+    def has_gaps(self) -> bool:
+        return self.placement.cover < 1
+
+    def spacings(self) -> list[Spacing]:
+        return [Spacing(nodes, mode in self.data.labels.categories) for mode, nodes in enumerate(self.nodes)]
+
+    @cached_property
+    @plain_tensors()
+    def x(self) -> Tensor:
+        return self.data.train_x
+
+    @cached_property
+    @plain_tensors()
+    def placement(self) -> Placement:
+        return Placement(self._grid, self.x, self.data.positions if self._positions is None else self._positions)
+
+    @cached_property
+    def _ranks(self) -> np.ndarray:
+        pairs = zip(self.x.T.numpy(), self.nodes, strict=True)
+        return np.column_stack([np.interp(column, nodes, np.arange(len(nodes))) for column, nodes in pairs])
+
+    @cached_property
+    def slots(self) -> np.ndarray:
+        """N x D: the number of each coordinate's nearest node."""
+        return np.rint(self._ranks).astype(np.int64)
+
+    @cached_property
+    def is_between(self) -> np.ndarray:
+        """Whether each row lies between the nodes."""
+        return (np.abs(self._ranks - self.slots) > _AT_NODE).any(1)
+
+    @cached_property
+    def new_extra_rows(self) -> np.ndarray:
+        """The extra rows that test what the grid cannot, by their numbers. On a full grid, jittery rows do not."""
+        count = self.data.num_extra
+        is_new = self.is_between[-count:] if count and self.data.grid.layout.is_full else np.ones(count, bool)
+        return np.flatnonzero(is_new)
+
+    def boxes(self, rows: np.ndarray, size: int, most: int) -> list[Tensor]:
+        """These rows in groups of neighbours, of about `size` or fewer each. Of more than `most`, a seeded sample."""
+        groups = self._split(rows, math.ceil(len(rows) / size)) if len(rows) else []
+        chosen = np.sort(np.random.default_rng(0).permutation(len(groups))[:most])
+        return [torch.from_numpy(groups[number]) for number in chosen]
+
+    def _split(self, rows: np.ndarray, count: int) -> list[np.ndarray]:
+        if count == 1:
+            return [rows]
+        slots = self.slots[rows]
+        # By the mode with the most nodes, so that the boxes have about as many in each.
+        by_width = np.argsort(np.ptp(slots, axis=0), kind="stable")
+        lower, upper = np.split(rows[np.lexsort(slots.T[by_width])], [len(rows) * (count // 2) // count])
+        return self._split(lower, count // 2) + self._split(upper, count - count // 2)
