@@ -9,6 +9,7 @@ BENCHMARKS = [
     "full_grids",
     "any_kernel",
     "terrain",
+    "tables",
     "product",
     "recognition",
     "choosing",

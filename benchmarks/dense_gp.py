@@ -24,10 +24,13 @@ def _matern(squares: Tensor) -> Tensor:
 
 def predict(x: Tensor, y: Tensor, test_x: Tensor) -> Tensor:
     """The mean of the likelier of an RBF and a Matern-5/2 kernel, with a learned noise."""
+    return _mean(x, y, test_x, [(_rbf, 0.5), (_rbf, 1.8), (_matern, 1.5)], FITTED_ROWS)
+
+
+def _mean(x: Tensor, y: Tensor, test_x: Tensor, starts: list[tuple[Callable, float]], fitted_rows: int) -> Tensor:
     x, test_x = ((points - x.mean(0)) / x.std(0) for points in (x, test_x))
     residuals = y - y.mean()
-    rows = torch.from_numpy(np.random.default_rng(0).permutation(len(x))[:FITTED_ROWS])
-    starts = (_rbf, 0.5), (_rbf, 1.8), (_matern, 1.5)
+    rows = torch.from_numpy(np.random.default_rng(0).permutation(len(x))[:fitted_rows])
     fits = [(*_fit(kernel, x[rows], residuals[rows], start), kernel) for kernel, start in starts]
     _, logs, kernel = min(fits, key=lambda fit: fit[0])
     x, test_x = (points / logs[:-1].exp() for points in (x, test_x))
@@ -36,6 +39,11 @@ def predict(x: Tensor, y: Tensor, test_x: Tensor) -> Tensor:
     )
     among.diagonal().add_(logs[-1].exp())
     return y.mean() + across @ torch.linalg.solve(among, residuals)
+
+
+def matern_mean(x: Tensor, y: Tensor, test_x: Tensor, fitted_rows: int) -> Tensor:
+    """That of a Matern-5/2 kernel alone, from the likelier of a short and a long start."""
+    return _mean(x, y, test_x, [(_matern, 0.0), (_matern, 1.5)], fitted_rows)
 
 
 def _fit(kernel: Callable[[Tensor], Tensor], x: Tensor, y: Tensor, start: float) -> tuple[float, Tensor]:

@@ -16,6 +16,7 @@ from torch import Tensor
 import gpytorch_cuts
 from gpytorch_cuts import CutsGP
 
+from . import tables
 from .gate_cases import GROUPS, Case
 from .records import ROOT, Row, Rows
 from .scores import coverage, relative_rmse
@@ -62,7 +63,8 @@ def measure(case: Case, noise: float | None = None) -> Row:
     return {**scores, "warned": bool(caught), "seconds": seconds}
 
 
-def rows(quick: bool) -> Rows:
+def rows(quick: bool, folder: Path | None = None) -> Rows:
+    yield from tables.splits(quick, folder, with_set_aside=False)
     released = {release: json.loads(_record(release).read_text()) for release in RELEASES}
     for title, group in GROUPS.items():
         now = {}

@@ -15,6 +15,7 @@ class FallbackWarning(RuntimeWarning):
 
 
 _held: ContextVar[list[str] | None] = ContextVar("held_complaints", default=None)
+_few_tests: ContextVar[bool] = ContextVar("few_tests", default=False)
 
 
 def warn_unconverged(message: str) -> None:
@@ -24,6 +25,20 @@ def warn_unconverged(message: str) -> None:
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
     else:
         held.append(message)
+
+
+@contextmanager
+def expecting_few_tests() -> Iterator[None]:
+    """For a caller whose designs are small by intent, and whose manual says what that costs the error bars."""
+    token = _few_tests.set(True)
+    try:
+        yield
+    finally:
+        _few_tests.reset(token)
+
+
+def are_few_tests_expected() -> bool:
+    return _few_tests.get()
 
 
 def are_complaints_held() -> bool:

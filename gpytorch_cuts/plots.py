@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ._arrays import as_float64, as_points
+from ._data.frames import labelled_points
 from ._design.design import AdaptiveDesign
 from ._grid.family import parse_cut
 from ._grid.location import locate
@@ -22,6 +23,7 @@ from ._models.optimiser.result import FitResult
 try:
     from matplotlib import pyplot
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
     from matplotlib.colors import LogNorm
     from matplotlib.ticker import MaxNLocator
 except ModuleNotFoundError as error:
@@ -38,7 +40,7 @@ _SIDE = 61
 
 def plot_cut(
     model: CutsGP,
-    mode: int,
+    mode: int | str,
     ax: Axes | None = None,
     *,
     through: Any = None,
@@ -48,38 +50,47 @@ def plot_cut(
     """The posterior along one mode with its 95% band and the training points.
 
     The other modes are held at the point `through`, by default the grid's reference. `reference` is (x, y): known
-    values to compare with.
+    values to compare with. For data with names, a mode may be given by its name, and `through` as {name: value}.
     """
     model, label = _one_output(model, output)
+    mode = model.data.labels.mode_of(mode)
     (line,) = _lines(model, (mode,), _CURVE)
     mean, variance = model.predict(_points(model, (mode,), [line], through), return_variance=True)
     width = NORMAL_95 * variance.sqrt()
     x, y = _training_points(model, (mode,), through)
     ax = _axes(ax)
-    ax.fill_between(line, mean - width, mean + width, alpha=0.3, linewidth=0, label="95% band")
-    ax.plot(line, mean, label="prediction")
+    if mode in model.data.labels.categories:
+        ax.errorbar(line, mean, width, fmt="s", capsize=4, label="prediction, with its 95% interval")
+    else:
+        ax.fill_between(line, mean - width, mean + width, alpha=0.3, linewidth=0, label="95% band")
+        ax.plot(line, mean, label="prediction")
     ax.plot(x[:, 0], y, "ko", label="training points")
     if reference is not None:
         ax.plot(*(as_float64(part, "reference") for part in reference), "C3x", label="reference values")
-    ax.set(xlabel=f"mode {mode}", ylabel=label)
+    _label(ax.xaxis, model, mode)
+    ax.set(ylabel=label)
     ax.legend()
     return ax
 
 
 def plot_cut_2d(
-    model: CutsGP, modes: tuple[int, int], ax: Axes | None = None, *, through: Any = None, output: int = 0
+    model: CutsGP, modes: tuple[Any, Any], ax: Axes | None = None, *, through: Any = None, output: int = 0
 ) -> Axes:
     """Contours of the posterior mean over two modes, with the training points. `through` is as in `plot_cut`."""
     if len(modes) != 2:
         raise ValueError(f"modes must be a pair, such as (0, 1); got {modes!r}.")
     model, label = _one_output(model, output)
+    labels = model.data.labels
+    modes = labels.mode_of(modes[0]), labels.mode_of(modes[1])
     lines = _lines(model, modes, _SIDE)
-    points = _points(model, modes, lines, through)
+    means = model.predict(_points(model, modes, lines, through)).view(*map(len, lines)).T
     ax = _axes(ax)
-    contours = ax.contourf(*lines, model.predict(points).view(_SIDE, _SIDE).T, levels=20)
-    ax.figure.colorbar(contours, ax=ax, label=f"posterior mean of {label}")
+    has_category = labels.categories.keys() & set(modes)
+    colours = ax.pcolormesh(*lines, means, shading="nearest") if has_category else ax.contourf(*lines, means, levels=20)
+    ax.figure.colorbar(colours, ax=ax, label=f"posterior mean of {label}")
     ax.plot(*_training_points(model, modes, through)[0].T, "o", color="white", markeredgecolor="black", markersize=4)
-    ax.set(xlabel=f"mode {modes[0]}", ylabel=f"mode {modes[1]}")
+    _label(ax.xaxis, model, modes[0])
+    _label(ax.yaxis, model, modes[1])
     return ax
 
 
@@ -93,7 +104,8 @@ def plot_importance(
     for order in sorted({len(cut) for cut, _ in largest}):
         places = [place for place, (cut, _) in enumerate(largest) if len(cut) == order]
         ax.barh(places, [largest[place][1] for place in places], color=f"C{order - 1}", label=f"order {order}")
-    ax.set_yticks(range(len(largest)), [", ".join(map(str, cut)) for cut, _ in largest])
+    names = model.data.names or range(model.data.grid.num_modes)
+    ax.set_yticks(range(len(largest)), [", ".join(str(names[mode]) for mode in cut) for cut, _ in largest])
     ax.set(xlabel=f"share of the variance of {label}", ylabel="modes", ylim=(len(largest) - 0.4, -0.6))
     ax.legend()
     return ax
@@ -144,7 +156,15 @@ def plot_design(design: AdaptiveDesign, ax: Axes | None = None) -> Axes:
 
 def _one_output(model: CutsGP, output: int) -> tuple[CutsGP, str]:
     """The model of that output, and what to call it."""
-    return _chosen(model.outputs or [model], output), "y" if model.outputs is None else f"output {output}"
+    part, labels = _chosen(model.outputs or [model], output), model.data.labels
+    return part, labels.of_output(output) if labels.outputs or model.outputs else "y"
+
+
+def _label(axis: Axis, model: CutsGP, mode: int) -> None:
+    labels = model.data.labels
+    axis.set_label_text(labels.of_mode(mode))
+    if levels := labels.categories.get(mode):
+        axis.set_ticks(range(len(levels)), list(map(str, levels)))
 
 
 def _chosen(parts: Any, output: int) -> Any:
@@ -159,7 +179,9 @@ def _axes(ax: Axes | None) -> Axes:
 
 def _points(model: CutsGP, modes: tuple[int, ...], lines: Sequence[Tensor], through: Any) -> Tensor:
     """Every combination of the coordinates in `lines`, with the other modes held at `through`."""
-    grid = model.data.grid
+    grid, labels = model.data.grid, model.data.labels
+    if labels.inputs and hasattr(through, "keys"):
+        through = labelled_points(through, labels, grid, map(labels.mode_of, through.keys()))
     origin = grid.reference if through is None else as_points(through, grid.num_modes, "through")[0]
     own = torch.cartesian_prod(*lines).view(-1, len(modes))
     return origin.repeat(len(own), 1).index_copy(1, torch.tensor(modes), own)
@@ -168,8 +190,10 @@ def _points(model: CutsGP, modes: tuple[int, ...], lines: Sequence[Tensor], thro
 def _lines(model: CutsGP, modes: tuple[int, ...], count: int) -> list[Tensor]:
     grid = model.data.grid
     parse_cut(modes, grid.num_modes, "modes")
+    categories = model.data.labels.categories
+    counts = (len(categories[mode]) if mode in categories else count for mode in modes)
     ends = (grid.nodes[mode].aminmax() for mode in modes)
-    return [torch.linspace(low, high, count, dtype=torch.float64) for low, high in ends]
+    return [torch.linspace(*own, steps, dtype=torch.float64) for own, steps in zip(ends, counts, strict=True)]
 
 
 def _training_points(model: CutsGP, modes: tuple[int, ...], through: Any) -> tuple[Tensor, Tensor]:

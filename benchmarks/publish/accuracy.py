@@ -134,6 +134,40 @@ def designs() -> str:
     return table(["function", *heads], ([name, *own] for name, own in cells.items()))
 
 
+def real_tables() -> str:
+    splits = read("tables", "splits")
+    heads = [
+        "table",
+        "held out",
+        "used in development",
+        "kept",
+        "rows",
+        "error",
+        "over the dense GP's",
+        "coverage",
+        "s",
+    ]
+    rows = (
+        [row["name"], row["split"], "no" if row["is_set_aside"] else "yes", row["family"], f"{row['rows']:,}"]
+        + [small(row["error"]), number(row["error"] / row["dense"]), percent(row["coverage"]), number(row["seconds"])]
+        for row in splits
+    )
+    ratios = sorted(row["error"] / row["dense"] for row in splits)
+    median = (ratios[len(ratios) // 2] + ratios[~(len(ratios) // 2)]) / 2
+    text = f"The error is {number(median)} times the dense GP's in the median, and {number(ratios[-1], 3)} at worst."
+    return paragraphs(table(heads, rows, labels=4), text)
+
+
+def large_tables() -> str:
+    heads = ["table", "kept", "rows", "fit, s", "error", "a local spline's", "coverage"]
+    rows = (
+        [row["name"], row["family"], f"{row['rows']:,}", number(row["seconds"])]
+        + [small(row["error"]), small(row["spline"]), percent(row["coverage"])]
+        for row in read("tables", "large")
+    )
+    return table(heads, rows, labels=2)
+
+
 def functions() -> str:
     cells = {row["case"]: f"{small(row['error'])} ({_coverage(row)})" for row in read("gate", "functions")}
     names = [name for name in cells if f"{name}, 5 nodes" in cells]
@@ -215,4 +249,4 @@ def loops() -> str:
 
 
 BLOCKS = [headline, convergence, surfaces, fundamentals, baseline, on_cuts, off_cuts, designs, functions, sparse]
-BLOCKS += [noisy, outliers, gradient_designs, surrogate, loops]
+BLOCKS += [real_tables, large_tables, noisy, outliers, gradient_designs, surrogate, loops]

@@ -16,11 +16,13 @@ from .._arrays import as_points, describe_rows
 from .._grid.grid import IncompleteGrid
 from .._memory import require_memory
 from .._recognition.recognition import MAX_EXTRA_POINTS, NotAGridError, locate, recognise, warn_of_absent_cuts
+from .._recognition.tensor import full_grid_of, thin_grid
 from .._sampling.gradients import checked_switch
 from .._sampling.sampling import sample
 from .coordinates import Coordinates
+from .frames import read_array, read_frame
 from .increments import increments_from_values, values_from_increments
-from .labels import Labels
+from .labels import Label, Labels
 from .measure import Marginal
 from .observations import Observations, checked_values, require_every_output
 
@@ -38,6 +40,7 @@ class IncompleteGridData:
     """
 
     _measure: tuple[Marginal, ...] | None = None
+    #: The names of the inputs and outputs, and the levels of the categories.
     labels = Labels()
     #: In a design's data, the fits that have been made to its present values. Every copy shares them.
     _shared_fits: dict[bytes | None, Any] | None = None
@@ -82,7 +85,13 @@ class IncompleteGridData:
         values = checked_values(y, len(points), "row of x", "Pass x as N x D and y as N.")
         require_every_output(values)
         if grid is None:
-            grid, positions = recognise(points, reference=reference)
+            try:
+                grid, positions = recognise(points, reference=reference)
+            except NotAGridError:
+                # The rows may be a few of a full grid's points, which the Matérn kernels can take.
+                if reference is not None or gradients is not None or (grid := thin_grid(points.numpy())) is None:
+                    raise
+                positions = locate(grid, points)
         else:
             positions = locate(grid, points)
             extra = np.flatnonzero((positions < 0) & ~values.isnan().all(1).numpy())
@@ -96,6 +105,39 @@ class IncompleteGridData:
         return cls.from_rows(
             grid, positions, values, points[torch.from_numpy(positions < 0)], noise, gradients=gradients
         )
+
+    @classmethod
+    def from_frame(cls, frame: Any, target: Any, noise: Any = None) -> "IncompleteGridData":
+        """Data from a pandas frame, whose rows are as in `from_points`. A model then takes frames too.
+
+        Args:
+            frame: every column but the target is an input. Strings, booleans and categoricals are unordered categories.
+            target: the name of the column of values, or a list of names for several outputs. NaN marks a gap.
+            noise: the known variance of the values, as in `from_points`.
+        """
+        x, y, labels = read_frame(frame, target)
+        try:
+            return cls.from_points(x, y, noise).with_labels(labels)
+        except NotAGridError as error:
+            counts = {name: len(np.unique(column)) for name, column in zip(labels.inputs, x.T, strict=True)}
+            raise NotAGridError(
+                f"The columns' numbers of different values are {counts}. Drop any column that is no input, such as a "
+                f"row's number or another result. {error}"
+            ) from None
+
+    @classmethod
+    def from_array(cls, values: Any, coords: Any = None, noise: Any = None) -> "IncompleteGridData":
+        """Data on a full grid, from an array with one axis for each input. Its entries count as rows in C order.
+
+        Args:
+            values: an N-D array with NaN in its holes, a masked array, or an xarray `DataArray`.
+            coords: one sequence of coordinates for each axis, or {name: sequence} in the axes' order. Strings and
+                booleans are categories. The default is a `DataArray`'s own, and otherwise 0, 1, 2 and so on.
+            noise: the known variance of the values: one number, or an array of their shape.
+        """
+        nodes, (x, y, labels) = read_array(values, coords)
+        noise = np.ravel(noise) if np.ndim(noise) > 1 else noise
+        return cls.from_points(x, y, noise, grid=full_grid_of(nodes)).with_labels(labels)
 
     @classmethod
     def from_function(
@@ -181,6 +223,12 @@ class IncompleteGridData:
             raise ValueError(f"Expected one measure per mode ({self._grid.num_modes}); got {len(data._measure)}.")
         return data
 
+    def with_labels(self, labels: Labels) -> "IncompleteGridData":
+        """A copy with these `labels`."""
+        data = copy.copy(self)
+        data.labels = labels
+        return data
+
     def mapped(self) -> "IncompleteGridData":
         """The same rows in `coordinates`, which is what a model is fitted to."""
         coordinates = self.coordinates
@@ -207,7 +255,18 @@ class IncompleteGridData:
         count = self.num_outputs
         if not -count <= operator.index(index) < count:
             raise IndexError(f"The data has {count} output{'s' * (count > 1)}, numbered from 0; got {index}.")
-        return self._with_rows(self._rows.output(index))
+        names = (self.labels.outputs[index],) if self.labels.outputs else ()
+        return self._with_rows(self._rows.output(index)).with_labels(replace(self.labels, outputs=names))
+
+    @property
+    def names(self) -> tuple[Label, ...]:
+        """The inputs' names, by mode. Data from plain arrays has none."""
+        return self.labels.inputs
+
+    @property
+    def categories(self) -> dict[Label, tuple[Label, ...]]:
+        """{name: levels}, for the inputs that are categories. A level's place there is its coordinate."""
+        return {self.names[mode]: levels for mode, levels in self.labels.categories.items()}
 
     @property
     def grid(self) -> IncompleteGrid:

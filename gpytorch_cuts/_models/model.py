@@ -15,6 +15,7 @@ from torch import Tensor, nn
 
 from .._arrays import as_points
 from .._data.data import IncompleteGridData
+from .._data.frames import labelled_points
 from .._factors.factor import SolverInfo
 from .._gpytorch.likelihood import StructuredNormal
 from .._gpytorch.model import CutsExactGP
@@ -103,7 +104,7 @@ class CutsGP(CutsExactGP):
         self._regression_cache: Regression | None = None
         #: With several outputs, the model of each; else None.
         self.outputs: nn.ModuleList | None = None
-        self._output_number: int | None = None
+        self._output_name: str | None = None
         if data.num_outputs > 1:
             parts = (data.output(number) for number in range(data.num_outputs))
             self.outputs = nn.ModuleList(
@@ -117,7 +118,7 @@ class CutsGP(CutsExactGP):
                 for part in parts
             )
             for number, part in enumerate(self._parts):
-                part._output_number = number
+                part._output_name = data.labels.of_output(number)
             delattr(self, "likelihood")
             return
 
@@ -185,7 +186,7 @@ class CutsGP(CutsExactGP):
             learning_rate: Adam's.
             calibrate: whether the default recipe then scales its error bars by cross-validation.
             progress: whether to show a progress line.
-            family: the form of the default recipe's kernel: "additive", "product", or "auto" to choose between them.
+            family: the form of the default recipe's kernel: "additive", "product", "radial", or "auto" to choose.
         """
         recipes.check_family(family, [part.covar_module for part in self._parts])
         options = FitOptions(optimizer, max_steps, tolerance, learning_rate, calibrate, progress, family)
@@ -194,7 +195,7 @@ class CutsGP(CutsExactGP):
         self.train()
         try:
             if self.outputs is None:
-                self.fit_result = fit_regression(self._regression(), self.fit_result, options, self._output_number)
+                self.fit_result = fit_regression(self._regression(), self.fit_result, options, self._output_name)
             else:
                 self.fit_result = joined_results([output.fit(**vars(options)) for output in self._parts])
         finally:
@@ -207,7 +208,7 @@ class CutsGP(CutsExactGP):
 
         Args:
             x: m x D points, or an `IncompleteGrid` for all its points in its order. Results are differentiable with
-                respect to points that require gradients.
+                respect to points that require gradients. For data with names, a frame's columns are taken by name.
             return_variance: whether to return (mean, variance).
         """
         return prediction.predict(
@@ -219,12 +220,15 @@ class CutsGP(CutsExactGP):
         """As `predict`, for the kernel's term of one cut, or for "remainder": all interactions that are no cuts.
 
         The means of all terms, () and the remainder included, sum to the whole. In the additive family the remainder's
-        is zero unless there are points off the cuts. In the product family a cut's term is its n-mode increment. `x`
-        has D columns, or one per mode of the cut in the cut's order.
+        is zero unless there are points off the cuts. In the other families a cut's term is its n-mode increment. `x`
+        has D columns, or one per mode of the cut in the cut's order. A cut may list its inputs by their names.
         """
-        cut = cut if isinstance(cut, str) else tuple(cut)
+        labels = self.data.labels
+        cut = cut if isinstance(cut, str) else tuple(map(labels.mode_of, cut))
         posterior = terms.one_term(self._posterior(), self._grid, cut)
-        x = x if isinstance(cut, str) else terms.full_points(self.data.grid, cut, x)
+        if not isinstance(cut, str):
+            is_frame = labels.inputs and hasattr(x, "keys")
+            x = labelled_points(x, labels, self._grid, cut) if is_frame else terms.full_points(self.data.grid, cut, x)
         return prediction.predict(
             posterior, self._grid, self._mapped(x), return_variance, self.mean_module.constant.item() * (not cut)
         )
@@ -254,11 +258,12 @@ class CutsGP(CutsExactGP):
         Args:
             measure: one entry per mode: a distribution or a list of levels, as in `AdaptiveDesign`; a pair (points,
                 weights), such as a quadrature rule; or None. The default is the design's measure, and for other data
-                uniform between the outermost nodes.
+                uniform between the outermost nodes, or over a category's levels.
         """
         with torch.no_grad():
             posterior = self._posterior()
-            return sobol_indices(posterior, self._regression().on_the_grid(posterior), *quadrature(self.data, measure))
+            on_grid = self._regression().on_the_grid(posterior)
+            return sobol_indices(posterior, on_grid, *quadrature(self.data, measure), self.data.labels)
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """Each row's value less its prediction from all other rows, and the standard deviation of that difference.
@@ -287,6 +292,7 @@ class CutsGP(CutsExactGP):
             "solver": kernel.solver,
             "frozen": [name for name, parameter in self.named_parameters() if not parameter.requires_grad],
             "fit_result": model_file.pack_result(self.fit_result),
+            "labels": model_file.pack_labels(self.data.labels),
         }
         MODEL_FILE.write(path, header, model_file.pack(self.data, self.state_dict()))
 
@@ -295,6 +301,7 @@ class CutsGP(CutsExactGP):
         """Read a file written by `save`. No code in it is executed."""
         with MODEL_FILE.unpacking(path) as (header, stored):
             data, state = model_file.unpack(stored)
+            data = data.with_labels(model_file.unpack_labels(header.get("labels")))
             model = cls(data, header["recipe"], max_order=header["max_order"], solver=header["solver"])
             model.load_state_dict(state)
             for name, parameter in model.named_parameters():
@@ -345,6 +352,8 @@ class CutsGP(CutsExactGP):
     def _mapped(self, x: Any) -> Any:
         if isinstance(x, IncompleteGrid):
             return self._coordinates.of_grid(x)
+        if self.data.names:
+            return labelled_points(x, self.data.labels, self.data.grid)
         return self._coordinates.of_points(as_points(x, self.data.grid.num_modes)) if self._coordinates else x
 
     def _regression(self) -> Regression:

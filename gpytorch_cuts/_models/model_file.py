@@ -10,11 +10,12 @@ from torch import Tensor
 from .._archive import Archive
 from .._data.coordinates import Coordinate, Shape
 from .._data.data import IncompleteGridData
+from .._data.labels import Labels
 from .._data.measure import MASSES, Marginal
 from .._grid.packing import pack_grid, unpack_grid
 from .optimiser.result import FitResult
 
-MODEL_FILE = Archive("model", 3, "Expected a file written by CutsGP.save; copy it again or refit.")
+MODEL_FILE = Archive("model", 4, "Expected a file written by CutsGP.save; copy it again or refit.")
 _STATE = "state/"
 #: A grid may be mostly missing, but not so that a small file could claim one that exhausts the memory.
 _MOST_POINTS_PER_ROW = 1000
@@ -71,6 +72,18 @@ def _unpack_measure(stored: dict[str, np.ndarray]) -> list[Marginal]:
         shape, origin, unit = coordinate.tolist()
         distinct[number] = Marginal(points, masses, masses is not MASSES, Coordinate(Shape(shape), origin, unit))
     return [distinct[number] for number in numbers]
+
+
+def pack_labels(labels: Labels) -> dict[str, Any]:
+    return {"inputs": labels.inputs, "outputs": labels.outputs, "categories": list(labels.categories.items())}
+
+
+def unpack_labels(fields: dict[str, Any] | None) -> Labels:
+    """Files before version 4 have none."""
+    if fields is None:
+        return Labels()
+    categories = {mode: tuple(levels) for mode, levels in fields["categories"]}
+    return Labels(tuple(fields["inputs"]), tuple(fields["outputs"]), categories)
 
 
 def pack_result(result: FitResult | None) -> dict[str, Any] | None:

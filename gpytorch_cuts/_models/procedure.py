@@ -9,7 +9,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from .._data.data import shared_fits
-from .._errors import are_complaints_held
+from .._errors import are_complaints_held, are_few_tests_expected
 from .._factors.factor import SolverInfo
 from .._progress import progress_bar
 from . import recipes
@@ -34,7 +34,7 @@ class _Fit(NamedTuple):
 
 
 def fit_regression(
-    regression: Regression, previous: FitResult | None, options: FitOptions, output: int | None
+    regression: Regression, previous: FitResult | None, options: FitOptions, output: str | None
 ) -> FitResult:
     if not regression.free_parameters():
         raise ValueError("Every hyperparameter has requires_grad=False, so there is nothing to fit.")
@@ -51,7 +51,9 @@ def fit_regression(
     if not are_complaints_held():
         report(fit.outcome.complaints)
         for finding in fit.findings:
-            where = "" if output is None else f" This was found in output {output}."
+            if finding.is_for_few_tests and are_few_tests_expected():
+                continue
+            where = "" if output is None else f" This was found in {output}."
             warnings.warn(finding.message + where, RuntimeWarning, stacklevel=3)
     outliers = tuple(row for finding in fit.findings for row in finding.rows)
     return replace(fit.outcome.result, outliers=outliers, seconds=time.perf_counter() - began)

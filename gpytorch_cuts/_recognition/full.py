@@ -23,7 +23,7 @@ def full_grid(x: np.ndarray) -> tuple[IncompleteGrid, np.ndarray] | None:
     columns = np.add(x.T, 0.0, order="C")
     nodes = [np.unique(column) for column in columns]
     shape = [len(values) for values in nodes if len(values) > 1]
-    if len(shape) < 2 or math.prod(shape) > len(x) or not _are_apart(nodes):
+    if len(shape) < 2 or math.prod(shape) > len(x) or not are_apart(nodes):
         return None
     references = list(map(middle_node, nodes))
     slots = np.empty((len(nodes), max(shape)))
@@ -42,7 +42,7 @@ def full_grid(x: np.ndarray) -> tuple[IncompleteGrid, np.ndarray] | None:
     return grid, layout.tensor_positions.ravel()[places]
 
 
-def _are_apart(nodes: list[np.ndarray]) -> bool:
+def are_apart(nodes: list[np.ndarray]) -> bool:
     """Whether no two coordinates could be one node."""
     ends = np.column_stack([values[[0, -1]] for values in nodes])
     pairs = zip(nodes, column_tolerances(ends), strict=True)

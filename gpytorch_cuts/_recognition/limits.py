@@ -10,8 +10,8 @@ MAX_EXTRA_PER_GRID_ROW = 4
 MIN_FILL = 0.4
 _ADVICE = (
     "If the rows are meant to be a grid, round the coordinates to their nodes, or state the grid: "
-    "IncompleteGridData.from_points(x, y, grid=grid). A full grid that is mostly empty needs CutsKernel in a GPyTorch "
-    "model. Scattered data needs a dense or variational GP, in which CutsAdditiveKernel is an ordinary kernel."
+    "IncompleteGridData.from_points(x, y, grid=grid). Scattered data needs a dense or variational GP, in which "
+    "CutsAdditiveKernel is an ordinary kernel."
 )
 
 

@@ -6,8 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from .._grid.grid import IncompleteGrid
+from .._grid.ordering import middle_node
 from .._grid.tensor_grid import Axis, TensorGrid
+from .full import are_apart
 from .limits import MAX_EXTRA_POINTS
 
 #: The share of its points that a tensor grid must have rows for. Each product costs as much as if it had all.
@@ -59,6 +63,20 @@ def tensor_grid(x: np.ndarray) -> tuple[TensorGrid, np.ndarray] | None:
     grid, positions = TensorGrid(axes), np.full(len(x), -1)
     positions[is_kept] = np.ravel_multi_index([group.codes for group in groups], grid.shape)
     return grid, positions
+
+
+def thin_grid(x: np.ndarray) -> IncompleteGrid | None:
+    """The same as an `IncompleteGrid`, if each input is an axis of its own."""
+    found = tensor_grid(x) if len(x) > 1 and x.shape[1] else None
+    if found is None or len(found[0].axes) < x.shape[1]:
+        return None
+    nodes = [axis.nodes[:, 0] for axis in found[0].axes]
+    return full_grid_of(nodes) if are_apart([own.numpy() for own in nodes]) else None
+
+
+def full_grid_of(nodes: list[Tensor]) -> IncompleteGrid:
+    reference = [middle_node(own.sort().values.numpy()) for own in nodes]
+    return IncompleteGrid(nodes, reference, cut_level=sum(len(own) > 1 for own in nodes))
 
 
 def _node_numbers(coordinates: np.ndarray) -> np.ndarray:

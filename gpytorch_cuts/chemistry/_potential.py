@@ -12,6 +12,7 @@ from ase import Atoms
 from ase.calculators.calculator import Calculator
 
 from .. import CutsGP
+from .._errors import expecting_few_tests
 from ._coordinates import Coordinates
 from ._differences import with_jacobian
 from ._well import Well, rigid_motions
@@ -127,7 +128,8 @@ class Outcome:
 
 def fitted(data: Any, progress: bool) -> CutsGP:
     model = CutsGP(data)
-    model.fit(progress=progress)
+    with expecting_few_tests():
+        model.fit(progress=progress)
     return model
 
 

@@ -1,5 +1,7 @@
 """The checks of a fitted kernel: whether it can follow the data at all."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -24,7 +26,8 @@ _KINK = 8.0
 _CONTRADICTION = 30.0
 #: Gradients whose learned noise is above this share of their size are more likely wrong than noisy.
 _DISTRUSTED = 0.3
-_MOST_NAMED = 5
+#: Of fewer residuals than this, even the largest is exceeded more often than 1 time in 20.
+_LEAST_TESTS = 19
 
 
 def contradicting_extra_rows(model: DefaultFit) -> list[Finding]:
@@ -41,21 +44,82 @@ def contradicting_extra_rows(model: DefaultFit) -> list[Finding]:
 
 def kinks_or_too_few_nodes(model: DefaultFit) -> list[Finding]:
     regression, grid = model.regression, model.regression.data.grid
+    named = regression.data.labels.of_modes
     noise, least = float(regression.likelihood.noise.mean()), _NEGLIGIBLE * float(regression.kernel.output_scale)
     if modes := [mode for mode in range(grid.num_modes) if _has_kink(grid, model.summary.values, mode, noise, least)]:
         message = (
-            f"The function seems to have a kink or a step along {_named(modes)}. The model is smooth, so along there "
+            f"The function seems to have a kink or a step along {named(modes)}. The model is smooth, so along there "
             "its error bars may be too narrow. Model each side of it separately, or add rows off the grid."
         )
     elif modes := _unresolved(regression, model.tests, least):
         message = (
-            f"The nodes do not resolve the function along {_named(modes)}: a node that is left out is predicted no "
+            f"The nodes do not resolve the function along {named(modes)}: a node that is left out is predicted no "
             "better than by its line's average. Between those nodes the mean may be poor and the error bars too "
             "narrow. Add nodes to those modes, narrow their range, or look for a wrong value."
         )
     else:
         return []
     return [Finding(message)]
+
+
+def rougher_than_the_kernel(model: DefaultFit) -> list[Finding]:
+    """For data with gradients, which has no rough candidate."""
+    regression = model.regression
+    assert isinstance(regression, GradientRegression)
+    grid, table, least = regression.data.grid, regression.residual_table(), _NEGLIGIBLE * regression.kernel.output_scale
+    misses = model.tests.line_misses(regression.kernel.uncalibrated(), regression.likelihood.noise)
+    modes = [
+        mode
+        for mode in misses.modes.long().unique().tolist()
+        if misses.errors[misses.modes == mode].square().mean().sqrt() > max(_local_miss(grid, table, mode), least)
+    ]
+    if not modes:
+        return []
+    message = (
+        f"The function seems rougher along {regression.data.labels.of_modes(modes)} than a model with gradients "
+        "assumes: a cubic through two neighbours predicts a node better. So the fit cannot tell its error between the "
+        "nodes, and the error bars may be too narrow. Fit the values alone, for which there are rougher kernels."
+    )
+    return [Finding(message)]
+
+
+def _local_miss(grid: IncompleteGrid, table: Tensor, mode: int) -> float:
+    """The RMS error at the longest lines' inner nodes of Hermite's cubic between their neighbours."""
+    nodes, order = grid.slots[mode, : grid.layout.sizes[mode] + 1].sort()
+    lines = table[line_tables(grid.layout, mode)[-1][:, order]]
+    values, slopes, width = lines[..., 0], lines[..., 1 + mode], nodes[2:] - nodes[:-2]
+    share, rise = (nodes[1:-1] - nodes[:-2]) / width, values[:, 2:] - values[:, :-2]
+    bend = (1 - share) * (slopes[:, :-2] * width - rise) - share * (slopes[:, 2:] * width - rise)
+    errors = values[:, :-2] + share * (rise + (1 - share) * bend) - values[:, 1:-1]
+    return float(errors.square().nanmean().sqrt().nan_to_num(math.inf))
+
+
+def too_few_tests(model: DefaultFit) -> list[Finding]:
+    """Whether anything could have shown error bars that are too narrow."""
+    data = model.regression.data
+    if data.measure is not None and data.num_extra < _LEAST_TESTS:
+        cause = f"only {data.num_extra} of the design's points are random, and test the model. Run it further"
+    elif not data.num_extra and (modes := _fitted_exactly(model)):
+        cause = (
+            f"along {data.labels.of_modes(modes)} the kernel has as many parameters as the data has independent "
+            "numbers, so no node tests it. Add nodes, or a few dozen rows off the grid"
+        )
+    else:
+        return []
+    return [Finding(f"The fit cannot tell whether its error bars hold: {cause}.", is_for_few_tests=True)]
+
+
+def _fitted_exactly(model: DefaultFit) -> list[int]:
+    """The modes whose envelope could follow any lines as few and as alike as theirs."""
+    kernel, sizes = model.regression.kernel, model.regression.data.grid.layout.sizes
+    if kernel.matern.is_in_use or model.regression.data.has_gradients or not model.regression.is_noise_free:
+        return []
+    counts, num_parameters = model.tests.lines.shape_counts(), len(kernel.free_shapes()) + 1
+    return [
+        mode
+        for mode in counts
+        if counts[mode] * sizes[mode] <= num_parameters and not kernel.polynomial_gains[mode].any()
+    ]
 
 
 def missed_rows(model: DefaultFit) -> list[Finding]:
@@ -128,8 +192,3 @@ def _unresolved(regression: Regression, tests: HeldOut, least: float) -> list[in
         and not is_polynomial[mode]
         and squares[mode] > max(tests.lines.spread(mode), least) ** 2
     ]
-
-
-def _named(modes: list[int]) -> str:
-    listed = ", ".join(map(str, modes[:_MOST_NAMED])) + (", ..." if len(modes) > _MOST_NAMED else "")
-    return f"mode{'s' * (len(modes) > 1)} {listed}"

@@ -13,6 +13,8 @@ class Finding(NamedTuple):
     message: str
     #: The rows that seem wrong, by their numbers among those that were passed in.
     rows: tuple[int, ...] = ()
+    #: Whether it says only that the data is too scant to test the error bars.
+    is_for_few_tests: bool = False
 
 
 #: A check sets a fitted model against its data. It changes nothing and warns of nothing, so no fit depends on one.

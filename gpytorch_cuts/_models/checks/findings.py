@@ -6,7 +6,14 @@ import torch
 
 from ..fitting.default_fit import DefaultFit
 from ..regression import Regression
-from .cautions import contradicting_extra_rows, distrusted_gradients, kinks_or_too_few_nodes, missed_rows
+from .cautions import (
+    contradicting_extra_rows,
+    distrusted_gradients,
+    kinks_or_too_few_nodes,
+    missed_rows,
+    rougher_than_the_kernel,
+    too_few_tests,
+)
 from .check import Check, Finding
 from .contradictions import contradicting_gradients
 from .outliers import wrong_values, wrong_values_or_gradients
@@ -25,12 +32,15 @@ class Checks(NamedTuple):
         return found + [finding for check in self.of_the_kernel for finding in check(model)]
 
 
-_OF_ANY_KERNEL = contradicting_extra_rows, kinks_or_too_few_nodes
+_OF_ANY_KERNEL = contradicting_extra_rows, kinks_or_too_few_nodes, too_few_tests
 
 
 def checks_for(regression: Regression) -> Checks:
     if regression.data.has_gradients:
-        return Checks((contradicting_gradients, wrong_values_or_gradients), (distrusted_gradients, *_OF_ANY_KERNEL))
+        return Checks(
+            (contradicting_gradients, wrong_values_or_gradients),
+            (distrusted_gradients, rougher_than_the_kernel, *_OF_ANY_KERNEL),
+        )
     if regression.kernel.matern.is_in_use:
         return Checks((wrong_values,), (contradicting_extra_rows,))
     return Checks((wrong_values,), (missed_rows, *_OF_ANY_KERNEL))

@@ -7,6 +7,7 @@ import scipy.special
 import torch
 
 from ..._contractions.autograd import plain_tensors
+from ..._data.data import IncompleteGridData
 from ..._factors.system import System
 from ..fitting.default_fit import DefaultFit
 from ..fitting.summary import is_quick_to_summarise
@@ -44,7 +45,7 @@ def wrong_values(model: DefaultFit) -> list[Finding]:
         # An iterative solver only estimates the residuals' variances, and an exact one could cost more than the fit.
         if system.info().name == "direct":
             errors = _beyond_the_noise(regression, system, list(errors)) | errors
-    return _findings(regression.data.given_rows, errors, set())
+    return _findings(regression.data, errors, set())
 
 
 @plain_tensors()
@@ -52,17 +53,18 @@ def wrong_values_or_gradients(model: DefaultFit) -> list[Finding]:
     regression = model.regression
     assert isinstance(regression, GradientRegression)
     mismatches = find_mismatches(regression)
-    return _findings(regression.data.given_rows, _spiky_rows(regression) | mismatches.values, mismatches.gradients)
+    return _findings(regression.data, _spiky_rows(regression) | mismatches.values, mismatches.gradients)
 
 
-def _findings(given_rows: np.ndarray, errors: dict[int, float], gradients: set[int]) -> list[Finding]:
+def _findings(data: IncompleteGridData, errors: dict[int, float], gradients: set[int]) -> list[Finding]:
     """From the training rows whose values seem too high by these errors, and those whose gradients seem wrong."""
+    given_rows = data.given_rows
     rows = tuple(sorted(given_rows[list({*errors, *gradients})].tolist()))
     if not rows:
         return []
     worst_first = sorted(errors.items(), key=lambda item: -abs(item[1]))
     listed = [
-        f"row {given_rows[row]} is {abs(error):.3g} too {'high' if error > 0 else 'low'}" for row, error in worst_first
+        f"{_named(data, row)} is {abs(error):.3g} too {'high' if error > 0 else 'low'}" for row, error in worst_first
     ]
     listed += [f"row {row} has a wrong gradient" for row in sorted(given_rows[list(gradients)])]
     if len(listed) > _MOST_LISTED:
@@ -76,6 +78,11 @@ def _findings(given_rows: np.ndarray, errors: dict[int, float], gradients: set[i
         "design.forget(model.data.train_x[list(result.outliers)]) and make a new model."
     )
     return [Finding(message, rows)]
+
+
+def _named(data: IncompleteGridData, row: int) -> str:
+    where = f" ({data.labels.of_point(data.train_x[row].tolist())})" if data.names else ""
+    return f"row {data.given_rows[row]}{where}"
 
 
 def _spiky_rows(regression: Regression) -> dict[int, float]:

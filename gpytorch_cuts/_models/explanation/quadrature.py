@@ -35,6 +35,8 @@ def quadrature(data: IncompleteGridData, measure: Sequence[Any] | None) -> tuple
 
 
 def _rule(data: IncompleteGridData, entry: Any, mode: int) -> tuple[Tensor, Tensor]:
+    if entry is None and mode in data.labels.categories:
+        return data.grid.nodes[mode], torch.ones_like(data.grid.nodes[mode])
     if entry is None:
         return _uniform(data.grid.nodes[mode]) if data.measure is None else _tabulated(data.measure[mode])
     if isinstance(entry, list | tuple | np.ndarray | Tensor) and len(entry) and np.ndim(entry[0]):

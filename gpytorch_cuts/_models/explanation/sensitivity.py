@@ -3,10 +3,12 @@
 import math
 import warnings
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..._data.labels import Label, Labels
 from ..._posterior.means.hermite import HermiteMean
 from ..._posterior.means.kernel_sum import ColumnSum
 from ..._posterior.means.newton import NewtonMean
@@ -29,6 +31,7 @@ class SobolIndices(dict[tuple[int, ...], float]):
     posterior's own RMS deviation. It is a cautious bound, since it assumes the worst shape for that difference.
 
     Attributes:
+        names: the inputs' names, if the data has any. They serve as keys too, as in indices["ligand", "base"].
         first_order: D: each mode's share on its own.
         total: D: the share of all the interactions that hold the mode.
         errors: {cut: the error bar of its share}.
@@ -47,9 +50,25 @@ class SobolIndices(dict[tuple[int, ...], float]):
     total_error: Tensor
     variance: float
     remainder: float
+    names: tuple[Label, ...] = ()
+
+    def __missing__(self, names: Any) -> float:
+        wanted = (names,) if isinstance(names, str) else names
+        if not isinstance(wanted, tuple) or not wanted or not all(name in self.names for name in wanted):
+            raise KeyError(names)
+        if (cut := tuple(sorted(map(self.names.index, wanted)))) not in self:
+            raise KeyError(names)
+        return self[cut]
+
+    def __repr__(self) -> str:
+        if not self.names:
+            return super().__repr__()
+        return repr({tuple(self.names[mode] for mode in cut): share for cut, share in self.items()})
 
 
-def sobol_indices(posterior: Posterior, on_grid: Posterior, points: Tensor, weights: Tensor) -> SobolIndices:
+def sobol_indices(
+    posterior: Posterior, on_grid: Posterior, points: Tensor, weights: Tensor, labels: Labels
+) -> SobolIndices:
     """Under the measure of count x D points and weights. `on_grid` has that mean, or nearly so, in the grid's form."""
     mean = _steady_mean(on_grid)
     family, by_cut, alone, in_all, variance, beyond = anova(mean, points, weights)
@@ -57,6 +76,7 @@ def sobol_indices(posterior: Posterior, on_grid: Posterior, points: Tensor, weig
     shares, cuts = by_cut / unit, list(family)[1:]
 
     indices = SobolIndices(zip(cuts, shares[1:].tolist(), strict=True))
+    indices.names = labels.inputs
     indices.variance, indices.first_order, indices.total = variance, alone / unit, in_all / unit
 
     chosen = torch.multinomial(weights.T, _SAMPLES, True, generator=torch.Generator().manual_seed(0))

@@ -43,6 +43,9 @@ def calibrate(regression: Regression, tests: HeldOut) -> None:
     if extra is not None:
         # Only they can tell of the remainder.
         kernel.remainder_variances *= scale**2
+    else:
+        # It was extrapolated from one number for each order.
+        kernel.remainder_variances *= student(regression.data.grid.cut_level + 1) ** 2
 
 
 @torch.no_grad()
@@ -78,8 +81,22 @@ def _log_scale(test: Residuals, least: float) -> float:
     # A new row is as likely to take any rank among these, so this one covers it 95 times in 100.
     rank = min(math.ceil(0.95 * (len(needed) + 1)), len(needed))
     square = float(torch.kthvalue(needed, rank).values.clamp_min(least**2))
-    student = float(scipy.special.stdtrit(test.freedom, 0.975)) / NORMAL_95
-    return (math.log(square) / 2 + math.log(student)) * clear / (clear + _PRIOR_ROWS)
+    trust = clear / (clear + _PRIOR_ROWS)
+    # The scale rests on few independent lines, or on few residuals.
+    widening = max(student(test.freedom) ** trust, student(_PRIOR_ROWS + min(clear, _effective_count(test))))
+    return trust * math.log(square) / 2 + math.log(widening)
+
+
+def _effective_count(test: Residuals) -> float:
+    """How many residuals make up their sum of squares. A model's errors come in a few large ones."""
+    squares = test.errors.square() / (test.variances + test.noise).clamp_min(1e-300)
+    shares = (squares / squares.sum()).nan_to_num(1 / len(squares))
+    return 1 / float(shares.square().sum())
+
+
+def student(freedom: float) -> float:
+    """The factor on a 95% interval whose scale rests on so many independent numbers."""
+    return float(scipy.special.stdtrit(freedom, 0.975)) / NORMAL_95
 
 
 def optimism(regression: Regression) -> float:

@@ -156,7 +156,7 @@ class HeldOut:
         freedom = float(misses.freedom.sum())
         if self._data.grid.layout.is_cut_grid:
             # Each mode's kernel was fitted to these very lines, which uses up one of their shapes.
-            freedom = min(freedom, 1 + sum(count - 1 for count in self.lines.shape_counts()))
+            freedom = min(freedom, 1 + sum(count - 1 for count in self.lines.shape_counts().values()))
         tests = [Residuals(misses.errors, misses.variances, misses.noise, GRID_WEIGHT, freedom)]
         if len(self._outer) and not function.splits_by_cut:
             posterior = self._on_inner_grid(function, noise)

@@ -19,17 +19,17 @@ class FitResult:
         steps: the optimiser steps that led to the returned model.
         evaluations: evaluations of an objective and its gradient during those steps.
         objective: the returned model's log marginal likelihood per standardised observation, plus the log priors.
+            For a Matérn kernel that needs the iterative solver, it is that of the rows that were fitted.
         gradient_norm: the norm of the last gradient that the optimiser followed, with respect to the raw parameters.
         solver: "direct" or "iterative", as in `SolverInfo`.
         logdet_error: the standard error of the log-determinant; 0 if it is exact.
         residual: the relative residual of the solve.
         history: the value of what the optimiser maximised, at each evaluation.
         seconds: wall time.
-        model: "noise-free" if the data was found or said to have no noise, and is interpolated by the triangular
-            solver; else "noisy".
+        model: "noise-free" if the data was found or said to have no noise, and is interpolated; else "noisy".
         outputs: with several outputs, the result for each. The other fields are then their totals or their worst.
         outliers: the rows that seem wrong, in any output, by their ascending numbers among those that were passed in.
-        family: "additive" or "product", the form of the kernel; "mixed" if several outputs differ in it.
+        family: "additive", "product" or "radial", the form of the kernel; "mixed" if several outputs differ in it.
         tolerance: that of the fit. A further fit of the default recipe uses no looser one.
     """
 

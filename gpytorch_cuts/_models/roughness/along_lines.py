@@ -57,9 +57,9 @@ class AlongLines:
         ]
         return Misses(*(map(torch.cat, zip(*parts, strict=True)) if parts else [base.new_zeros(0)] * 5))
 
-    def shape_counts(self) -> list[int]:
+    def shape_counts(self) -> dict[int, int]:
         """For each mode that is tested, how many of its longest lines are linearly independent."""
-        return [int(torch.linalg.matrix_rank(root, rtol=_SAME_SHAPE)) for root in self._roots.values()]
+        return {mode: int(torch.linalg.matrix_rank(root, rtol=_SAME_SHAPE)) for mode, root in self._roots.items()}
 
     def spread(self, mode: int) -> float:
         """The RMS distance of the values on the mode's longest lines from those lines' averages."""
