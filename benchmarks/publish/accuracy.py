@@ -139,7 +139,7 @@ def real_tables() -> str:
     heads = [
         "table",
         "held out",
-        "used in development",
+        "developed on",
         "kept",
         "rows",
         "error",

@@ -70,6 +70,10 @@ class MaternForms(nn.Module):
     def variance(self) -> Tensor:
         return (_VARIANCE_WIDTH * self.raw_variance.double()).exp()
 
+    def scale_by(self, factors: Tensor) -> None:
+        """Multiply each member's variance."""
+        self.raw_variance += factors.log().to(self.raw_variance) / _VARIANCE_WIDTH
+
     def shapes(self) -> MaternShapes:
         values = _CENTRES + _WIDTHS * self.raw_modes.double()
         # The geometric mean of the nodes' spacing and their range.
@@ -92,6 +96,11 @@ class WithMaternForms(CutsAdditiveKernel):
     """A model's own kernel: one of its smooth families, or else the Matérn form that is in use."""
 
     matern: MaternForms
+
+    @property
+    def batched_buffers(self) -> tuple[Tensor, ...]:
+        """They are indexed and expanded along with the parameters."""
+        return self.matern.raw_modes, self.matern.raw_variance
 
     def smooth_function(self, nodes: Tensor | None) -> KernelFunction:
         return super().function(nodes)

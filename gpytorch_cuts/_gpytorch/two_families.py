@@ -12,7 +12,9 @@ from .._grid.grid import IncompleteGrid
 from .._kernels.constraints import LogInterval
 from .._kernels.mixed import MixedFunction
 from .._kernels.product import product_function
-from .additive import CutsAdditiveKernel, falling_variances, mean_spacing
+from .._kernels.spacing import Spacing
+from .additive import falling_variances, mean_spacing
+from .matern_forms import MaternForms, WithMaternForms
 from .operators.cuts import MixedOperator, PlacedOperator
 from .placement import Placement
 
@@ -49,11 +51,11 @@ class KeepsValues(Module):
             super().__setattr__(name, value)
 
 
-class TwoFamilyKernel(KeepsValues, CutsAdditiveKernel):
+class TwoFamilyKernel(KeepsValues, WithMaternForms):
     """The additive kernel with its remainder, or for the members where `is_product` is true, the RBF kernel with ARD.
 
     `raw_lengthscale` is that of the family in use, so whatever is said of it holds for both. `order_variances` always
-    belongs to the additive family.
+    belongs to the additive family. For a table, a fit may put a form of `matern` in the place of both.
     """
 
     def __init__(self, grid: IncompleteGrid, max_order: int | None, batch_shape: torch.Size) -> None:
@@ -73,6 +75,7 @@ class TwoFamilyKernel(KeepsValues, CutsAdditiveKernel):
         self.raw_is_product = nn.Parameter(torch.zeros(batch_shape), requires_grad=False)
         #: What `raw_lengthscale` becomes when the family changes.
         self.raw_idle_lengthscale = nn.Parameter(torch.zeros_like(self.raw_lengthscale), requires_grad=False)
+        self.matern = _matern_forms(grid, batch_shape)
         self.double()
         self.order_variances = falling_variances(self.max_order)
         self.lengthscale = 2 * self.spacing
@@ -85,11 +88,17 @@ class TwoFamilyKernel(KeepsValues, CutsAdditiveKernel):
 
     @is_product.setter
     def is_product(self, value: Tensor | bool) -> None:
+        self.matern.form.zero_()
         before = self.is_product
         self.raw_is_product.data.copy_(torch.as_tensor(value))
         changes = self.is_product != before
         in_use, idle = self.raw_lengthscale.data, self.raw_idle_lengthscale.data
         in_use[changes], idle[changes] = idle[changes], in_use[changes]
+
+    @property
+    def is_as_built(self) -> bool:
+        """Whether it has the grid and the constraint on its length scales that the model gave it."""
+        return self._grids.is_as_built and isinstance(self.raw_lengthscale_constraint, Logarithmic)
 
     @property
     def has_starting_variances(self) -> bool:
@@ -107,18 +116,20 @@ class TwoFamilyKernel(KeepsValues, CutsAdditiveKernel):
     def _constrained_as(self, name: str) -> list[Tensor]:
         return super()._constrained_as(name) + ([self.raw_idle_lengthscale] if name == "raw_lengthscale" else [])
 
-    def function(self, nodes: Tensor | None = None) -> Any:
+    def smooth_function(self, nodes: Tensor | None) -> Any:
         if not self.is_product.any():
-            return super().function(nodes)
+            return super().smooth_function(nodes)
         grid = self._grids.current
         if grid is not None and nodes is None:
             nodes = grid.slots.to(self.device)
         product = product_function(self.mode_values, torch.ones_like(self.raw_is_product).double(), grid, nodes)
-        return product if self.is_product.all() else MixedFunction(super().function(nodes), product, self.is_product)
+        if self.is_product.all():
+            return product
+        return MixedFunction(super().smooth_function(nodes), product, self.is_product)
 
     def operator(self, *args: Any, **kwargs: Any) -> PlacedOperator:
         operator = super().operator(*args, **kwargs)
-        if self.is_product.all() or not self.is_product.any():
+        if self.matern.is_in_use or self.is_product.all() or not self.is_product.any():
             return operator
         *matrices, scale = operator.representation()
         return MixedOperator(*matrices, self.is_product.to(scale).expand_as(scale), scale, **operator._kwargs)
@@ -139,6 +150,9 @@ class TwoFamilyKernel(KeepsValues, CutsAdditiveKernel):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
+        if "matern" not in self._modules:  # pickled by an earlier version
+            assert self.grid is not None
+            self.matern = _matern_forms(self.grid, self.batch_shape)
         if hasattr(self, "raw_product_lengthscale"):  # pickled by an earlier version
             assert self.grid is not None
             values = self.state_dict()
@@ -168,6 +182,10 @@ class TwoFamilyKernel(KeepsValues, CutsAdditiveKernel):
         is_product = state.get(prefix + "raw_is_product", self.raw_is_product)[..., None, None] > 0.5
         state[prefix + "raw_lengthscale"] = torch.where(is_product, product, additive)
         state[prefix + "raw_idle_lengthscale"] = torch.where(is_product, additive, product)
+
+
+def _matern_forms(grid: IncompleteGrid, batch_shape: torch.Size) -> MaternForms:
+    return MaternForms([Spacing(nodes.sort().values, is_category=False) for nodes in grid.nodes], batch_shape)
 
 
 def _units(grid: IncompleteGrid) -> Tensor:

@@ -101,7 +101,7 @@ def rebatch(kernel: Kernel, is_stacked: bool, change: Callable[[Tensor], Tensor]
     for module, own in modules:
         modes = own[-1:] if is_stacked and module is not new else ()
         if module is new or len(own) > len(modes):
-            for parameter in module.parameters(recurse=False):
+            for parameter in (*module.parameters(recurse=False), *getattr(module, "batched_buffers", ())):
                 rest = parameter.shape[len(old) :]
                 numbers = change(torch.arange(old.numel()).view(old))
                 parameter.data = parameter.data.reshape(-1, *rest)[numbers].clone()

@@ -60,6 +60,7 @@ class MaternShapes(NamedTuple):
 class RadialMixture(Part):
     """Once it is split, its values are those of a finite sum of RBF kernels, as the solver has them."""
 
+    is_split_for_paths = True
     _as_split: Mixture | None = None
 
     def __init__(self, shapes: MaternShapes) -> None:

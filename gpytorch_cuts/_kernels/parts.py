@@ -30,10 +30,12 @@ class Part(ABC):
         name: that of the user's kernel, for messages.
         is_stationary: whether it is certain to depend on the difference of two points alone.
         splits_everywhere: whether `split` holds off the grid too.
+        is_split_for_paths: whether sample paths take its terms, although each costs as much as a whole product.
     """
 
     is_stationary = False
     splits_everywhere = True
+    is_split_for_paths = False
 
     def __init__(self, name: str, columns: tuple[int, ...]) -> None:
         self.name = name
@@ -116,6 +118,7 @@ class _Member(Part):
     def __init__(self, part: Part, batch_shape: torch.Size, number: int) -> None:
         super().__init__(part.name, part.columns)
         self.splits_everywhere = part.splits_everywhere
+        self.is_split_for_paths = part.is_split_for_paths
         self._part = part
         self._batch_shape = batch_shape
         self._number = number

@@ -10,13 +10,14 @@ from torch import Tensor
 from .._contractions.autograd import plain_tensors
 from .._data.data import IncompleteGridData
 from .._gpytorch.placement import Placement
-from .._grid.grid import IncompleteGrid
-from .._grid.tensor_grid import TensorGrid
+from .._grid.location import locate
 from .._kernels.spacing import Spacing
-from .._recognition.tensor import LEAST_FILL, tensor_grid
+from .._recognition.tensor import LEAST_FILL, thin_grid
 
 #: A row that is within this share of a gap from a node has that node, as the rows of a jittery table do.
 _AT_NODE = 0.05
+#: With this share of extra rows, a full grid may be only a part of the table.
+_MANY_EXTRA = 0.25
 
 
 class Table:
@@ -24,27 +25,26 @@ class Table:
 
     def __init__(self, data: IncompleteGridData) -> None:
         self.data = data
-        self._grid: IncompleteGrid | TensorGrid = data.grid
-        self._positions: np.ndarray | None = None
-        self.nodes = [nodes.sort().values for nodes in data.grid.nodes]
+        self._grid = data.grid
         layout = data.grid.layout
         # Cuts are sampled to predict the points off them, of which a table's tests would show nothing.
         is_table = data.measure is None and (layout.is_full or not layout.is_cut_grid)
-        if data.measure is None and data.num_extra and not layout.is_full and self._is_filled():
+        is_mostly_on_grid = layout.is_full and data.num_extra < _MANY_EXTRA * len(data)
+        if data.measure is None and data.num_extra and not is_mostly_on_grid and self._is_filled():
             is_table |= self._adopt_lattice()
+        self.nodes = [nodes.sort().values for nodes in self._grid.nodes]
         #: Whether the Matérn kernels are candidates for it.
         self.is_table = not data.has_gradients and (bool(data.labels.categories) or (is_table and self._is_filled()))
 
     def _is_filled(self) -> bool:
-        return self.data.grid.layout.is_full or len(self.data) >= LEAST_FILL * math.prod(map(len, self.nodes))
+        return self._grid.layout.is_full or len(self.data) >= LEAST_FILL * math.prod(map(len, self._grid.nodes))
 
     def _adopt_lattice(self) -> bool:
-        """A table with an uneven outline may have been recognised as a few cuts, with all its other rows as extra."""
-        found = tensor_grid(self.x.numpy())
-        if found is None or len(found[0].axes) < len(self.nodes) or 2 * (found[1] < 0).sum() > self.data.num_extra:
+        """A table with an uneven outline may have been recognised as a small grid, with its other rows as extra."""
+        grid = thin_grid(self.x.numpy())
+        if grid is None or 2 * (locate(grid, self.x) < 0).sum() > self.data.num_extra:
             return False
-        self._grid, self._positions = found
-        self.nodes = [axis.nodes[:, 0] for axis in found[0].axes]
+        self._grid = grid
         return True
 
     @property
@@ -62,7 +62,8 @@ class Table:
     @cached_property
     @plain_tensors()
     def placement(self) -> Placement:
-        return Placement(self._grid, self.x, self.data.positions if self._positions is None else self._positions)
+        positions = self.data.positions if self._grid is self.data.grid else locate(self._grid, self.x)
+        return Placement(self._grid, self.x, positions)
 
     @cached_property
     def _ranks(self) -> np.ndarray:
@@ -83,7 +84,8 @@ class Table:
     def new_extra_rows(self) -> np.ndarray:
         """The extra rows that test what the grid cannot, by their numbers. On a full grid, jittery rows do not."""
         count = self.data.num_extra
-        is_new = self.is_between[-count:] if count and self.data.grid.layout.is_full else np.ones(count, bool)
+        is_own_full_grid = self._grid is self.data.grid and self._grid.layout.is_full
+        is_new = self.is_between[-count:] if count and is_own_full_grid else np.ones(count, bool)
         return np.flatnonzero(is_new)
 
     def boxes(self, rows: np.ndarray, size: int, most: int) -> list[Tensor]:

@@ -20,7 +20,7 @@ from .._grid.family import CutFamily
 from .._grid.grid import IncompleteGrid
 from .._kernels.function import KernelFunction
 from .._kernels.on_cuts import as_one_product, has_variance_at_reference, modes_of
-from .._kernels.parts import UnsupportedKernelError
+from .._kernels.parts import Term, UnsupportedKernelError, multiplied_out
 from .._kernels.product import product_function
 from .._kernels.remainder import Remainder
 from .._memory import require_memory
@@ -49,7 +49,8 @@ class PriorPaths:
         columns = posterior.columns
         #: The sites, if their values do not come by the structure of the function's grid.
         self._sites = columns.sites if isinstance(columns, PointColumns) else None
-        function = posterior.function if self._sites is None else _as_product(columns)
+        functions = [posterior.function] if self._sites is None else _as_products(columns, splits=only_at is None)
+        function = functions[0]
         assert function.nodes is not None and posterior.system is not None
         self._rows = posterior.system.rows
         self._extra_x = posterior.extra_x
@@ -60,7 +61,9 @@ class PriorPaths:
         kinds: list[type[_Part]] = [_Product if function.is_product else _CutTerms]
         if function.remainder is not None:
             kinds.append(_RemainderTerms)
-        self._parts = [kind(function, candidates, count, only_at is not None, generator) for kind in kinds]
+        self._parts = [
+            kind(one, candidates, count, only_at is not None, generator) for one in functions for kind in kinds
+        ]
 
     def at_points(self, x: Tensor, paths: slice) -> Tensor:
         """m x paths. Differentiable in `x`."""
@@ -79,13 +82,22 @@ class PriorPaths:
         return self._rows.distribute(self.at_sites())
 
 
-def _as_product(columns: Any) -> KernelFunction:
-    """A single product of kernels of one input, on the lines through the first observation."""
-    term, points = as_one_product(columns.function), columns.points
-    grid = IncompleteGrid([column.unique() for column in points.T], points[0], cut_level=1)
-    if term is None or not has_variance_at_reference(term, grid):
+def _as_products(columns: Any, splits: bool) -> list[KernelFunction]:
+    """A single product of kernels of one input, on the lines through the first observation.
+
+    With `splits`, a kernel that a model may choose for itself is taken apart into several.
+    """
+    function, points = columns.function, columns.points
+    nodes = [column.unique() for column in points.T]
+    grid = IncompleteGrid(nodes, points[0], cut_level=1)
+    (weight, parts), *others = function.terms
+    if splits and not others and len(parts) == 1 and parts[0].is_split_for_paths:
+        terms = multiplied_out([[Term(weight, ())], parts[0].split(nodes)])
+    elif (term := as_one_product(function)) is not None and has_variance_at_reference(term, grid):
+        terms = [term]
+    else:
         raise UnsupportedKernelError("Sample paths on this grid need one product of kernels of one input.")
-    return product_function(modes_of(term.parts, grid.num_modes), term.weight, grid, grid.slots)
+    return [product_function(modes_of(term.parts, grid.num_modes), term.weight, grid, grid.slots) for term in terms]
 
 
 class PathUpdates:

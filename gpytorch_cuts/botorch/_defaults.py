@@ -33,7 +33,7 @@ _OFFSET_PRIOR = Normal(0.0, 1.0)
 #: Off-grid points may move the remainder from its predicted size and decay by a few natural logarithms.
 _REMAINDER_PRIOR = Normal(0.0, 3.0)
 #: A scale within this factor of its constraint has a gradient that all but vanishes, and would stay there for good.
-_NEAR_BOUND = 1.1
+NEAR_BOUND = 1.1
 
 
 class _Noise(KeepsValues, HomoskedasticNoise):
@@ -89,7 +89,7 @@ def default_bounds(model: Any) -> dict[Tensor, tuple[Tensor, Tensor]]:
             unit, lengths = (module.units, _PRODUCT_LENGTHS) if is_product else (module.spacing, _ADDITIVE_LENGTHS)
             low, high = (length * unit for length in lengths)
         elif isinstance(constraint, LogInterval):
-            low, high = constraint.lower_bound * _NEAR_BOUND, constraint.upper_bound / _NEAR_BOUND
+            low, high = constraint.lower_bound * NEAR_BOUND, constraint.upper_bound / NEAR_BOUND
             if is_product and name == "raw_noise":
                 low = low.clamp_min(_PRODUCT_LEAST_NOISE)
         else:

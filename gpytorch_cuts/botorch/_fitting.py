@@ -18,6 +18,7 @@ from ._attempts import FamilyFit
 from ._batches import batched_parameters
 from ._defaults import restart
 from ._scores import scores_of, suffices
+from ._tables import TableFit, has_default_parts
 
 
 class _State(NamedTuple):
@@ -41,6 +42,7 @@ class ModelFit:
         self._kernel = mll.model.covar_module
         self._family = family
         self._has_own_loss = options.get("closure") is not None
+        self._has_options = any(value is not None for value in options.values())
         self._fit = FamilyFit(mll, options)
         self._free = set(self._fit.free.values())
         #: The parameters that both families use: those of the likelihood, the mean and the transforms.
@@ -49,10 +51,26 @@ class ModelFit:
     def run(self) -> FitResult:
         """A fit that raises leaves the model as it was."""
         with module_rollback_ctx(self._mll.train()) as checkpoint:
-            result, complaints = self._fit_families()
+            outcome = self._fit_families()
+            result, complaints = self._beside_matern_forms(outcome) if self._tries_matern_forms() else outcome
             checkpoint.clear()
         report(complaints)
         return result
+
+    def _tries_matern_forms(self) -> bool:
+        """They are not fitted by BoTorch's routine, so they could follow none of its options."""
+        is_default = isinstance(self._kernel, TwoFamilyKernel) and self._family == "auto" and not self._has_options
+        if not is_default or not self._free >= {self._kernel.raw_lengthscale, self._kernel.raw_order_variances}:
+            return False
+        has_learned_transform = any(one.requires_grad for one in self._transform_parameters())
+        return has_default_parts(self._model) and not has_learned_transform
+
+    def _transform_parameters(self) -> set[Tensor]:
+        return self._common - {*self._model.likelihood.parameters(), *self._model.mean_module.parameters()}
+
+    def _beside_matern_forms(self, smooth: Outcome) -> Outcome:
+        fit = TableFit(self._model)
+        return fit.run(smooth) if fit.table.is_table else smooth
 
     def _fit_families(self) -> Outcome:
         kernel = self._kernel

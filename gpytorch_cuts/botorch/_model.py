@@ -40,7 +40,8 @@ class CutsSingleTaskGP(CutsExactGP, SingleTaskGP):  # type: ignore[misc]  # BoTo
     """A `SingleTaskGP` that is solved exactly on an incomplete grid plus a few thousand extra points.
 
     The default kernel holds two families: the additive kernel with its remainder, and the product kernel that
-    `SingleTaskGP` itself uses. `fit_gpytorch_mll` fits both, and keeps for each output the better extrapolator.
+    `SingleTaskGP` itself uses. `fit_gpytorch_mll` fits both, and keeps for each output the better extrapolator. For a
+    table it also tries the Matérn kernels of `CutsGP`.
 
     The arguments are those of `SingleTaskGP`. Rows with NaN in `train_Y` are left out.
 
@@ -100,10 +101,12 @@ class CutsSingleTaskGP(CutsExactGP, SingleTaskGP):  # type: ignore[misc]  # BoTo
 
     @property
     def family(self) -> Any:
-        """The default kernel's family in use, "additive" or "product", in lists for several outputs. Otherwise None."""
-        if not isinstance(self.covar_module, TwoFamilyKernel):
+        """The default kernel's family in use, as in `FitResult`, in lists for several outputs. Otherwise None."""
+        kernel = self.covar_module
+        if not isinstance(kernel, TwoFamilyKernel):
             return None
-        return np.where(self.covar_module.is_product.cpu(), "product", "additive").tolist()
+        families = np.where(kernel.is_product.cpu() | kernel.matern.is_in_use, "product", "additive")
+        return np.where(kernel.matern.is_radial, "radial", families).tolist()
 
     def custom_fit(self, mll: Any, **options: Any) -> Any:
         """What `fit_gpytorch_mll` calls. Its options hold for the fit of each family."""

@@ -32,6 +32,14 @@ def wanted_forms(regression: Regression, family: str) -> tuple[Form, ...]:
     return _FORMS[family] if regression.table.is_table and is_plain and is_free else ()
 
 
+def assumptions_of(form: Form, num_rows: int) -> float:
+    return _ASSUMED + _FOR_ITERATING * (form == Form.RADIAL and num_rows > MOST_DENSE_POINTS)
+
+
+def loosened(options: FitOptions) -> FitOptions:
+    return replace(options, tolerance=SLACK * options.tolerance)
+
+
 def matern_candidates(regression: Regression, options: FitOptions, bar: tqdm) -> Iterator[Candidate]:
     kernel, likelihood = regression.kernel, regression.likelihood
     unit = float(kernel.output_scale) ** 2
@@ -42,11 +50,10 @@ def matern_candidates(regression: Regression, options: FitOptions, bar: tqdm) ->
     for form in wanted_forms(regression, options.family):
         bar.set_description_str(f"Fitting the {form.name.lower()} Matern kernel")
         kernel.reset(is_product=False)
-        outcome = objective.maximise(form, replace(options, tolerance=SLACK * options.tolerance), bar)
+        outcome = objective.maximise(form, loosened(options), bar)
         with torch.no_grad():
             has_none = allows_none and not objective.needs_noise()
             kernel.jitter.copy_(objective.jitter * has_none)
             if is_learned or has_none:
                 recipes.set_noise(likelihood, 0.0 if has_none else float(objective.noise) * unit, unit)
-        iterates = form == Form.RADIAL and regression.count > MOST_DENSE_POINTS
-        yield Candidate(outcome, _ASSUMED + _FOR_ITERATING * iterates, can_flatter_lines=False)
+        yield Candidate(outcome, assumptions_of(form, regression.count), can_flatter_lines=False)
