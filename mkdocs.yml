@@ -42,6 +42,7 @@ nav:
   - Tutorials:
       - For a GPyTorch or BoTorch user: tutorials/gpytorch.md
       - For an engineer: tutorials/engineer.md
+      - For a table: tutorials/table.md
       - For a chemist: tutorials/chemist.md
   - Getting data:
       - data.md

@@ -51,6 +51,11 @@ class Table:
     def has_gaps(self) -> bool:
         return self.placement.cover < 1
 
+    @property
+    def is_off_its_grid(self) -> bool:
+        """Whether most rows are extra to the data's grid. The smooth kernels would be fitted to the few others."""
+        return self._grid is not self.data.grid and 2 * self.data.num_extra > len(self.data)
+
     def spacings(self) -> list[Spacing]:
         return [Spacing(nodes, mode in self.data.labels.categories) for mode, nodes in enumerate(self.nodes)]
 

@@ -113,7 +113,7 @@ class DefaultFit:
         """The best of the smooth candidates, if they are quick on this table, and then the Matérn forms."""
         regression, start = self.regression, self.regression.state()
         is_wanted = self._options.family != "radial" and not regression.data.labels.categories
-        if is_wanted and is_quick_to_summarise(regression.data):
+        if is_wanted and is_quick_to_summarise(regression.data) and not regression.table.is_off_its_grid:
             with suppress(NotPSDError):
                 best = self._best_smooth_candidate()
                 # On a table its polish would take longer than all the rest, and gain a few percent.
