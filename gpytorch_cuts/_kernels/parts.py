@@ -141,6 +141,9 @@ class _Member(Part):
 class SumFunction:
     """The sum of the terms, as a float64 function of points. Results start with the broadcast of all batches."""
 
+    #: As in `KernelFunction`. A sum is laid out on none.
+    grid = None
+
     def __init__(self, terms: list[Term], batch_shape: Sequence[int] = ()) -> None:
         self.terms = terms
         self.batch_shape = torch.Size(batch_shape)

@@ -64,3 +64,16 @@ def test_a_fit_leaves_no_posterior_to_the_garbage_collector(noise, num_extra):
     finally:
         gc.enable()
     assert not [one for one in posteriors if one.function.grid is model.data.grid]
+
+
+def test_the_fit_of_a_table_leaves_no_posterior_either():
+    model = CutsGP(IncompleteGridData.from_array(torch.randn(9, 8).cumsum(0).cumsum(1)))
+    gc.collect()
+    gc.disable()
+    try:
+        before = sum(issubclass(type(one), Posterior) for one in gc.get_objects())
+        model.fit(progress=False)
+        after = sum(issubclass(type(one), Posterior) for one in gc.get_objects())
+    finally:
+        gc.enable()
+    assert model.covar_module.matern.is_in_use and after == before

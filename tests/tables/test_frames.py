@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import torch
 import xarray as xr
+from matplotlib import pyplot
 
 from gpytorch_cuts import CutsGP, IncompleteGridData, NotAGridError, plots
 
@@ -111,7 +112,7 @@ def test_names_appear_in_indices_and_plots(model):
     assert (ax.get_xlabel(), ax.get_ylabel(), ax.get_xticklabels()[1].get_text()) == ("ligand", "yield", "XPhos")
     assert plots.plot_cut_2d(model, ("heat", "ligand")).get_ylabel() == "ligand"
     assert plots.plot_importance(model).get_yticklabels()[0].get_text() == "ligand"
-    ax.figure.clf()
+    pyplot.close("all")
 
 
 def test_a_warning_names_the_row_s_inputs_and_the_output():
