@@ -15,8 +15,9 @@ from .._gpytorch.matern_forms import Form, MaternForms
 from .._gpytorch.placement import shared_rows
 from .._kernels.constraints import LogInterval
 from .._models.fitting.calibration import table_scale
+from .._models.fitting.candidates import loosened
 from .._models.fitting.held_out import Score
-from .._models.fitting.matern_candidates import assumptions_of, loosened
+from .._models.fitting.matern_candidates import assumptions_of
 from .._models.fitting.matern_fit import MaternLikelihood
 from .._models.fitting.selection import Candidate, Standings, select
 from .._models.fitting.table_tests import LeftOut, TableTests

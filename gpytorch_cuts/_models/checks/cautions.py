@@ -112,7 +112,7 @@ def too_few_tests(model: DefaultFit) -> list[Finding]:
 def _fitted_exactly(model: DefaultFit) -> list[int]:
     """The modes whose envelope could follow any lines as few and as alike as theirs."""
     kernel, sizes = model.regression.kernel, model.regression.data.grid.layout.sizes
-    if kernel.matern.is_in_use or model.regression.data.has_gradients or not model.regression.is_noise_free:
+    if model.regression.data.has_gradients or not model.regression.is_noise_free:
         return []
     counts, num_parameters = model.tests.lines.shape_counts(), len(kernel.free_shapes()) + 1
     return [

@@ -29,8 +29,12 @@ _MOST_GUESS = 1e-2
 _FAINT_WITH_GAPS = 1e-6
 #: {steps: factor}: the product family's fit goes on from there only if its error is within that factor of the least.
 _CUT_OFFS = {15: 4.0, 30: 2.0}
-#: That family's tolerance is looser by this factor. Its few hundred rows fix the objective no better than that.
-SLACK = 5.0
+_SLACK = 5.0
+
+
+def loosened(options: FitOptions) -> FitOptions:
+    """For a likelihood of a sample of the rows, which fixes the objective no better than that."""
+    return replace(options, tolerance=_SLACK * options.tolerance)
 
 
 class Candidates:
@@ -132,7 +136,7 @@ class Candidates:
             yield self._candidate(not_started(converged=True), assumptions)
             return
         search = Search(ProductLikelihood(regression), parameters, self._bar)
-        options = replace(self._options, tolerance=SLACK * self._options.tolerance)
+        options = loosened(self._options)
         for steps, reach in _CUT_OFFS.items():
             trial = optimise(search, replace(options, max_steps=min(steps, options.max_steps)))
             if trial.result.converged or steps >= options.max_steps:

@@ -54,7 +54,6 @@ class DefaultFit:
         self.regression = regression
         self._options = options
         self._bar = bar
-        self._has_gradients = isinstance(regression, GradientRegression)
 
     @cached_property
     def summary(self) -> DataSummary:
@@ -98,7 +97,7 @@ class DefaultFit:
 
     def _best_smooth_candidate(self) -> Candidate:
         self.regression.kernel.matern.form.zero_()
-        kind = GradientCandidates if self._has_gradients else Candidates
+        kind = GradientCandidates if isinstance(self.regression, GradientRegression) else Candidates
         candidates = kind(self.regression, self.summary, self._options, self._bar)
         return select(_OneOutput(self.regression, self._score_on_grid), candidates.in_turn)[0]
 

@@ -6,7 +6,6 @@ Each is fitted with a noise on the values and one on the slopes, and is then jud
 import math
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import replace
 
 import torch
 from linear_operator.utils.errors import NotPSDError
@@ -15,7 +14,7 @@ from ..gradient_regression import GradientRegression
 from ..optimiser.methods import optimise
 from ..optimiser.result import Outcome
 from ..optimiser.search import Search
-from .candidates import SLACK, Candidates
+from .candidates import Candidates, loosened
 from .gradient_fit import GradientLikelihood
 from .gradient_variances import Variances
 from .hermite_fit import Degrees
@@ -123,6 +122,6 @@ class GradientCandidates(Candidates):
         parameters = [one for one in regression.free_parameters() if all(one is not other for other in held)]
         parameters += [likelihood.raw_slope_noise, *(degrees.parameters if degrees else ())]
         search = Search(likelihood, parameters, self._bar)
-        outcome = optimise(search, replace(self._options, tolerance=SLACK * self._options.tolerance))
+        outcome = optimise(search, loosened(self._options))
         likelihood.store()
         return outcome

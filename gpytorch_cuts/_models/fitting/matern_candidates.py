@@ -1,7 +1,6 @@
 """The Matérn forms as candidates of the default recipe."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import torch
 from tqdm import tqdm
@@ -11,7 +10,7 @@ from ..._gpytorch.matern_forms import Form
 from .. import recipes
 from ..optimiser.result import FitOptions
 from ..regression import Regression
-from .candidates import SLACK
+from .candidates import loosened
 from .matern_fit import MaternLikelihood
 from .selection import Candidate
 
@@ -34,10 +33,6 @@ def wanted_forms(regression: Regression, family: str) -> tuple[Form, ...]:
 
 def assumptions_of(form: Form, num_rows: int) -> float:
     return _ASSUMED + _FOR_ITERATING * (form == Form.RADIAL and num_rows > MOST_DENSE_POINTS)
-
-
-def loosened(options: FitOptions) -> FitOptions:
-    return replace(options, tolerance=SLACK * options.tolerance)
 
 
 def matern_candidates(regression: Regression, options: FitOptions, bar: tqdm) -> Iterator[Candidate]:

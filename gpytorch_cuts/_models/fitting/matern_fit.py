@@ -43,10 +43,9 @@ class MaternLikelihood:
         # Neighbours show how rough the function is, and one box of rows from everywhere shows its long scales.
         size = max(_LEAST_BOX_ROWS, math.isqrt(_WHOLE_ROWS**3 // len(y)))
         scattered, others = np.split(np.random.default_rng(0).permutation(len(y)), [size])
-        boxes = [torch.from_numpy(scattered), *table.boxes(others, size, _MOST_BOXES)]
-        self._boxes = boxes
-        self._pairs = DistinctPairs([table.x[rows] for rows in boxes], forms.spacings)
-        self.count = sum(map(len, boxes))
+        self._boxes = [torch.from_numpy(scattered), *table.boxes(others, size, _MOST_BOXES)]
+        self._pairs = DistinctPairs([table.x[rows] for rows in self._boxes], forms.spacings)
+        self.count = sum(map(len, self._boxes))
 
     @property
     def jitter(self) -> Tensor:
