@@ -23,7 +23,7 @@ def filling_points(log: EvaluationLog, planned: int, relative_error: float) -> n
     known = len(log.loose_x) - PROBE_CANDIDATES
     count = min(
         int(planned * min(relative_error**_POWER, _MOST_RATIO)),
-        min(_MOST_POINTS, _MOST_NUMBERS // log.numbers_per_point) - known,
+        min(_MOST_POINTS, _MOST_NUMBERS // log.outputs.numbers_per_point) - known,
     )
     if count <= 0:
         return log.loose_x[:0]

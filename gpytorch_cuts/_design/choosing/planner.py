@@ -81,9 +81,9 @@ class Planner:
         return rows
 
     def _start(self) -> np.ndarray:
-        """The rows of the reference and of two points on each line, or with gradients one."""
+        """The rows of the reference and of enough points on each line for two more numbers."""
         log = self._log
-        ends = np.eye(len(log.axes), dtype=np.int8) * (1 if log.outputs.has_gradients else 2)
+        ends = np.eye(len(log.axes), dtype=np.int8) * (2 // log.outputs.numbers_per_node)
         return log.lattice.closure(log.add_gridded(ends))
 
     def _quiet_line(self, assessment: Assessment, size: int) -> np.ndarray:

@@ -11,11 +11,9 @@ from ..._models.model import CutsGP, extra_residuals
 from ..recording.entries import TOLD
 from ..recording.log import EvaluationLog
 from .interpolant import Interpolant
-from .probes import BIAS, Probes
+from .probes import Probes
 from .scaling import choose_coordinates
 
-# How far the model's variance may overrule noisy probes, in their standard errors.
-_STANDARD_ERRORS = 2.0
 # Of many steering outputs, only those whose polynomials err most are fitted.
 _MOST_FITS = 3
 
@@ -87,17 +85,6 @@ class ErrorEstimator:
         model.fit(progress=False)
         # The probes come first among the extra rows.
         residuals = extra_residuals(model)
-        errors, variances = residuals.errors[:count].numpy(), residuals.variances[:count].numpy()
-        square, noise = self._probes.error(interpolant, errors) ** 2, float(residuals.noise.mean())
-        if not noise:
-            return math.sqrt(square)
-        expected = self._probes.error(interpolant, np.sqrt(variances)) ** 2
-        return math.sqrt(_under_noise(square - BIAS**2 * noise, noise * math.sqrt(2 / count), expected))
-
-
-def _under_noise(measured: float, standard_error: float, expected: float) -> float:
-    """A squared error: the model's own variance, as far as the probes' noisy measurement allows."""
-    # The model tends to be too sure, and below their standard error the probes cannot check it. So meet them halfway.
-    guess = max(expected, math.sqrt(expected * standard_error))
-    reach = _STANDARD_ERRORS * standard_error
-    return float(np.clip(guess, measured - reach, max(measured, 0.0) + reach))
+        # Noise hides the probes' errors. The model's variances have been scaled by as much of them as it lets show.
+        errors = residuals.variances.sqrt() if residuals.noise.any() else residuals.errors
+        return self._probes.error(interpolant, errors[:count].numpy())

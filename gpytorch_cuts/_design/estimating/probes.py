@@ -22,8 +22,8 @@ _AIMED_SHARE = 0.4
 _EVEN_SHARE = 0.01
 # Plain probes are the first candidates, in order.
 _PLAIN = MOST_PROBES
-#: The root of a mean of heavy-tailed squares is typically this much too small.
-BIAS = 1.1
+# The root of a mean of heavy-tailed squares is typically this much too small.
+_BIAS = 1.1
 
 
 def probes_for(size: int) -> int:
@@ -52,7 +52,7 @@ class Probes:
         """Queue as many as bring the design to `count` probes, not counting any that failed."""
         loose, count = (
             self._log.loose,
-            min(count, max(_MOST_NUMBERS // self._log.numbers_per_point, PROBES_TO_STOP)),
+            min(count, max(_MOST_NUMBERS // self._log.outputs.numbers_per_point, PROBES_TO_STOP)),
         )
         is_free = loose.status[:PROBE_CANDIDATES] == FREE
         counts = ~is_free & ~loose.failed[:PROBE_CANDIDATES]
@@ -76,7 +76,7 @@ class Probes:
         """The RMSE under the measure, from residuals at the observed probes. Infinite while there are too few."""
         if 2 * len(residuals) < LEAST_PROBES:
             return np.inf
-        return BIAS * float(np.sqrt(np.average(residuals**2, weights=self._weights(interpolant))))
+        return _BIAS * float(np.sqrt(np.average(residuals**2, weights=self._weights(interpolant))))
 
     def worst_outputs(self) -> list[int]:
         """The steering outputs, by the falling error of their polynomials over their scales."""

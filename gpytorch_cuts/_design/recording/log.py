@@ -15,7 +15,6 @@ from ..._grid.grid import IncompleteGrid
 from ..._grid.rounding import FLOAT32_EPS
 from ..._grid.sparse_layout import layout_of_points
 from ..._recognition.recognition import MAX_EXTRA_POINTS
-from ..._sampling.gradients import MARK
 from .axis import Axis
 from .entries import FREE, PENDING, QUEUED, SPARE, TOLD, Entries
 from .lattice import Lattice
@@ -56,7 +55,7 @@ class EvaluationLog:
         self.scales = np.array([marginal.scale for marginal in self.measure])
         self._is_discrete = np.array([marginal.is_discrete for marginal in self.measure])
         self._is_skewed = np.array([marginal.logarithm is not None for marginal in self.measure])
-        self.fingerprint = self._fingerprint() + MARK * outputs.has_gradients
+        self.fingerprint = self._fingerprint() + outputs.mark
         #: The mode and coordinate of each node that was moved to the end of its order.
         self.postponed: set[tuple[int, float]] = set()
         self.loose = Entries()
@@ -86,11 +85,6 @@ class EvaluationLog:
     def width(self) -> int:
         """Of a row of results."""
         return self.loose.results.shape[1]
-
-    @property
-    def numbers_per_point(self) -> int:
-        """For one output."""
-        return 1 + len(self.axes) * self.outputs.has_gradients
 
     def lead_values(self, results: np.ndarray) -> np.ndarray:
         return results[:, min(self.lead, self.width - 1)]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._arrays import as_float64, describe_rows
-from ..._sampling.gradients import checked_switch, packed, unpacked
+from ..._sampling.gradients import MARK, checked_switch, packed, unpacked
 
 
 class Outputs:
@@ -22,6 +22,11 @@ class Outputs:
         self.scales = _checked_scales(steer)
         self._is_single = steer is None
         self._num_modes = num_modes
+        #: What a run tells of one output: in all, and along one mode.
+        self.numbers_per_point = 1 + num_modes * self.has_gradients
+        self.numbers_per_node = 1 + self.has_gradients
+        #: It ends the fingerprint of a checkpoint with such rows.
+        self.mark = MARK * self.has_gradients
 
     def split(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         """n x k outputs, and n x j x D gradients of the first j."""
