@@ -3,6 +3,7 @@
 import math
 from typing import Any, Self
 
+import numpy as np
 import torch
 from gpytorch import Module
 from gpytorch.constraints import Interval, Positive
@@ -11,8 +12,10 @@ from torch import Tensor, nn
 from .._grid.grid import IncompleteGrid
 from .._kernels.constraints import LogInterval
 from .._kernels.mixed import MixedFunction
+from .._kernels.parts import Term, unit_term
 from .._kernels.product import product_function
 from .._kernels.spacing import Spacing
+from .._kernels.standard import RBF
 from .additive import falling_variances, mean_spacing
 from .matern_forms import MaternForms, WithMaternForms
 from .operators.cuts import MixedOperator, PlacedOperator
@@ -58,7 +61,9 @@ class TwoFamilyKernel(KeepsValues, WithMaternForms):
     belongs to the additive family. For a table, a fit may put a form of `matern` in the place of both.
     """
 
-    def __init__(self, grid: IncompleteGrid, max_order: int | None, batch_shape: torch.Size) -> None:
+    def __init__(
+        self, grid: IncompleteGrid, max_order: int | None, batch_shape: torch.Size, family: str | None = None
+    ) -> None:
         super().__init__(
             grid,
             max_order,
@@ -80,6 +85,7 @@ class TwoFamilyKernel(KeepsValues, WithMaternForms):
         self.order_variances = falling_variances(self.max_order)
         self.lengthscale = 2 * self.spacing
         self.raw_idle_lengthscale.copy_(self.units.log() + self.stock_location - STOCK_WIDTH**2)
+        self.is_product = family == "product"
 
     @property
     def is_product(self) -> Tensor:
@@ -94,6 +100,12 @@ class TwoFamilyKernel(KeepsValues, WithMaternForms):
         changes = self.is_product != before
         in_use, idle = self.raw_lengthscale.data, self.raw_idle_lengthscale.data
         in_use[changes], idle[changes] = idle[changes], in_use[changes]
+
+    @property
+    def family_names(self) -> Any:
+        """As in `FitResult`, in lists for a batch."""
+        names = np.where(self.is_product.cpu() | self.matern.is_in_use, "product", "additive")
+        return np.where(self.matern.is_radial, "radial", names).tolist()
 
     @property
     def is_as_built(self) -> bool:
@@ -126,6 +138,11 @@ class TwoFamilyKernel(KeepsValues, WithMaternForms):
         if self.is_product.all():
             return product
         return MixedFunction(super().smooth_function(nodes), product, self.is_product)
+
+    def terms_on(self, columns: tuple[int, ...]) -> list[Term]:
+        if self.matern.is_in_use or not self.is_product.all():
+            return super().terms_on(columns)
+        return [unit_term(RBF(type(self).__name__, columns, self.lengthscale))]
 
     def operator(self, *args: Any, **kwargs: Any) -> PlacedOperator:
         operator = super().operator(*args, **kwargs)

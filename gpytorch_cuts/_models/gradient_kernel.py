@@ -42,6 +42,10 @@ class GradientKernel(AdaptiveKernel):
         self.polynomial_roots: Tensor = self.polynomial_roots.repeat(1, 2)
         self.polynomial_gains: Tensor = self.polynomial_gains.repeat(1, 2)
 
+    @property
+    def num_fitted_to_extra_rows(self) -> int:
+        return 0
+
     def uncalibrated(self, nodes: Tensor | None = None) -> KernelFunction:
         offsets = 1 / (1 + self.base_kernel.amplitude.flatten()) if self.is_product else None
         return replace(super().uncalibrated(nodes), slopes=self._mode_slopes, offsets=offsets)

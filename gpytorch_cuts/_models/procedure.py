@@ -16,8 +16,10 @@ from . import recipes
 from .checks.check import Finding
 from .checks.findings import checks_for
 from .fitting.default_fit import DefaultFit
+from .fitting.gradient_fit import GradientFit
 from .fitting.summary import DataSummary
 from .fitting.warm_start import has_stand_in, newton_steps, warm_start
+from .gradient_regression import GradientRegression
 from .optimiser.methods import optimise
 from .optimiser.result import FitOptions, FitResult, Outcome, not_started, report
 from .optimiser.search import Search
@@ -68,7 +70,7 @@ def _fit(regression: Regression, previous: FitResult | None, options: FitOptions
             outcome, fit = _fit_default(regression, previous, options, bar)
             outcome = _describe(fit, outcome)
             bar.set_description_str("Looking for wrong values")
-            findings = checks_for(regression).findings(fit)
+            findings = checks_for(fit).findings(fit)
         bar.set_description_str(f"Fitted a {outcome.result.model} model")
     return _Fit(regression.state(), outcome, findings)
 
@@ -89,15 +91,16 @@ def _fit_default(
     regression: Regression, previous: FitResult | None, options: FitOptions, bar: tqdm
 ) -> tuple[Outcome, DefaultFit]:
     """A fit depends on no earlier one. But if it is cut short, it leaves a model that was fitted as it was."""
+    kind = GradientFit if isinstance(regression, GradientRegression) else DefaultFit
     if not options.max_steps:
         nothing = not_started()
         outcome = nothing._replace(result=previous or nothing.result)
-        return outcome, DefaultFit(regression, options, bar)
+        return outcome, kind(regression, options, bar)
     if previous is not None:
         # Repeating the earlier steps is the same as going on from them.
         steps = options.max_steps + previous.steps * (not previous.converged)
         options = replace(options, max_steps=steps, tolerance=min(options.tolerance, previous.tolerance))
-    before, fit = regression.state(), DefaultFit(regression, options, bar)
+    before, fit = regression.state(), kind(regression, options, bar)
     try:
         outcome = fit.keep_best_candidate()
         if previous is not None and previous.converged and not outcome.result.converged:

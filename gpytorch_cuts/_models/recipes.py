@@ -153,6 +153,11 @@ class AdaptiveKernel(WithMaternForms, StandardisingKernel):
             return "radial" if self.matern.is_radial else "product"
         return "product" if self.is_product else "additive"
 
+    @property
+    def num_fitted_to_extra_rows(self) -> int:
+        """How many of its parameters. The additive family's are all fitted to the grid."""
+        return sum(parameter.numel() for parameter in self.base_kernel.parameters()) if self.is_product else 0
+
     def smooth_function(self, nodes: Tensor | None) -> KernelFunction:
         """With the remainder, and with `calibration`, a factor on the standard deviation."""
         function, calibration = self.uncalibrated(nodes), float(self.calibration)
@@ -204,10 +209,10 @@ class AdaptiveKernel(WithMaternForms, StandardisingKernel):
         return [parameter for name, parameter in named if parameter.requires_grad and name != "raw_amplitude"]
 
     @torch.no_grad()
-    def reset(self, is_product: bool) -> None:
+    def reset(self, family: str) -> None:
         """Where the fit of either family starts, whatever came before. Frozen parameters stay."""
         self.matern.reset(Form.NONE)
-        self.is_product.fill_(is_product)
+        self.is_product.fill_(family == "product")
         self.is_anchored.fill_(True)
         self.has_peak.fill_(False)
         self.calibration.fill_(1.0)

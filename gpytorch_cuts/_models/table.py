@@ -10,6 +10,7 @@ from torch import Tensor
 from .._contractions.autograd import plain_tensors
 from .._data.data import IncompleteGridData
 from .._gpytorch.placement import Placement
+from .._grid.grid import IncompleteGrid
 from .._grid.location import locate
 from .._kernels.spacing import Spacing
 from .._recognition.tensor import LEAST_FILL, thin_grid
@@ -33,8 +34,15 @@ class Table:
         if data.measure is None and data.num_extra and not is_mostly_on_grid and self._is_filled():
             is_table |= self._adopt_lattice()
         self.nodes = [nodes.sort().values for nodes in self._grid.nodes]
-        #: Whether the Matérn kernels are candidates for it.
-        self.is_table = not data.has_gradients and (bool(data.labels.categories) or (is_table and self._is_filled()))
+        #: Whether the Matérn kernels suit its rows.
+        self.is_table = bool(data.labels.categories) or (is_table and self._is_filled())
+
+    @classmethod
+    def on(cls, grid: IncompleteGrid, x: Tensor, y: Tensor) -> "Table":
+        """From rows in any order, whose grid has been recognised and warned of before."""
+        x = x.detach().cpu().double()
+        positions = locate(grid, x)
+        return cls(IncompleteGridData.from_rows(grid, positions, y, x[positions < 0]))
 
     def _is_filled(self) -> bool:
         return self._grid.layout.is_full or len(self.data) >= LEAST_FILL * math.prod(map(len, self._grid.nodes))

@@ -61,12 +61,18 @@ def restart(model: Any, members: Tensor) -> None:
         constant.data[members] = 0.0
 
 
+def is_stock(model: Any) -> bool:
+    """Whether every output has the default kernel's product family, which is that of `SingleTaskGP`."""
+    kernel = model.covar_module
+    return isinstance(kernel, TwoFamilyKernel) and bool(kernel.is_product.all())
+
+
 def default_priors(model: Any) -> Iterator[tuple[Any, ...]]:
     """Those of the family in use, in the form of `named_priors`."""
     kernel, likelihood = model.covar_module, model.likelihood
     if not isinstance(kernel, TwoFamilyKernel):
         return
-    is_product = kernel.is_product.all()
+    is_product = is_stock(model)
     if not _has_prior(kernel, "lengthscale_prior"):
         stock = LogNormal(kernel.stock_location, STOCK_WIDTH), _lengths, _set_lengths
         yield "lengthscale_prior", kernel, *(stock if is_product else (_ROUGHNESS_PRIOR, _roughness, _set_roughness))
@@ -79,7 +85,7 @@ def default_priors(model: Any) -> Iterator[tuple[Any, ...]]:
 
 def default_bounds(model: Any) -> dict[Tensor, tuple[Tensor, Tensor]]:
     """The bounds, in the family in use, of each raw parameter that still has the model's own constraint."""
-    is_product = isinstance(model.covar_module, TwoFamilyKernel) and model.covar_module.is_product.all()
+    is_product = is_stock(model)
     bounds = {}
     for path, raw in model.named_parameters():
         owner, _, name = path.rpartition(".")

@@ -10,6 +10,7 @@ from botorch.utils.context_managers import module_rollback_ctx
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
+from .._gpytorch.placement import LEAST_COVER
 from .._gpytorch.two_families import TwoFamilyKernel
 from .._models.fitting.held_out import Score
 from .._models.fitting.selection import Candidate, Standings, for_shortfall, select
@@ -81,7 +82,7 @@ class ModelFit:
         was_product = kernel.is_product
         product_start = self._product_start()
         if self._family == "product" or (self._family == "auto" and was_product.all()):
-            is_final = self._family == "product" or keeps_family
+            is_final = self._family == "product" or keeps_family or self._has_a_thin_grid()
             outcome = self._fit_product(product_start, is_final)
             if is_final or self._product_holds(outcome):
                 return outcome
@@ -98,6 +99,10 @@ class ModelFit:
         product = self.state()
         self.restore([product if is_product else additive for is_product in was_product.flatten()])
         return _joined(outcomes[1:] if was_product.all() else outcomes)
+
+    def _has_a_thin_grid(self) -> bool:
+        """Whether the rows are too few for the cuts of the additive family."""
+        return self._model.train_targets.shape[-1] < LEAST_COVER * len(self._kernel.grid)
 
     def _product_holds(self, outcome: Outcome) -> bool:
         """Whether it beats the additive family as last fitted. In a loop, this spares most steps that family's fit."""

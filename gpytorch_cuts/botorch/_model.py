@@ -4,7 +4,6 @@ import copy
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
 import torch
 from botorch.models import SingleTaskGP
 from botorch.models.utils.gpytorch_modules import get_covar_module_with_dim_scaled_prior
@@ -24,8 +23,9 @@ from .._gpytorch.two_families import TwoFamilyKernel
 from .._gpytorch.wrapper import CutsKernel
 from .._hooks import require_hooks
 from .._models.optimiser.result import FitResult
+from .._models.table import Table
 from .._recognition.recognition import NotAGridError, recognise
-from .._recognition.tensor import tensor_grid
+from .._recognition.tensor import tensor_grid, thin_grid
 from ._batches import batched_parameters
 from ._defaults import DefaultLikelihood, default_priors
 from ._fitting import ModelFit
@@ -103,10 +103,7 @@ class CutsSingleTaskGP(CutsExactGP, SingleTaskGP):  # type: ignore[misc]  # BoTo
     def family(self) -> Any:
         """The default kernel's family in use, as in `FitResult`, in lists for several outputs. Otherwise None."""
         kernel = self.covar_module
-        if not isinstance(kernel, TwoFamilyKernel):
-            return None
-        families = np.where(kernel.is_product.cpu() | kernel.matern.is_in_use, "product", "additive")
-        return np.where(kernel.matern.is_radial, "radial", families).tolist()
+        return kernel.family_names if isinstance(kernel, TwoFamilyKernel) else None
 
     def custom_fit(self, mll: Any, **options: Any) -> Any:
         """What `fit_gpytorch_mll` calls. Its options hold for the fit of each family."""
@@ -223,11 +220,15 @@ def _kernel(x: Tensor, max_order: int | None, family: str | None, batch_shape: t
         )
     points = as_points(rows, name="train_X")
     try:
-        kernel = TwoFamilyKernel(recognise(points, max_order)[0], max_order, batch_shape)
+        grid = recognise(points, max_order)[0]
     except NotAGridError:
         if max_order is not None or family == "additive" or tensor_grid(points.numpy()) is None:
             raise
         # A full grid that is mostly empty has no cuts to speak of, which leaves the stock model's kernel.
-        return CutsKernel(get_covar_module_with_dim_scaled_prior(points.shape[1], batch_shape))
-    kernel.is_product = family == "product"
+        if (thin := thin_grid(points.numpy())) is None:
+            return CutsKernel(get_covar_module_with_dim_scaled_prior(points.shape[1], batch_shape))
+        grid, family = thin, "product"
+    kernel = TwoFamilyKernel(grid, max_order, batch_shape, family)
+    # A table can have more nodes than the grid that was recognised in it.
+    kernel.matern.spacings = Table.on(grid, points, points[:, 0]).spacings()
     return kernel

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from linear_operator.utils.errors import NotPSDError
 
-from .._data.data import IncompleteGridData
 from .._errors import held_complaints
 from .._models.fitting.held_out import HeldOut, Score
 from .._models.roughness.spikes import Repair
+from .._models.table import Table
 from .._posterior.posterior import posterior_on_grid
 
 #: An error, in units of the targets' spread, that the product family cannot reach over its noise floor.
@@ -27,11 +27,12 @@ def scores_of(model: Any) -> list[Score]:
     scores = []
     for member, (y, noise) in enumerate(zip(residuals.cpu(), noises.cpu(), strict=True)):
         own = function.member(member)
-        data = IncompleteGridData.from_points(points, y, grid=own.grid)
+        table = Table.on(own.grid, points, y)
+        data = table.data
         values = data.y.nan_to_num()
         with suppress(NotPSDError):
             values = Repair(data.grid, data.y.numpy()).completed()[0] if data.num_missing else values
-        tests = HeldOut(data, 0.0, values)
+        tests = HeldOut(table, 0.0, values)
         with held_complaints():
             extra = tests.extra_rows(posterior_on_grid(own, values, float(noise)), noise) if data.num_extra else None
             scores.append(tests.score(own, noise, extra and extra.left_out()))

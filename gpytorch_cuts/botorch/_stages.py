@@ -19,6 +19,7 @@ from .._factors.system import SolverInfo
 from .._gpytorch.diagnosis import solver_info
 from .._gpytorch.two_families import TwoFamilyKernel
 from .._models.optimiser.search import Search
+from ._defaults import is_stock
 
 Bounds = dict[str, tuple[Tensor, Tensor]]
 Closure = Callable[..., tuple[Tensor, Any]]
@@ -75,9 +76,8 @@ class Stages:
 
     def run(self) -> OptimizationResult:
         self.search.evaluate(self.search.start)
-        is_product = isinstance(self._kernel, TwoFamilyKernel) and self._kernel.is_product.all()
         # SciPy's count of evaluations cannot be shared out, and the product family is fitted as the stock model is.
-        has_side_stages = "maxfun" not in self._options and not is_product
+        has_side_stages = "maxfun" not in self._options and not is_stock(self._mll.model)
         if has_side_stages:
             self._prepare()
         outcome = self._main_stage()

@@ -10,7 +10,6 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from gpytorch.means import ConstantMean
 from torch import Tensor
 
-from .._data.data import IncompleteGridData
 from .._gpytorch.matern_forms import Form, MaternForms
 from .._gpytorch.placement import shared_rows
 from .._kernels.constraints import LogInterval
@@ -55,9 +54,8 @@ class TableFit:
         with torch.no_grad():
             x: Any = shared_rows(model.transform_inputs(model.train_inputs[0]))
         targets = model.train_targets.detach().cpu().double().reshape(len(self._members), -1)
-        data = IncompleteGridData.from_points(x.cpu(), targets[0], grid=kernel.grid)
-        self.table = Table(data)
-        self._rows = torch.from_numpy(data.given_rows)
+        self.table = Table.on(kernel.grid, x, targets[0])
+        self._rows = torch.from_numpy(self.table.data.given_rows)
         self._targets = targets[:, self._rows]
 
     def run(self, smooth: Outcome) -> Outcome:

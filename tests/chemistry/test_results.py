@@ -38,6 +38,11 @@ def test_the_intervals_cover_the_ground_state():
     assert coverage_of("HCN", 40) >= 0.88
 
 
+@pytest.mark.parametrize("budget", [20, 25])
+def test_a_few_random_calculations_widen_intervals_that_are_far_too_narrow(budget):
+    assert coverage_of("HCN", budget) >= 0.85
+
+
 def test_the_intervals_of_small_runs_cover_it_on_the_whole():
     """Each run's intervals rest on a few random calculations, so the runs are pooled."""
     runs = [("H2CO", 60), *product(["HCN", "O3", "H2O", "H2CO", "SH2", "HOCl"], [25, 20, 30, 35])]

@@ -9,7 +9,7 @@ import torch
 from gpytorch.priors import NormalPrior
 
 from gpytorch_cuts import CutsGP, IncompleteGrid, IncompleteGridData
-from gpytorch_cuts._models.fitting.gradient_fit import GradientLikelihood
+from gpytorch_cuts._models.fitting.gradient_likelihood import GradientLikelihood
 
 from .. import dense
 from ..cases import FIVE

@@ -45,7 +45,7 @@ def model_of(data, family="additive", noise=0.0, **options):
     """With seeded hyperparameters, at length scales that dense algebra can handle."""
     model = CutsGP(data, gradient_noise=noise * torch.linspace(1, 3, data.grid.num_modes), **options)
     kernel = model.covar_module
-    kernel.reset(is_product=family == "product")
+    kernel.reset(family)
     kernel.order_variances = [1.0] * len(kernel.order_variances)
     kernel.base_kernel.lengthscale = 1.1 / data.grid.layout.width
     for parameter in kernel.parameters():

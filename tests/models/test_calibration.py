@@ -11,6 +11,7 @@ from gpytorch_cuts._models.fitting.held_out import HeldOut, Score
 from gpytorch_cuts._models.model import extra_residuals
 from gpytorch_cuts._models.roughness.along_lines import AlongLines
 from gpytorch_cuts._models.roughness.grid_lines import outermost_points
+from gpytorch_cuts._models.table import Table
 
 from .. import dense
 from ..twins import dense_twin
@@ -59,7 +60,7 @@ def test_the_outer_points_and_the_extra_rows_are_predicted_as_by_dense_algebra(n
 
     regression = model._regression()
     tests, noises = (
-        HeldOut(data, model.mean_module.constant.item(), y[:count].detach()),
+        HeldOut(Table(data), model.mean_module.constant.item(), y[:count].detach()),
         model.likelihood.noise.detach(),
     )
     extra = tests.extra_rows(regression.on_grid_alone().posterior(), noises)
@@ -101,7 +102,7 @@ def test_the_share_of_the_lines_that_the_extra_rows_do_not_reach(reach, has_meas
         design.run(lambda x: x.sum(1), 15, progress=False)
         data = data.with_measure(design.data.measure)
     function = CutsProductKernel(grid).double().function()
-    assert HeldOut(data, 0.0, data.y).score(function, torch.tensor([1e-4]).double(), None).unseen == unseen
+    assert HeldOut(Table(data), 0.0, data.y).score(function, torch.tensor([1e-4]).double(), None).unseen == unseen
 
 
 def test_a_mode_whose_longest_line_is_level_leaves_the_scale_finite():

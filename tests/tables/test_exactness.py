@@ -141,3 +141,31 @@ def test_terms_add_up_and_sobol_indices_are_those_of_the_mean(form):
     expected = torch.stack([means.mean(1).var(correction=0), means.mean(0).var(correction=0)]) / means.var(correction=0)
     assert ((indices.first_order - expected).abs() < indices.first_order_error).all()
     dense.assert_close(indices.first_order, expected, 1e-3 if form == Form.PRODUCT else 0.02)
+
+
+@every_form
+def test_a_large_table_is_fitted_and_tested_in_boxes(form):
+    model, twin = in_form(with_holes((EVEN[::2], UNEVEN), 0.9), form)
+    table, forms, noise = Table(model.data), model.covar_module.matern, model.likelihood.noise.detach()
+    x, y = table.x, model.data.train_y
+    likelihood = MaternLikelihood(forms, table, y, noise)
+    boxes, standard = likelihood._boxes, matern_twin(forms, forms.variance)
+    assert len(boxes) > 1 and torch.equal(torch.cat(boxes).sort().values, torch.arange(len(y)))
+    parts = [dense.log_likelihood(standard(x[rows], x[rows]) + noise * dense.eye(len(rows)), y[rows]) for rows in boxes]
+    torch.testing.assert_close(likelihood()[0], (sum(parts) - forms.penalty()) / len(y))
+
+    tests, errors = TableTests(table, y), []
+    assert len(tests._boxes) == 2
+    for rows in tests._boxes:
+        precision = torch.linalg.inv(twin(x[rows], x[rows]) + noise * dense.eye(len(rows)))
+        errors.append(precision @ y[rows] / precision.diagonal())
+    actual = tests.left_out(model.covar_module.function_of(2), noise).at_nodes.errors
+    torch.testing.assert_close(actual.sort().values, torch.cat(errors).sort().values)
+
+
+def test_the_radial_kernel_on_a_large_general_grid():
+    indices = [(i, j) for i in range(48) for j in range(50) if i + j < 72]
+    grid = IncompleteGrid.from_indices([EVEN, UNEVEN], indices)
+    model, twin = in_form(IncompleteGridData(grid, rough(grid.points())), Form.RADIAL)
+    assert_dense(model, twin, inside(grid.points(), 4), 1e-4)
+    assert solver_info(model).name == "iterative"

@@ -14,6 +14,8 @@ from torch.distributions import Uniform
 
 from benchmarks import dense_gp, scores
 from gpytorch_cuts import AdaptiveDesign, CutsGP, IncompleteGrid, IncompleteGridData
+from gpytorch_cuts._errors import warn_unconverged
+from gpytorch_cuts._models.regression import Regression
 from gpytorch_cuts.botorch import CutsSingleTaskGP
 
 from .common import fitted, lattice, rms, rough
@@ -109,10 +111,11 @@ def test_gradients_of_a_rough_function_are_warned_of():
         CutsGP(data, noise=0.0).fit(progress=False)
 
 
-@pytest.mark.parametrize("outputs", [1, 2])
-def test_a_sweep_is_as_good_a_surrogate_as_it_is_a_model(outputs):
+@pytest.mark.filterwarnings("ignore:.*lacks the cuts")
+@pytest.mark.parametrize(("outputs", "share"), [(1, 0.4), (2, 0.4), (2, 0.75), (1, 0.85)])
+def test_a_sweep_is_as_good_a_surrogate_as_it_is_a_model(outputs, share):
     x, y = sweep()
-    held, values = torch.rand(len(x)) < 0.4, torch.stack([y, 3 - 2 * y], 1)[:, :outputs]
+    held, values = torch.rand(len(x)) < share, torch.stack([y, 3 - 2 * y], 1)[:, :outputs]
 
     def new():
         return CutsSingleTaskGP(x[~held], values[~held], input_transform=Normalize(2))
@@ -130,3 +133,18 @@ def test_a_sweep_is_as_good_a_surrogate_as_it_is_a_model(outputs):
     assert torch.autograd.grad(last.posterior(point).variance.sum(), point)[0].isfinite().all()
     paths = draw_matheron_paths(last, torch.Size([32]))(x[held][:10])
     assert ((paths.mean(0) - mean[:10, -1]).abs() < 2 * last.posterior(x[held][:10]).variance[:, 0].sqrt()).all()
+
+
+@pytest.mark.parametrize("fault", ["fails", "misses"])
+def test_a_candidate_loses_if_its_solver_fails_or_it_misses_its_rows(fault, monkeypatch):
+    x = lattice(np.linspace(0, 1, 7), np.linspace(0, 1, 6))
+    y, misses = x.sum(1).exp(), Regression.misses
+    assert not fitted(x, y).covar_module.matern.is_in_use
+
+    def faulty(regression, posterior):
+        if fault == "fails":
+            warn_unconverged("It stalled.")
+        return misses(regression, posterior) + (fault == "misses")
+
+    monkeypatch.setattr(Regression, "misses", faulty)
+    assert fitted(x, y).covar_module.matern.is_in_use

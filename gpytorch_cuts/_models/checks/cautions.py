@@ -78,7 +78,8 @@ def rougher_than_the_kernel(model: DefaultFit) -> list[Finding]:
     message = (
         f"The function seems rougher along {regression.data.labels.of_modes(modes)} than a model with gradients "
         "assumes: a cubic through two neighbours predicts a node better. So the fit cannot tell its error between the "
-        "nodes, and the error bars may be too narrow. Fit the values alone, for which there are rougher kernels."
+        "nodes, and the error bars may be too narrow. If the rows are a table, fit the values alone, for which "
+        "there are rougher kernels. Otherwise add nodes."
     )
     return [Finding(message)]
 
@@ -94,32 +95,35 @@ def _local_miss(grid: IncompleteGrid, table: Tensor, mode: int) -> float:
     return float(errors.square().nanmean().sqrt().nan_to_num(math.inf))
 
 
-def too_few_tests(model: DefaultFit) -> list[Finding]:
-    """Whether anything could have shown error bars that are too narrow."""
+def too_few_random_points(model: DefaultFit) -> list[Finding]:
+    """Whether anything in a design could have shown error bars that are too narrow."""
     data = model.regression.data
-    if data.measure is not None and data.num_extra < _LEAST_TESTS:
-        cause = f"only {data.num_extra} of the design's points are random, and test the model. Run it further"
-    elif not data.num_extra and (modes := _fitted_exactly(model)):
-        cause = (
-            f"along {data.labels.of_modes(modes)} the kernel has as many parameters as the data has independent "
-            "numbers, so no node tests it. Add nodes, or a few dozen rows off the grid"
-        )
-    else:
+    if data.measure is None or data.num_extra >= _LEAST_TESTS:
         return []
-    return [Finding(f"The fit cannot tell whether its error bars hold: {cause}.", is_for_few_tests=True)]
+    return _cannot_tell(f"only {data.num_extra} of the design's points are random, and test the model. Run it further")
 
 
-def _fitted_exactly(model: DefaultFit) -> list[int]:
-    """The modes whose envelope could follow any lines as few and as alike as theirs."""
-    kernel, sizes = model.regression.kernel, model.regression.data.grid.layout.sizes
-    if model.regression.data.has_gradients or not model.regression.is_noise_free:
+def untested_nodes(model: DefaultFit) -> list[Finding]:
+    """The same for a grid alone. An envelope could follow any lines that are few and alike enough."""
+    data, kernel = model.regression.data, model.regression.kernel
+    if data.measure is not None or data.num_extra or not model.regression.is_noise_free:
         return []
     counts, num_parameters = model.tests.lines.shape_counts(), len(kernel.free_shapes()) + 1
-    return [
+    modes = [
         mode
         for mode in counts
-        if counts[mode] * sizes[mode] <= num_parameters and not kernel.polynomial_gains[mode].any()
+        if counts[mode] * data.grid.layout.sizes[mode] <= num_parameters and not kernel.polynomial_gains[mode].any()
     ]
+    if not modes:
+        return []
+    return _cannot_tell(
+        f"along {data.labels.of_modes(modes)} the kernel has as many parameters as the data has independent numbers, "
+        "so no node tests it. Add nodes, or a few dozen rows off the grid"
+    )
+
+
+def _cannot_tell(cause: str) -> list[Finding]:
+    return [Finding(f"The fit cannot tell whether its error bars hold: {cause}.", is_for_few_tests=True)]
 
 
 def missed_rows(model: DefaultFit) -> list[Finding]:

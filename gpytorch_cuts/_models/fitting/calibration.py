@@ -65,26 +65,38 @@ def table_scale(left_out: LeftOut) -> float:
 
 
 def _joint_log_scale(on_grid: list[Residuals], extra: Residuals | None, least: float) -> float:
-    """Beyond `least`: the weighted mean of what the tests on the grid and the extra rows ask for."""
+    """Beyond `least`: the weighted mean of what the tests on the grid and the extra rows ask for, or the latter."""
     # Each test on the grid sees errors that the other cannot.
     log_scale = max((_log_scale(test, least) for test in on_grid), default=0.0) - math.log(least)
     if extra is None:
         return log_scale
     weight = extra.weight / (extra.weight + max((test.weight for test in on_grid), default=0.0))
-    return log_scale + weight * (_log_scale(extra, _LEAST_AT_EXTRA_ROWS) - log_scale)
+    mean = log_scale + weight * (_log_scale(extra, _LEAST_AT_EXTRA_ROWS) - log_scale)
+    # A few rows cannot show that the bars are too wide, but they can show that they are too narrow.
+    shown = _needed_variance(extra, _LEAST_AT_EXTRA_ROWS) * float(_clarity(extra).mean())
+    return max(mean, math.log(shown) / 2) if shown else mean
+
+
+def _clarity(test: Residuals) -> Tensor:
+    """How far each residual tells of the kernel, from 0 where noise hides it to 1 without noise."""
+    variances = test.variances.clamp_min(1e-300)
+    return (variances / (variances + test.noise)).square()
+
+
+def _needed_variance(test: Residuals, least: float) -> float:
+    """The factor on the variances under which the 95% intervals hold."""
+    needed = ((test.errors / NORMAL_95).square() - test.noise) / test.variances.clamp_min(1e-300)
+    # A new row is as likely to take any rank among these, so this one covers it 95 times in 100.
+    rank = min(math.ceil(0.95 * (len(needed) + 1)), len(needed))
+    return float(torch.kthvalue(needed, rank).values.clamp_min(least**2))
 
 
 def _log_scale(test: Residuals, least: float) -> float:
-    variances = test.variances.clamp_min(1e-300)
-    clear = float((variances / (variances + test.noise)).square().sum())
-    needed = ((test.errors / NORMAL_95).square() - test.noise) / variances
-    # A new row is as likely to take any rank among these, so this one covers it 95 times in 100.
-    rank = min(math.ceil(0.95 * (len(needed) + 1)), len(needed))
-    square = float(torch.kthvalue(needed, rank).values.clamp_min(least**2))
+    clear = float(_clarity(test).sum())
     trust = clear / (clear + _PRIOR_ROWS)
     # The scale rests on few independent lines, or on few residuals.
     widening = max(student(test.freedom) ** trust, student(_PRIOR_ROWS + min(clear, _effective_count(test))))
-    return trust * math.log(square) / 2 + math.log(widening)
+    return trust * math.log(_needed_variance(test, least)) / 2 + math.log(widening)
 
 
 def _effective_count(test: Residuals) -> float:
@@ -101,9 +113,7 @@ def student(freedom: float) -> float:
 
 def optimism(regression: Regression) -> float:
     """The factor by which new rows are predicted worse than left-out rows that shaped the kernel, after Akaike."""
-    if not regression.kernel.is_product or regression.data.has_gradients:
-        return 1.0
-    count = sum(parameter.numel() for parameter in regression.kernel.base_kernel.parameters())
+    count = regression.kernel.num_fitted_to_extra_rows
     return 1 + count / (count + min(len(regression.data), MOST_ROWS))
 
 

@@ -96,7 +96,7 @@ class Candidates:
         for name, fit in ("additive", self._additive), ("product", self._product):
             if name == wanted or (wanted == "auto" and (name == "additive" or self._allows_product())):
                 self._bar.set_description_str(f"Fitting the {name} family (a first run compiles its loops)")
-                kernel.reset(is_product=name == "product")
+                kernel.reset(name)
                 self._set_noise(noise)
                 yield from fit(noise, standings)
 

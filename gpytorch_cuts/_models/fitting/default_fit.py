@@ -11,13 +11,10 @@ from tqdm import tqdm
 
 from ..._errors import held_complaints
 from ..._posterior.posterior import Posterior
-from ..gradient_regression import GradientRegression
 from ..optimiser.result import FitOptions, Outcome
 from ..regression import Regression
 from .calibration import calibrate, calibrate_on_table
 from .candidates import Candidates
-from .gradient_candidates import GradientCandidates
-from .gradient_tests import GradientTests
 from .held_out import HeldOut, Residuals, Score
 from .matern_candidates import matern_candidates, wanted_forms
 from .remainder_fit import fit_remainder
@@ -50,6 +47,8 @@ class _OneOutput:
 class DefaultFit:
     """One fit of one output. What it finds out about the data is computed when it is first needed."""
 
+    _candidates: type[Candidates] = Candidates
+
     def __init__(self, regression: Regression, options: FitOptions, bar: tqdm) -> None:
         self.regression = regression
         self._options = options
@@ -61,10 +60,7 @@ class DefaultFit:
 
     @cached_property
     def tests(self) -> HeldOut:
-        regression = self.regression
-        if isinstance(regression, GradientRegression):
-            return GradientTests(regression, self.summary.values)
-        return HeldOut(regression.data, regression.mean.constant.item(), self.summary.values)
+        return HeldOut(self.regression.table, self.regression.mean.constant.item(), self.summary.values)
 
     @cached_property
     def table_tests(self) -> TableTests:
@@ -78,7 +74,7 @@ class DefaultFit:
 
     def keep_best_candidate(self) -> Outcome:
         """If interrupted, the regression keeps the best so far."""
-        if wanted_forms(self.regression, self._options.family):
+        if self._tries_matern_forms():
             [best] = select(_OneOutput(self.regression, self._score_on_table), self._on_a_table)
         else:
             best = self._best_smooth_candidate()
@@ -95,10 +91,12 @@ class DefaultFit:
         else:
             fit_remainder(regression, self.tests, is_rough=False)
 
+    def _tries_matern_forms(self) -> bool:
+        return bool(wanted_forms(self.regression, self._options.family))
+
     def _best_smooth_candidate(self) -> Candidate:
         self.regression.kernel.matern.form.zero_()
-        kind = GradientCandidates if isinstance(self.regression, GradientRegression) else Candidates
-        candidates = kind(self.regression, self.summary, self._options, self._bar)
+        candidates = self._candidates(self.regression, self.summary, self._options, self._bar)
         return select(_OneOutput(self.regression, self._score_on_grid), candidates.in_turn)[0]
 
     def _score_on_grid(self) -> Score:

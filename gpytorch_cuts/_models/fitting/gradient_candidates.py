@@ -15,7 +15,7 @@ from ..optimiser.methods import optimise
 from ..optimiser.result import Outcome
 from ..optimiser.search import Search
 from .candidates import Candidates, loosened
-from .gradient_fit import GradientLikelihood
+from .gradient_likelihood import GradientLikelihood
 from .gradient_variances import Variances
 from .hermite_fit import Degrees
 from .selection import Candidate, Standings, for_shortfall
@@ -71,7 +71,7 @@ class GradientCandidates(Candidates):
     def _polynomials(self, freedom: float) -> Degrees:
         """A fresh start, with the noises as they are. Each order's terms together start weaker than the last's."""
         kernel, regression = self._kernel, self._regression
-        kernel.reset(is_product=False)
+        kernel.reset("additive")
         degrees = Degrees(kernel, regression.data, regression.numbers(with_extra=False)[0].nodes, freedom)
         kernel.polynomial_roots.copy_(degrees.roots)
         kernel.polynomial_gains.copy_(degrees.gains())

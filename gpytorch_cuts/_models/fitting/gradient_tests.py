@@ -23,7 +23,7 @@ _SLOPE_ROWS = 32
 
 class GradientTests(HeldOut):
     def __init__(self, regression: GradientRegression, completed: Tensor) -> None:
-        super().__init__(regression.data, regression.mean.constant.item(), completed)
+        super().__init__(regression.table, regression.mean.constant.item(), completed)
         self._regression = regression
         grid, table = regression.data.grid, regression.residual_table()
         #: The slopes are taken per unit of each mode's reach, so as to have the values' units.

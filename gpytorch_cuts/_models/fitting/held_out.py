@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 
 from ..._contractions.autograd import plain_tensors
-from ..._data.data import IncompleteGridData
 from ..._factors.cholesky import Cholesky
 from ..._grid.grid import IncompleteGrid
 from ..._grid.location import locate
@@ -115,8 +114,8 @@ class HeldOut:
         completed: one value per grid point less `offset`, with estimates for those that are missing.
     """
 
-    def __init__(self, data: IncompleteGridData, offset: float, completed: Tensor) -> None:
-        self._data = data
+    def __init__(self, table: Table, offset: float, completed: Tensor) -> None:
+        self._data = data = table.data
         self._values = data.y - offset
         self._spread = float(completed.std(correction=0)) or 1.0
         self._inner = _inner_grid(data.grid)
@@ -128,7 +127,7 @@ class HeldOut:
         self._outer = _some(generator, np.flatnonzero(is_held))
         self._outer_x = data.grid.points_at(self._outer)
         self.lines = AlongLines(data.grid, completed)
-        self._extra = _some(generator, Table(data).new_extra_rows)
+        self._extra = _some(generator, table.new_extra_rows)
         self._extra_y = data.train_y[len(data) - data.num_extra + self._extra] - offset
         self._own = _some(generator, np.arange(len(kept)))
         # A design's extra rows sample its measure, which is all that is wanted.

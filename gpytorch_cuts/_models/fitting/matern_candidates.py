@@ -44,7 +44,7 @@ def matern_candidates(regression: Regression, options: FitOptions, bar: tqdm) ->
     allows_none = kernel.solver == "auto" and recipes.allows_no_noise(likelihood, unit)
     for form in wanted_forms(regression, options.family):
         bar.set_description_str(f"Fitting the {form.name.lower()} Matern kernel")
-        kernel.reset(is_product=False)
+        kernel.reset("additive")
         outcome = objective.maximise(form, loosened(options), bar)
         with torch.no_grad():
             has_none = allows_none and not objective.needs_noise()

@@ -33,22 +33,22 @@ def fit_remainder(regression: Regression, tests: HeldOut, is_rough: bool) -> Res
     With `is_rough`, noisy gradients are taken to give independent equations.
     """
     if not isinstance(regression, GradientRegression):
-        extra = _size_remainder(regression, tests)
+        extra = _size_remainder(regression, tests, from_the_mean=True)
         return extra and extra.left_out()
     if regression.kernel.function().remainder is not None:
-        _size_remainder(regression, tests)
+        _size_remainder(regression, tests, from_the_mean=False)
     return left_out_rows(regression, is_rough)
 
 
-def _size_remainder(regression: Regression, tests: HeldOut) -> ExtraRows | None:
+def _size_remainder(regression: Regression, tests: HeldOut, from_the_mean: bool) -> ExtraRows | None:
     """By the extra rows' values alone. Returns those rows, with the remainder in their covariance."""
-    kernel, has_gradients = regression.kernel, regression.data.has_gradients
+    kernel = regression.kernel
     kernel.remainder_variances.zero_()
     posterior = regression.on_grid_alone().posterior(is_rough=True)
     extra = tests.extra_rows(posterior, regression.likelihood.noise)
     if posterior.function.remainder is None:
         return extra
-    remainder = predicted(posterior.function, None if has_gradients else posterior.mean.as_series)
+    remainder = predicted(posterior.function, posterior.mean.as_series if from_the_mean else None)
     if extra is not None and off_the_cuts(regression.data.grid, extra.x).any():
         remainder, among = _likeliest(posterior.function, remainder, extra)
         extra = extra._replace(covariance=extra.covariance + among)
