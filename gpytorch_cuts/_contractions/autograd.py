@@ -10,6 +10,8 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 from torch.utils.module_tracker import ModuleTracker
 
+from .._threads import in_parallel
+
 Map = Callable[[Tensor], Tensor]
 Gradients = tuple[Tensor | None, ...]
 
@@ -73,14 +75,22 @@ def first_order_only(backward: Callable[..., Gradients]) -> Callable[..., Gradie
     return guarded
 
 
+def with_gradients(value: Tensor, inputs: Iterable[Tensor], gradients: Iterable[Tensor]) -> Tensor:
+    """A number that was computed without a graph, given terms that are zero and carry its gradients to its inputs."""
+    linear_part = torch.stack([(one * gradient).sum() for one, gradient in zip(inputs, gradients, strict=True)]).sum()
+    return value + (linear_part - linear_part.detach())
+
+
 def in_pieces(
-    function: Callable[..., Tensor], pieces: list[slice], dim: int = 0, inputs: Sequence[Tensor] = ()
+    function: Callable[..., Tensor], pieces: list[slice], dim: int = 0, inputs: Sequence[Tensor] = (), work: float = 0
 ) -> Tensor:
     """function(piece, *inputs) for each piece, joined along `dim`. The backward pass recomputes one at a time.
 
     If `inputs` are named, only they are sure to get gradients, and no graph is kept for a piece: its small nodes would
     pin the piece's freed temporaries, so memory would grow with the number of pieces. Leave them out only for a
     function that reaches tensors which cannot be listed, such as a module's parameters.
+
+    A function that needs little memory and changes nothing may name its `work`, as for `in_parallel`.
     """
     if len(pieces) <= 1:
         return function(pieces[0] if pieces else slice(0, 0), *inputs)
@@ -92,8 +102,7 @@ def in_pieces(
     first = function(pieces[0], *inputs).movedim(dim, 0)
     result = first.new_empty(pieces[-1].stop, *first.shape[1:])
     result[pieces[0]] = first
-    for piece in pieces[1:]:
-        result[piece] = function(piece, *inputs).movedim(dim, 0)
+    in_parallel(lambda piece: result[piece].copy_(function(piece, *inputs).movedim(dim, 0)), pieces[1:], work)
     return result.movedim(0, dim).contiguous()
 
 

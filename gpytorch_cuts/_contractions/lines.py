@@ -5,6 +5,8 @@ lower-triangular matrix acts on a line through its leading block, and the modes 
 of a single point are left out, which is why the matrices' first entries must be 1.
 """
 
+import itertools
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -14,7 +16,7 @@ from torch import Tensor
 
 from .._compilation import compiled_loop, inlined, lean_loop
 from .._grid.sparse_layout import AnyLayout
-from .._threads import run_split, thread_count
+from .._threads import Result, in_parallel, in_slices, run_split, thread_count
 from .autograd import slices
 from .compiled import simd
 from .compiled.simd import LANES
@@ -22,7 +24,8 @@ from .compiled.simd import LANES
 #: Lines that are transformed side by side, so that the inner loop runs across them.
 _PACKS = 4
 _TILE = _PACKS * LANES
-_CHUNK = 1 << 18
+#: The points in a piece of a mode's lines.
+_CHUNK = 1 << 17
 
 
 class Lines(NamedTuple):
@@ -39,8 +42,9 @@ def sweep(layout: AnyLayout, matrices: Tensor, vectors: Tensor, transpose: bool 
     if matrices.shape != (layout.num_modes, layout.width, layout.width):
         raise ValueError(f"Expected one {layout.width} x {layout.width} matrix per mode; got {tuple(matrices.shape)}.")
     lines, factors = layout.plan(build_lines), matrices.detach().contiguous().numpy()
-    result = vectors.detach().T.clone(memory_format=torch.contiguous_format)
-    columns = result.numpy()
+    # NumPy, unlike torch, asks for huge pages, which are quicker to fill.
+    columns = np.empty(vectors.T.shape)
+    result = torch.from_numpy(columns).copy_(vectors.detach().T)
     parts = thread_count(result.numel() * layout.family.level / layout.num_modes * layout.width)
     tiles = _tiles(layout, parts)
 
@@ -104,10 +108,11 @@ def _check(layout: AnyLayout, vectors: Tensor) -> None:
         )
 
 
-def line_tables(layout: AnyLayout, mode: int) -> list[Tensor]:
-    """For each length, ascending, count x length: the positions of the lines' points, by slot."""
+def line_tables(layout: AnyLayout, mode: int, chosen: slice = slice(None)) -> list[Tensor]:
+    """For each length, ascending, count x length: the positions of the points of the mode's lines, by slot."""
     lines = layout.plan(build_lines)
-    starts = lines.starts[lines.firsts[mode] : lines.firsts[mode + 1] + 1]
+    own = range(lines.firsts[mode], lines.firsts[mode + 1])[chosen]
+    starts = lines.starts[own.start : own.stop + 1]
     lengths = np.diff(starts)
     if len(lengths) and lengths.min() == lengths.max():
         return [torch.from_numpy(lines.members[starts[0] : starts[-1]].astype(np.int64)).view(len(lengths), -1)]
@@ -115,12 +120,53 @@ def line_tables(layout: AnyLayout, mode: int) -> list[Tensor]:
     return [torch.from_numpy(lines.members[table].astype(np.int64)) for table in places]
 
 
+def over_lines(layout: AnyLayout, mode: int, function: Callable[[Tensor], Result]) -> list[Result]:
+    """function(table) for the mode's `line_tables`, which are taken in pieces and in parallel."""
+    firsts = layout.plan(build_lines).firsts
+    count = int(firsts[mode + 1] - firsts[mode])
+    pieces = slices(count, _CHUNK // layout.width)
+    results = in_parallel(lambda own: list(map(function, line_tables(layout, mode, own))), pieces, count * layout.width)
+    return list(itertools.chain(*results))
+
+
 def point_slots(layout: AnyLayout) -> np.ndarray:
     """N x level: each point's slots in the modes of its cut, padded with 0."""
     slots = np.zeros((layout.num_points, max(layout.family.level, 1)), np.uint16)
-    for chunk in slices(layout.num_points, _CHUNK):
-        slots[chunk, : layout.family.level] = layout.displacements(np.arange(chunk.start, chunk.stop))[1]
+
+    def fill(piece: slice) -> None:
+        slots[piece, : layout.family.level] = layout.displacements(np.arange(piece.start, piece.stop))[1]
+
+    in_slices(fill, layout.num_points)
     return slots
+
+
+def point_products(layout: AnyLayout, factors: Tensor) -> np.ndarray:
+    """N: the product of D x width factors over the modes that each point displaces."""
+    tables = layout.offsets, layout.plan(cut_modes), layout.plan(point_slots), factors.detach().contiguous().numpy()
+    result = np.empty(layout.num_points)
+    parts = thread_count(len(result))
+    run_split(lambda _, low, high: _multiply(*tables, result, layout.cut_of(low), low, high), 0, len(result), parts)
+    return result
+
+
+@lean_loop
+def _multiply(
+    offsets: np.ndarray,
+    modes: np.ndarray,
+    slots: np.ndarray,
+    factors: np.ndarray,
+    result: np.ndarray,
+    cut: int,
+    low: int,
+    high: int,
+) -> None:
+    for point in range(low, high):
+        while offsets[cut + 1] <= point:
+            cut += 1
+        product = 1.0
+        for axis in range(slots.shape[1]):
+            product *= factors[modes[cut, axis], slots[point, axis]] if slots[point, axis] else 1.0
+        result[point] = product
 
 
 def cut_modes(layout: AnyLayout) -> np.ndarray:
@@ -143,12 +189,19 @@ def build_lines(layout: AnyLayout) -> Lines:
     table = np.concatenate(rows)
     table = table[np.argsort(table[:, 0], kind="stable")]
     slots = layout.plan(point_slots)
-    counts = _count_lines(table, layout.offsets, slots)
-    firsts = np.concatenate([[0], np.cumsum(counts)])[np.searchsorted(table[:, 0], np.arange(layout.num_modes + 1))]
-    starts = np.zeros(firsts[-1] + 1, np.int64)
-    members = np.empty(sizes[table[:, 1]].sum() + firsts[-1], np.uint32)
-    _fill_lines(table, layout.offsets, slots, starts, members)
-    return Lines(firsts, starts, members)
+    pieces = slices(len(table), 1 + _CHUNK * len(table) // (layout.num_points * max(family.level, 1)))
+    counts = in_parallel(lambda rows: _count_lines(table[rows], layout.offsets, slots), pieces, layout.num_points)
+    # The number of each row's first line, and the place of that line's first point.
+    numbers = np.cumsum(np.concatenate([[0], *counts]))
+    places = numbers + np.append(0, np.cumsum(sizes[table[:, 1]]))
+    starts, members = np.empty(numbers[-1] + 1, np.int64), np.empty(places[-1], np.uint32)
+    starts[-1] = places[-1]
+
+    def fill(rows: slice) -> None:
+        _fill_lines(table[rows], layout.offsets, slots, starts[numbers[rows.start] :], members, places[rows.start])
+
+    in_parallel(fill, pieces, layout.num_points)
+    return Lines(numbers[np.searchsorted(table[:, 0], np.arange(layout.num_modes + 1))], starts, members)
 
 
 @compiled_loop
@@ -177,7 +230,7 @@ def _find_face(slots: np.ndarray, point: int, axis: int, low: int, high: int) ->
 
 @compiled_loop
 def _fill_lines(
-    table: np.ndarray, offsets: np.ndarray, slots: np.ndarray, starts: np.ndarray, members: np.ndarray
+    table: np.ndarray, offsets: np.ndarray, slots: np.ndarray, starts: np.ndarray, members: np.ndarray, place: int
 ) -> None:
     line = 0
     for row in range(len(table)):
@@ -191,9 +244,9 @@ def _fill_lines(
         places = np.empty(high - low, np.int64)
         for foot in range(high - low):
             if lengths[foot]:
-                places[foot] = starts[line]
-                members[starts[line]] = low + foot
-                starts[line + 1] = starts[line] + lengths[foot] + 1
+                places[foot] = starts[line] = place
+                members[place] = low + foot
+                place += lengths[foot] + 1
                 line += 1
         for point in range(len(feet)):
             members[places[feet[point]] + slots[first + point, axis]] = first + point

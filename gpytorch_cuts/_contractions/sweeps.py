@@ -91,8 +91,7 @@ def scatter_parts(tree: Tree, columns: int) -> int:
 def transform_cuts(layout: Layout, matrices: np.ndarray, vectors: Tensor) -> Tensor:
     """Multiply each cut's own points by the Kronecker product of matrices[d, 1:, 1:] over its modes."""
     source = vectors.contiguous().numpy()
-    result = torch.empty(source.shape, dtype=torch.float64)
-    target = result.numpy()
+    target = np.empty(source.shape)
     matrices = np.ascontiguousarray(matrices)
     target[0] = source[0]
     for order in range(1, layout.family.level + 1):
@@ -106,7 +105,7 @@ def transform_cuts(layout: Layout, matrices: np.ndarray, vectors: Tensor) -> Ten
             len(modes),
             thread_count((offsets[len(modes)] - offsets[0]) * source.shape[1] * order),
         )
-    return result
+    return torch.from_numpy(target)
 
 
 @compiled_loop
@@ -189,25 +188,29 @@ def _transform(
     largest = 0
     for cut in range(low, high):
         largest = max(largest, (offsets[cut + 1] - offsets[cut]) * columns)
-    scratch = np.empty((2, largest))
+    scratch = np.empty((3, largest))
+    sums = scratch[2]
     for cut in range(low, high):
         start, stop = offsets[cut] * columns, offsets[cut + 1] * columns
-        before = 1
-        after = stop - start
+        # Each step transforms the first axis, along which the runs are longest, and moves it to the end.
         for axis in range(order):
             mode = modes[cut, axis]
-            size = sizes[mode]
-            after //= size
+            size = np.uint64(sizes[mode])
+            run = np.uint64(stop - start) // size
             old = source[start:stop] if axis == 0 else scratch[(axis + 1) % 2]
             new = target[start:stop] if axis == order - 1 else scratch[axis % 2]
-            for block in range(before):
-                for row in range(size):
-                    to = np.uint64((block * size + row) * after)
-                    for index in range(after):
-                        new[to + np.uint64(index)] = 0.0
-                    for slot in range(size):
-                        factor = matrices[mode, row + 1, slot + 1]
-                        origin = np.uint64((block * size + slot) * after)
-                        for index in range(after):
-                            new[to + np.uint64(index)] += factor * old[origin + np.uint64(index)]
-            before *= size
+            for row in range(size):
+                for index in range(run):
+                    sums[index] = 0.0
+                for slot in range(size):
+                    factor = matrices[mode, row + np.uint64(1), slot + np.uint64(1)]
+                    for index in range(run):
+                        sums[index] += factor * old[slot * run + index]
+                if columns == 1:
+                    for index in range(run):
+                        new[index * size + row] = sums[index]
+                    continue
+                width = np.uint64(columns)
+                for index in range(run // width):
+                    for column in range(width):
+                        new[(index * size + row) * width + column] = sums[index * width + column]

@@ -38,11 +38,7 @@ class Gaps:
 
     def __init__(self, layout: AnyLayout, missing: np.ndarray, wanted: np.ndarray | None = None) -> None:
         self.missing = missing
-        observed = torch.ones(layout.num_points, 1, dtype=torch.float64).index_fill_(0, torch.from_numpy(missing), 0.0)
-        if wanted is not None:
-            observed[wanted] = 1.0
-        sums = torch.ones(layout.num_modes, layout.width, layout.width, dtype=torch.float64).tril()
-        is_dropped = (sweep(layout, sums, observed, transpose=True)[:, 0] == 0).numpy()
+        is_dropped = _have_none_above(layout, missing if wanted is None else np.setdiff1d(missing, wanted))
         #: The missing points that are left out of the grid, and those that are filled in.
         self.dropped = np.flatnonzero(is_dropped)
         self.positions = positions = missing[~is_dropped[missing]]
@@ -71,6 +67,15 @@ class Gaps:
         """G's rows at the affected points."""
         values = _entry_values(self._pattern, from_values)
         return scipy.sparse.csr_array((values, *self._structure), (len(self.affected), len(self.positions)))
+
+
+def _have_none_above(layout: AnyLayout, missing: np.ndarray) -> np.ndarray:
+    """N booleans: the missing points above which all are missing too."""
+    if not len(missing):
+        return np.zeros(layout.num_points, bool)
+    observed = torch.ones(layout.num_points, 1, dtype=torch.float64).index_fill_(0, torch.from_numpy(missing), 0.0)
+    sums = torch.ones(layout.num_modes, layout.width, layout.width, dtype=torch.float64).tril()
+    return (sweep(layout, sums, observed, transpose=True)[:, 0] == 0).numpy()
 
 
 class GapSystem:

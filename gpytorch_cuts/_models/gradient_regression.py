@@ -3,7 +3,6 @@
 from functools import cached_property
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from .._contractions.autograd import plain_tensors
@@ -24,19 +23,25 @@ class GradientRegression(Regression):
     def _gradient_rows(self) -> GradientRows:
         return GradientRows(self.data)
 
+    @property
+    def work(self) -> float:
+        return (self.count * (1 + self.data.grid.num_modes)) ** 2
+
     def residual_table(self) -> Tensor:
         """The `GradientRows.table`, less the mean."""
         table = self._gradient_rows.table.clone()
         table[:, 0] -= self.mean.constant.detach()
         return table
 
-    def noise_table(self, of_slopes: Tensor | None = None) -> Tensor:
-        """The variances of that table, for the model's own noise of the slopes unless another is given."""
+    def noise_table(self, rows: np.ndarray | None = None, of_slopes: Tensor | None = None) -> Tensor:
+        """The variances of that table or of some rows, for the slopes' own noise unless another is given."""
+        table = self._gradient_rows.table
+        rows = np.arange(len(table)) if rows is None else rows
         if self.is_noise_free:
-            return torch.zeros_like(self._gradient_rows.table)
+            return table.new_zeros(len(rows), table.shape[1])
         slopes = self.likelihood.slopes
         of_slopes = slopes.of_rows(slopes.variances if of_slopes is None else of_slopes)
-        return self._gradient_rows.noise(self.likelihood.noise, of_slopes)
+        return self._gradient_rows.noise(self.likelihood.noise, of_slopes, rows)
 
     def numbers(self, with_extra: bool) -> tuple[Numbers, np.ndarray]:
         """The values and slopes, and their rows in that table."""
@@ -44,9 +49,12 @@ class GradientRegression(Regression):
         rows = np.append(part.rows, len(part.rows) + np.arange(len(extra_x)))
         return Numbers(part.structure, part.nodes, self.residual_table()[rows], extra_x), rows
 
-    def objective(self) -> tuple[Tensor, float, SolverInfo]:
+    @property
+    def is_judged_by_its_posterior(self) -> bool:
+        return True
+
+    def _objective_of(self, posterior: Posterior) -> tuple[Tensor, float, SolverInfo]:
         """Per value or slope, with repeated rows counted once. It has no gradient."""
-        posterior = self.posterior()
         counts = (~self.numbers(with_extra=True)[0].table.isnan()).sum(0).double()
         total = posterior.log_likelihood() - counts[1:] @ self.kernel.input_scale.log()
         count, info = posterior.num_observed, posterior.info()
@@ -55,7 +63,7 @@ class GradientRegression(Regression):
     @plain_tensors()
     def posterior(self, is_rough: bool = False) -> Posterior:
         numbers, rows = self.numbers(with_extra=True)
-        noise, jitter = self.noise_table()[rows], self._in_units(self.kernel.jitter)
+        noise, jitter = self.noise_table(rows), self._in_units(self.kernel.jitter)
         noise[numbers.layout.num_points :, 0] += jitter
         vectors = numbers.in_order(numbers.table), numbers.in_order(noise)
         method = ROUGH if is_rough else self.kernel.solver

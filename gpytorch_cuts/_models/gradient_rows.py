@@ -73,12 +73,15 @@ class GradientRows:
         self.table = torch.column_stack([values, self._summed(gradients.nan_to_num()) / self._counts])
         self.whole = Part.of(data.grid, self.table, np.arange(len(data.grid)))
 
-    def noise(self, of_values: Tensor, of_slopes: Tensor) -> Tensor:
-        """The table's variances from those of the data's rows. Where a number is missing, they are the average."""
-        values = 1 / self._summed(1 / of_values.expand(len(self._sites))[:, None])
-        slopes = self._summed(of_slopes * self._has_slope) / self._counts.clamp_min(1).square()
-        averages = torch.cat([of_values.mean()[None], of_slopes.mean(0)])
-        return torch.where(self.table.isnan(), averages, torch.cat([values, slopes], 1))
+    def noise(self, of_values: Tensor, of_slopes: Tensor, rows: np.ndarray) -> Tensor:
+        """The variances of the table's rows from those of the data's. A missing number has the average."""
+        places = torch.full((len(self.table),), -1).index_copy_(0, torch.from_numpy(rows), torch.arange(len(rows)))
+        used = (places[self._sites] >= 0).nonzero()[:, 0]
+        precisions = 1 / of_values.expand(len(self._sites))[used, None]
+        own = torch.cat([precisions, of_slopes.expand_as(self._has_slope)[used] * self._has_slope[used]], 1)
+        sums = own.new_zeros(len(rows), own.shape[1]).index_add_(0, places[self._sites[used]], own)
+        variances = torch.cat([1 / sums[:, :1], sums[:, 1:] / self._counts[rows].clamp_min(1).square()], 1)
+        return torch.where(self.table[rows].isnan(), torch.cat([of_values.mean()[None], of_slopes.mean(0)]), variances)
 
     def _summed(self, rows: Tensor) -> Tensor:
         count = len(self._data.grid) + self._data.num_extra

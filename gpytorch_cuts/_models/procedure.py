@@ -12,6 +12,7 @@ from .._data.data import shared_fits
 from .._errors import are_complaints_held, are_few_tests_expected
 from .._factors.factor import SolverInfo
 from .._progress import progress_bar
+from .._threads import threads_for
 from . import recipes
 from .checks.check import Finding
 from .checks.findings import checks_for
@@ -63,7 +64,7 @@ def fit_regression(
 
 def _fit(regression: Regression, previous: FitResult | None, options: FitOptions) -> _Fit:
     findings = []
-    with progress_bar(options.progress, "Fitting", " evaluations") as bar:
+    with progress_bar(options.progress, "Fitting", " evaluations") as bar, threads_for(regression.work):
         if not isinstance(regression.kernel, recipes.AdaptiveKernel):
             outcome = _maximise_likelihood(regression, previous, options, bar)
         else:
@@ -118,12 +119,12 @@ def _fit_default(
 
 def _describe(fit: DefaultFit, outcome: Outcome) -> Outcome:
     """With the likelihood and the solver of the model as it now is."""
-    regression = fit.regression
-    if regression.kernel.matern.is_in_use and fit.solved[0].is_estimated:
+    regression, (posterior, of_the_solve) = fit.regression, fit.solved
+    if regression.kernel.matern.is_in_use and posterior.is_estimated:
         # The probes would take longer than the fit did, so the likelihood of its boxes stands.
-        objective, info, complaints = outcome.result.objective, SolverInfo("iterative", ""), fit.solved[1]
+        objective, info, complaints = outcome.result.objective, SolverInfo("iterative", ""), list[str]()
     else:
-        objective, info, complaints = regression.assessment()
+        objective, info, complaints = regression.assessment(posterior)
     result = replace(
         outcome.result,
         objective=objective,
@@ -133,4 +134,4 @@ def _describe(fit: DefaultFit, outcome: Outcome) -> Outcome:
         model="noise-free" if regression.is_noise_free else "noisy",
         family=regression.kernel.family_name,
     )
-    return Outcome(result, list(dict.fromkeys(outcome.complaints + complaints)))
+    return Outcome(result, list(dict.fromkeys(outcome.complaints + of_the_solve + complaints)))

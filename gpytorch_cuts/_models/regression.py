@@ -10,7 +10,7 @@ import torch
 from linear_operator.operators import ConstantDiagLinearOperator
 from torch import Tensor
 
-from .._contractions.autograd import plain_tensors
+from .._contractions.autograd import plain_tensors, with_gradients
 from .._data.data import IncompleteGridData
 from .._errors import held_complaints
 from .._factors.factor import SolverInfo
@@ -48,6 +48,11 @@ class Regression:
     @property
     def extra_x(self) -> Tensor:
         return self.data.extra_x[: self.count - len(self.data) + self.data.num_extra]
+
+    @property
+    def work(self) -> float:
+        """About the simple operations in a fit's largest step. For few rows that is on a dense matrix."""
+        return self.count**2
 
     @property
     def is_noise_free(self) -> bool:
@@ -151,30 +156,32 @@ class Regression:
 
     def objective(self) -> tuple[Tensor, float, SolverInfo]:
         """Without noise, repeated rows count once, and the extra rows have no share in the gradient."""
-        if self.is_interpolating:
-            return self._objective_without_noise()
+        if self.is_judged_by_its_posterior:
+            return self._objective_of(self.posterior())
         covariance = self.covariance()
         value = self.standardised(log_likelihood(covariance, self.residuals()) / self.count)
         info = covariance.system().info()
         return value, info.logdet_error / (2 * self.count), info
 
-    def _objective_without_noise(self) -> tuple[Tensor, float, SolverInfo]:
-        posterior = self.posterior()
+    @property
+    def is_judged_by_its_posterior(self) -> bool:
+        """Whether the objective comes from that, and not from a GPyTorch operator."""
+        return self.is_interpolating
+
+    def _objective_of(self, posterior: Posterior) -> tuple[Tensor, float, SolverInfo]:
         total = torch.tensor(posterior.log_likelihood(), dtype=torch.float64)
         if torch.is_grad_enabled():
             on_grid = posterior.without_extra_rows()
             by_quadratic = on_grid.factor.operator.coefficient_gradient(on_grid.weights, on_grid.weights)
             gradient = added(by_quadratic, on_grid.factor.logdet_gradient(), -1.0)
-            # Terms that are zero, and carry that gradient to the kernel's parameters.
-            for parameter, slope in zip(self.kernel.function().operator().parameters, gradient, strict=True):
-                total = total + ((parameter - parameter.detach()) * slope).sum() / 2
+            total = with_gradients(total, self.kernel.function().operator().parameters, (one / 2 for one in gradient))
         return self.standardised(total / posterior.num_observed), 0.0, posterior.info()
 
     @torch.no_grad()
-    def assessment(self) -> tuple[float, SolverInfo, list[str]]:
-        """The objective, the solver behind it, and what that has to warn of."""
+    def assessment(self, posterior: Posterior) -> tuple[float, SolverInfo, list[str]]:
+        """The objective, the solver behind it, and what that has to warn of, given the present posterior."""
         with held_complaints() as complaints:
-            value, _, info = self.objective()
+            value, _, info = self._objective_of(posterior) if self.is_judged_by_its_posterior else self.objective()
         return float(value), info, complaints
 
     @property

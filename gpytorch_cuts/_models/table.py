@@ -42,7 +42,7 @@ class Table:
         """From rows in any order, whose grid has been recognised and warned of before."""
         x = x.detach().cpu().double()
         positions = locate(grid, x)
-        return cls(IncompleteGridData.from_rows(grid, positions, y, x[positions < 0]))
+        return cls(IncompleteGridData.from_rows(grid, positions, y, x[torch.from_numpy(positions < 0)]))
 
     def _is_filled(self) -> bool:
         return self._grid.layout.is_full or len(self.data) >= LEAST_FILL * math.prod(map(len, self._grid.nodes))

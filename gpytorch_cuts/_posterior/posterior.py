@@ -161,7 +161,7 @@ class Posterior:
             prior, explained = route.prior_and_explained(left, left if x1 is x2 else right[sets])
             return self._bounds.covariances(prior, explained) if x1 is x2 else prior - explained
 
-        return in_pieces(piece, route.batches(x1, x2), 0, [x1, x2])
+        return in_pieces(piece, route.batches(x1, x2), 0, [x1, x2], route.parallel_work(x1, x2))
 
     @plain_tensors()
     def restricted(self, function: KernelFunction) -> "Posterior":

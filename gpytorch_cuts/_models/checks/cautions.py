@@ -16,6 +16,7 @@ from ..gradient_regression import GradientRegression
 from ..left_out import leave_one_out
 from ..recipes import NOISE_FLOOR
 from ..regression import Regression
+from ..roughness.grid_lines import line_roots
 from .check import Finding
 
 #: A fault of a mode that is below this share of the values' standard deviation is let pass.
@@ -164,13 +165,13 @@ def _has_kink(grid: IncompleteGrid, values: Tensor, mode: int, noise: float, lea
     if grid.layout.sizes[mode] < LEAST_NODES - 1:
         return False
     nodes, order = grid.slots[mode, : grid.layout.sizes[mode] + 1].sort()
-    lines, steps = values[line_tables(grid.layout, mode)[-1]][:, order], nodes.diff()
+    (count, root), steps = line_roots(grid.layout, mode, values)[-1], nodes.diff()
     widths = (steps[1:] + steps[:-1]) / 2
     stencils = (torch.eye(len(nodes)).double().diff(dim=1) / steps).diff(dim=1) / widths
     blur = noise * stencils.square().sum(0)
-    squares = (lines @ stencils).square().mean(0)
+    squares = (pad(root, (1, 0))[:, order] @ stencils).square().sum(0) / count
     # Noise may hide what is within its own scatter, in a peak and beside it.
-    scatter = 3 * blur * (2 / len(lines)) ** 0.5
+    scatter = 3 * blur * (2 / count) ** 0.5
     lows, highs = (squares - blur - scatter).clamp_min(0).sqrt(), (squares - blur + scatter).clamp_min(0).sqrt()
     # A smooth peak's curvature passes through zero on either flank, so one node there tells nothing.
     leftwards, rightwards = highs.maximum(pad(highs, (1, -1))), highs.maximum(pad(highs, (-1, 1)))

@@ -6,6 +6,7 @@ surprise collapses after a few of them, those few are wrong.
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -18,6 +19,7 @@ from ..._factors.cholesky import Cholesky
 from ..._factors.hermite.factor import HermiteFactor
 from ..._operators.hermite.bordered import BorderedHermiteOperator
 from ..._posterior.posterior import Posterior
+from ..._threads import in_parallel
 from ..gradient_regression import GradientRegression
 from ..roughness.spikes import LEAST_ERROR
 
@@ -59,9 +61,9 @@ class _Verdict(NamedTuple):
 
 
 @torch.no_grad()
-def find_mismatches(regression: GradientRegression) -> Mismatches:
-    """For a fitted model of data with gradients."""
-    data, posterior = regression.data, regression.posterior(is_rough=True)
+def find_mismatches(regression: GradientRegression, posterior: Posterior) -> Mismatches:
+    """For a fitted model of data with gradients, and its rough posterior."""
+    data = regression.data
     x, gradients = data.train_x, data.train_gradients
     assert gradients is not None
     ranges = x.amax(0) - x.amin(0)
@@ -74,7 +76,8 @@ def find_mismatches(regression: GradientRegression) -> Mismatches:
     if len(selections[0]) > _MOST_NUMBERS:
         centres = (_surprising_points(regression, posterior) - data.grid.reference) / units
         selections = [_neighbourhood(places, selections[0], centre) for centre in centres]
-    verdicts = [_likeliest_verdict(places, table, numbers) for numbers in selections]
+    work = len(_LENGTHS) * sum(len(numbers) ** 2 for numbers in selections)
+    verdicts = in_parallel(partial(_likeliest_verdict, places, table), selections, work)
     if data.num_extra:
         verdicts.append(_extra_verdict(posterior, len(data) - data.num_extra, units))
     # A wrong number misleads any verdict that takes it for right, so only the clearest one counts.

@@ -1,6 +1,7 @@
 """Naming the rows that seem wrong: spikes, numbers that stand far out of the noise, and gradients' mismatches."""
 
 import math
+from typing import Any
 
 import numpy as np
 import scipy.special
@@ -52,7 +53,8 @@ def wrong_values(model: DefaultFit) -> list[Finding]:
 def wrong_values_or_gradients(model: DefaultFit) -> list[Finding]:
     regression = model.regression
     assert isinstance(regression, GradientRegression)
-    mismatches = find_mismatches(regression)
+    posterior = model.solved[0] if regression.is_noise_free else regression.posterior(is_rough=True)
+    mismatches = find_mismatches(regression, posterior)
     return _findings(regression.data, _spiky_rows(regression) | mismatches.values, mismatches.gradients)
 
 
@@ -101,34 +103,63 @@ def _spiky_rows(regression: Regression) -> dict[int, float]:
 
 def _beyond_the_noise(regression: Regression, system: System, known: list[int]) -> dict[int, float]:
     """Leave out the known rows, then the farthest off, one at a time so that its neighbours are not blamed with it."""
-    residuals = _Residuals(system, regression.residuals())
-    for row in known:
-        residuals.leave_out(row)
-    layout, positions = regression.data.grid.layout, regression.data.positions
+    weights = system.solve(regression.residuals()[:, None]).values[:, 0].numpy()
+    layout, positions, noise = regression.data.grid.layout, regression.data.positions, system.noise.numpy()
     # The extra rows count as one more cut.
     cuts = np.where(positions < 0, len(layout.family), layout.cut_of(positions.clip(0)))
     counts = np.bincount(cuts).clip(_LEAST_CUT)
     # Student's quantile, since the scale is estimated too. A median is worth a third of its sample.
     limit = -scipy.special.stdtrit(len(cuts) / 3, _FALSE_ALARMS / (2 * len(cuts)))
-    while len(residuals.left_out) < _MOST_SOLVES:
-        scores = residuals.scores()
-        # Where the model fits a whole cut poorly, no row of it stands out.
+
+    def in_their_cuts(scores: np.ndarray) -> np.ndarray:
+        """Where the model fits a whole cut poorly, no row of it stands out."""
         scales = np.bincount(cuts, np.minimum(scores, limit)) / counts / _NORMAL_MEAN
-        scores /= np.maximum(scales, max(np.median(scores) / _NORMAL_MEDIAN, 1.0))[cuts]
-        shares = (residuals.precisions * system.noise.numpy()).clip(0, 1)
-        scores *= (shares > _LEAST_NOISE_SHARE) / np.sqrt(shares + _DISTRUST**2 * (1 - shares))
+        return scores / np.maximum(scales, max(np.median(scores) / _NORMAL_MEDIAN, 1.0))[cuts]
+
+    if not known and not _could_stand_out(system, in_their_cuts(np.abs(weights) * np.sqrt(noise)) / limit):
+        return {}
+    residuals = _Residuals(system, weights)
+    for row in known:
+        residuals.leave_out(row)
+    while len(residuals.left_out) < _MOST_SOLVES:
+        shares = (residuals.precisions * noise).clip(0, 1)
+        scores = in_their_cuts(residuals.scores()) * (shares > _LEAST_NOISE_SHARE) / np.sqrt(_widening(shares))
         if scores.max() < limit:
             break
         residuals.leave_out(int(scores.argmax()))
     return residuals.errors()
 
 
+def _could_stand_out(system: System, sizes: np.ndarray) -> bool:
+    """From scores over their limit that take the residuals for pure noise, which errs on the side of yes.
+
+    The noise's true shares in all the residuals cost more than the whole fit, so they are found only where they decide.
+    """
+    worst = min(share * _widening(share) for share in (_LEAST_NOISE_SHARE, 1.0))
+    rows = np.flatnonzero(sizes**2 >= worst)
+    if len(rows) > _MOST_SOLVES:
+        return True
+    shares = (float(_column(system, row)[row] * system.noise[row]) for row in rows)
+    return any(size**2 >= share * _widening(share) for size, share in zip(sizes[rows], shares, strict=True))
+
+
+def _column(system: System, row: int) -> np.ndarray:
+    """Of the inverse covariance."""
+    unit = torch.zeros(len(system.noise), 1, dtype=torch.float64).index_fill_(0, torch.tensor(row), 1.0)
+    return system.solve(unit).values[:, 0].numpy()
+
+
+def _widening(shares: Any) -> Any:
+    """The factor on the variance of a residual, of which noise makes up this share."""
+    return shares + _DISTRUST**2 * (1 - shares)
+
+
 class _Residuals:
     """The left-out residuals as rows are dropped. With P the inverse covariance, they are P y over P's diagonal."""
 
-    def __init__(self, system: System, values: torch.Tensor) -> None:
+    def __init__(self, system: System, weights: np.ndarray) -> None:
         self._system = system
-        self._weights = system.solve(values[:, None]).values[:, 0].numpy()
+        self._weights = weights
         self.precisions = system.inverse_diagonal().numpy()
         self.left_out: list[int] = []
         #: The columns of P's Cholesky factor for those rows, and the weights that each took away.
@@ -140,8 +171,7 @@ class _Residuals:
         return np.abs(self._weights) / np.sqrt(np.where(self.precisions > 0, self.precisions, np.inf))
 
     def leave_out(self, row: int) -> None:
-        unit = torch.zeros(len(self._weights), 1, dtype=torch.float64).index_fill_(0, torch.tensor(row), 1.0)
-        column = self._system.solve(unit).values[:, 0].numpy() - sum(other * other[row] for other in self._columns)
+        column = _column(self._system, row) - sum(other * other[row] for other in self._columns)
         if not column[row] > 0:
             self.precisions[row] = 0.0
             return

@@ -37,15 +37,17 @@ def calibrate(regression: Regression, tests: HeldOut) -> None:
     # Beside cuts that are too uncertain, the remainder would leave them part of the extra rows' residuals, which they
     # would carry far from those rows. So the kernel is narrowed first.
     kernel.calibration.fill_(least)
-    extra = fit_remainder(regression, tests, is_rough=False)
+    extra = fit_remainder(regression, tests, is_rough=False) if regression.data.num_extra else None
     scale = math.exp(_joint_log_scale(on_grid, extra, least)) * optimism(regression)
     kernel.calibration.fill_(least * scale)
     if extra is not None:
         # Only they can tell of the remainder.
         kernel.remainder_variances *= scale**2
-    else:
-        # It was extrapolated from one number for each order.
-        kernel.remainder_variances *= student(regression.data.grid.cut_level + 1) ** 2
+        return
+    # Under the final kernel, whose factorisation the model needs in any case.
+    fit_remainder(regression, tests, is_rough=False)
+    # It was extrapolated from one number for each order.
+    kernel.remainder_variances *= student(regression.data.grid.cut_level + 1) ** 2
 
 
 @torch.no_grad()

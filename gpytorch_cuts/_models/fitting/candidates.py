@@ -18,7 +18,7 @@ from ..regression import Regression
 from .line_fit import LineLikelihood
 from .polish import polish
 from .polynomial_fit import polynomial_choices
-from .product_fit import ProductLikelihood
+from .product_fit import MOST_ROWS, ProductLikelihood
 from .selection import Candidate, Standings
 from .summary import DataSummary
 from .variance_fit import fit_variances
@@ -121,10 +121,9 @@ class Candidates:
         kernel, shapes = self._kernel, self._kernel.free_shapes()
         if not shapes:
             return not_started(converged=True)
-        search, num_modes = (
-            Search(LineLikelihood(self._regression, self._summary.values, noise), shapes, self._bar),
-            len(kernel.input_shift),
-        )
+        likelihood = LineLikelihood(self._regression, self._summary.values, noise)
+        num_modes, width = kernel.polynomial_gains.shape
+        search = Search(likelihood, shapes, self._bar, work=num_modes * width**2)
         is_separable = kernel.has_envelope and all(shape.numel() == num_modes for shape in shapes)
         return optimise(search, self._options, groups=num_modes if is_separable else 1)
 
@@ -135,7 +134,7 @@ class Candidates:
         if not (parameters := [parameter for parameter in parameters if parameter.requires_grad]):
             yield self._candidate(not_started(converged=True), assumptions)
             return
-        search = Search(ProductLikelihood(regression), parameters, self._bar)
+        search = Search(ProductLikelihood(regression), parameters, self._bar, work=MOST_ROWS**2)
         options = loosened(self._options)
         for steps, reach in _CUT_OFFS.items():
             trial = optimise(search, replace(options, max_steps=min(steps, options.max_steps)))

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._contractions.autograd import with_gradients
 from ..._contractions.product import increment_matrices
 from ..._contractions.sweeps import down, to_increments, transform_cuts
 from ..._contractions.tree import build_tree
@@ -52,10 +53,7 @@ class CompositeLikelihood:
                 )
             loss, *gradients = self._loss(eigenvalues.clamp_min(1e-30), vectors, variances, float(noise))
         inputs = vectors.mT @ matrices @ vectors, variances, noise
-        linear = torch.stack(
-            [(value * by_value).sum() for value, by_value in zip(inputs, gradients, strict=True)]
-        ).sum()
-        return (loss + linear - linear.detach()) / (-2 * self._layout.num_points)
+        return with_gradients(loss, inputs, gradients) / (-2 * self._layout.num_points)
 
     def _loss(self, eigenvalues: Tensor, vectors: Tensor, variances: Tensor, noise: float) -> tuple[Tensor, ...]:
         """Quadratic form plus log-determinant, and its gradients for the rotated matrices, variances and noise."""

@@ -121,7 +121,7 @@ class GradientCandidates(Candidates):
         held = [kernel.raw_cut_factors, base.raw_growth, base.raw_warp, *([base.raw_lengthscale] if degrees else [])]
         parameters = [one for one in regression.free_parameters() if all(one is not other for other in held)]
         parameters += [likelihood.raw_slope_noise, *(degrees.parameters if degrees else ())]
-        search = Search(likelihood, parameters, self._bar)
+        search = Search(likelihood, parameters, self._bar, work=likelihood.numbers.structure.size)
         outcome = optimise(search, loosened(self._options))
         likelihood.store()
         return outcome

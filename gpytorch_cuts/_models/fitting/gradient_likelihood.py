@@ -51,7 +51,7 @@ class GradientLikelihood:
         equations = self.numbers.equations(form)
         kernel.polynomial_gains = kernel.polynomial_gains.detach()
         # The equations cache their stages at their first use, which must be this one, with gradients on.
-        noise = equations.variances(regression.noise_table(self._slope_noise())[self.rows].view(-1, 1))[:, 0]
+        noise = equations.variances(regression.noise_table(self.rows, self._slope_noise()).view(-1, 1))[:, 0]
         totals = torch.where(self._is_kept, self._variances(form)[self._terms] + noise, 1.0)
         with torch.no_grad():
             missing = MissingNumbers(equations, self.numbers.is_observed, totals.detach())

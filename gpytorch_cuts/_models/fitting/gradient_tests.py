@@ -31,6 +31,16 @@ class GradientTests(HeldOut):
         self.lines = AlongLines(grid, completed, table[: len(grid), 1:] * self._reach)
         table[: len(grid), 0] = completed
         self._table = table
+        self._left_out: dict[bytes, Residuals | None] = {}
+
+    def left_out_rows(self, is_rough: bool) -> Residuals | None:
+        """They take most of a fit's time, and without noise the error bars need those that the winner was scored on."""
+        regression = self._regression
+        is_rough = is_rough and not regression.is_noise_free
+        key = b"".join(tensor.numpy().tobytes() for tensor in regression.state()) + bytes([is_rough])
+        if key not in self._left_out:
+            self._left_out[key] = left_out_rows(regression, is_rough)
+        return self._left_out[key]
 
     def line_misses(self, function: KernelFunction, noise: Tensor) -> Misses:
         assert function.nodes is not None
@@ -54,11 +64,9 @@ class GradientTests(HeldOut):
         return torch.cat([super()._own_errors(posterior), errors[~errors.isnan()]])
 
     def _on_inner_grid(self, function: KernelFunction, noise: Tensor) -> Posterior:
-        part, noises = self._inner_part, self._regression.noise_table()
-        numbers = part.numbers(self._table)
-        return condition(
-            SlopeColumns(function, numbers), numbers.table.flatten(), noises[part.rows].flatten(), ROUGH, 0.0
-        )
+        part = self._inner_part
+        numbers, noises = part.numbers(self._table), self._regression.noise_table(part.rows)
+        return condition(SlopeColumns(function, numbers), numbers.table.flatten(), noises.flatten(), ROUGH, 0.0)
 
     @cached_property
     def _inner_part(self) -> Part:

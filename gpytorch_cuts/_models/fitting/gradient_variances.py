@@ -1,5 +1,7 @@
 """The variances and the noises for values and slopes, from equations that are taken as independent."""
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -7,6 +9,7 @@ from torch import Tensor
 from ..._factors.hermite.factor import MissingNumbers
 from ..._kernels.slopes import form_of
 from ..._posterior.numbers import Numbers
+from ..._threads import in_slices
 from ..gradient_regression import GradientRegression
 from ..recipes import CUT_FACTOR_RANGE, NOISE_FLOOR, set_noise
 from .variance_fit import is_white
@@ -26,7 +29,6 @@ class Variances:
         self._regression = regression
         self._kernel = regression.kernel
         self._numbers = numbers
-        self._rows = rows
         form = form_of(self._kernel.uncalibrated())
         self._equations = numbers.equations(form)
         self._is_kept = torch.from_numpy(numbers.structure.is_kept)
@@ -34,6 +36,13 @@ class Variances:
         #: One for each cut, or one for all.
         self._num_terms = len(form.variances())
         self._with_priors = regression.parameters_with_priors()
+        noise = regression.noise_table(rows)[..., None].repeat(1, 1, 2)
+        noise[:, 1:, 0] = noise[:, 0, 1] = 0.0
+        #: n x 2: the variance that each equation gets from a level of 1 of the values' noise, and of the slopes'.
+        self._gains = self._equations.variances(noise.flatten(0, 1)).div_(self._noise_levels().clamp_min(1e-300))
+        #: Without missing numbers, the equations' squares do not depend on the variances.
+        is_whole = not (self._is_kept & ~numbers.is_observed).any()
+        self._fixed_squares = self._equations.of(numbers.vector).square_() if is_whole else None
 
     @torch.no_grad()
     def fit_orders(self) -> None:
@@ -70,7 +79,7 @@ class Variances:
     @torch.no_grad()
     def has_white_noise(self) -> bool:
         """Whether either noise is above its floor, and the equations that it explains show it to be real."""
-        likelihood, (shares, squares, counts) = self._regression.likelihood, self._standardised()
+        likelihood, (shares, squares, counts) = self._regression.likelihood, self._standardiser()(slice(None))
         levels = (
             likelihood.noise.mean() / self._kernel.output_scale**2,
             (likelihood.slopes.variances / likelihood.slopes.unit).mean(),
@@ -80,26 +89,46 @@ class Variances:
         ]
         return any(is_white(squares.numpy(), one.numpy()) for one in weights)
 
+    def _noise_levels(self) -> Tensor:
+        """Each noise changes by one factor for all its numbers."""
+        likelihood = self._regression.likelihood
+        return torch.stack([likelihood.noise.mean(), likelihood.slopes.of_rows(likelihood.slopes.variances).mean()])
+
     def _sums(self) -> tuple[Tensor, Tensor]:
         """For each term and for either noise: the sum of the standardised squares that it explains, and their count."""
-        shares, squares, counts = self._standardised()
-        sums = shares * torch.stack([squares, counts])[..., None]
-        by_term = sums.new_zeros(2, self._num_terms)
-        return by_term.index_add_(1, self._terms, sums[..., 0]), sums[..., 1:].sum(1)
+        standardised = self._standardiser()
 
-    def _standardised(self) -> tuple[Tensor, Tensor, Tensor]:
-        """For each equation: its term's and the two noises' shares in its variance, its square over that, its count."""
-        variances = form_of(self._kernel.uncalibrated()).variances()
-        noise = self._regression.noise_table()[self._rows, :, None].repeat(1, 1, 2)
-        noise[:, 1:, 0] = noise[:, 0, 1] = 0.0
-        parts = torch.column_stack([variances[self._terms], self._equations.variances(noise.flatten(0, 1))])
-        totals = torch.where(self._is_kept, parts.sum(1), 1.0)
-        missing = MissingNumbers(self._equations, self._numbers.is_observed, totals)
-        columns = torch.cat([missing.filled(self._numbers.vector), missing.draws()], 1)
-        squares = self._equations.of(columns).square_().div_(totals[:, None])
-        # A number that was filled in uses up part of the equations that it enters.
-        counts = (1 - squares[:, 1:].sum(1)).clamp_min(0)
-        return self._is_kept[:, None] * parts / totals[:, None], squares[:, 0], counts
+        def of_piece(piece: slice) -> Tensor:
+            shares, squares, counts = standardised(piece)
+            both = torch.stack([squares, counts])
+            by_term = both.new_zeros(2, self._num_terms).index_add_(1, self._terms[piece], both * shares[:, 0])
+            return torch.cat([by_term, both @ shares[:, 1:]], 1)
+
+        sums = torch.stack(in_slices(of_piece, len(self._terms))).sum(0)
+        return sums[:, :-2], sums[:, -2:]
+
+    def _standardiser(self) -> Callable[[slice], tuple[Tensor, Tensor, Tensor]]:
+        """For some equations: the term's and the two noises' shares in a variance, the square over that, the count."""
+        variances, levels = form_of(self._kernel.uncalibrated()).variances(), self._noise_levels()
+
+        def parts_and_totals(piece: slice) -> tuple[Tensor, Tensor]:
+            parts = torch.column_stack([variances[self._terms[piece]], self._gains[piece] * levels])
+            return parts, torch.where(self._is_kept[piece], parts.sum(1), 1.0)
+
+        all_squares = self._fixed_squares
+        if all_squares is None:
+            missing = MissingNumbers(self._equations, self._numbers.is_observed, parts_and_totals(slice(None))[1])
+            columns = torch.cat([missing.filled(self._numbers.vector), missing.draws()], 1)
+            all_squares = self._equations.of(columns).square_()
+
+        def standardised(piece: slice) -> tuple[Tensor, Tensor, Tensor]:
+            parts, totals = parts_and_totals(piece)
+            squares = all_squares[piece] / totals[:, None]
+            # A number that was filled in uses up part of the equations that it enters.
+            counts = (1 - squares[:, 1:].sum(1)).clamp_min(0)
+            return parts * (self._is_kept[piece] / totals)[:, None], squares[:, 0], counts
+
+        return standardised
 
     def _scale_noises(self, ratios: Tensor) -> None:
         likelihood, slopes = self._regression.likelihood, self._regression.likelihood.slopes

@@ -13,13 +13,13 @@ from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from ..._contractions.lines import line_tables
 from ..._factors.factor import SolverInfo
 from ..._grid.ordering import leja_order
 from ..._grid.sparse_layout import AnyLayout
 from ..._kernels.polynomial import newton_polynomials, unit_gains
 from ..recipes import NUGGET
 from ..regression import Regression
+from ..roughness.grid_lines import line_roots, root_of
 
 #: The prior's centre is a long length scale without growth or warp, where the interpolant is nearly a polynomial.
 _USUAL_LENGTHSCALE = 1.2
@@ -116,9 +116,9 @@ def _condensed_lines(layout: AnyLayout, mode: int, nodes: Tensor, values: Tensor
     rows, reaches = [values.new_zeros(1, layout.width)], [values.new_zeros(1, layout.width)]
     counts = values.new_zeros(layout.width)
     blur = _BLUR * (_AMPLE_NODES / max(layout.sizes[mode], _AMPLE_NODES)) ** 2
-    for table in line_tables(layout, mode):
-        count, length = table.shape
-        root = _blurred(_root(values[table[:, 1:]] - values[table[:, :1]]), nodes[:length], blur)
+    for count, of_lines in line_roots(layout, mode, values):
+        length = 1 + of_lines.shape[1]
+        root = _blurred(of_lines, nodes[:length], blur)
         padding = (1, layout.width - length)
         rows.append(torch.nn.functional.pad(root, padding))
         reaches.append(torch.nn.functional.pad(torch.ones_like(root), padding))
@@ -130,8 +130,4 @@ def _blurred(rows: Tensor, nodes: Tensor, blur: float) -> Tensor:
     roots = nodes[leja_order(nodes.numpy())][None]
     basis = newton_polynomials(roots, unit_gains(roots), nodes[None, 1:])[0, :, :-1]
     sizes = torch.linalg.solve(basis, rows.T).norm(dim=1)
-    return _root(torch.cat([rows, blur * (basis * sizes).T]))
-
-
-def _root(rows: Tensor) -> Tensor:
-    return torch.linalg.qr(rows, mode="r").R
+    return root_of(torch.cat([rows, blur * (basis * sizes).T]))

@@ -8,15 +8,17 @@ from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 from tqdm import tqdm
 
+from ..._contractions.autograd import with_gradients
 from ..._factors.factor import ACCEPTABLE_RESIDUAL, SolverInfo
 from ..._gpytorch.matern_forms import Form, MaternForms
+from ..._threads import in_parallel
 from ..optimiser.methods import optimise
 from ..optimiser.result import FitOptions, Outcome
 from ..optimiser.search import Search
 from ..recipes import NOISE_FLOOR
 from ..table import Table
 from .pairs import DistinctPairs
-from .product_fit import LogDensity
+from .product_fit import log_density
 
 #: A box's likelihood costs the cube of its rows. All boxes together cost as much as one of this many rows, as long as
 #: that leaves each the least number.
@@ -46,6 +48,7 @@ class MaternLikelihood:
         self._boxes = [torch.from_numpy(scattered), *table.boxes(others, size, _MOST_BOXES)]
         self._pairs = DistinctPairs([table.x[rows] for rows in self._boxes], forms.spacings)
         self.count = sum(map(len, self._boxes))
+        self._work = sum(len(rows) ** 2 for rows in self._boxes)
 
     @property
     def jitter(self) -> Tensor:
@@ -69,12 +72,22 @@ class MaternLikelihood:
             return True
 
     def _log_likelihood(self, noise: Tensor) -> Tensor:
-        matrices, noise = self._pairs.matrices(self._covariances()), noise.expand(len(self._y))
-        densities = [
-            LogDensity.apply(matrix, noise[rows], self._y[rows])
-            for matrix, rows in zip(matrices, self._boxes, strict=True)
-        ]
-        return torch.stack(densities).sum()
+        covariances, noise = self._covariances(), noise.expand(len(self._y))
+        by_box, with_gradient = covariances.detach().split(self._pairs.counts), torch.is_grad_enabled()
+        by_noise = torch.zeros(len(self._y), dtype=torch.float64)
+
+        def of_box(box: int) -> tuple[Tensor, Tensor]:
+            rows, numbers, by_pair = self._boxes[box], self._pairs.numbers[box], torch.zeros_like(by_box[box])
+            matrix = by_box[box].index_select(0, numbers).view(len(rows), -1)
+            value, _, by_matrix = log_density(matrix, noise[rows], self._y[rows], with_gradient)
+            if by_matrix is not None:
+                by_noise[rows] = by_matrix.diagonal()
+                by_pair.index_add_(0, numbers, by_matrix.flatten())
+            return value, by_pair
+
+        with torch.no_grad():
+            values, by_pair = zip(*in_parallel(of_box, range(len(self._boxes)), self._work), strict=True)
+        return with_gradients(torch.stack(values).sum(), (covariances, noise), (torch.cat(by_pair), by_noise))
 
     def _covariances(self) -> Tensor:
         """One for each distinct pair."""
@@ -93,7 +106,7 @@ class MaternLikelihood:
         self.raw_noise.data.zero_()
         parameters = [forms.raw_modes, forms.raw_variance] + [self.raw_noise] * (self._known is None)
         try:
-            return optimise(Search(self, [one.requires_grad_() for one in parameters], bar), options)
+            return optimise(Search(self, [one.requires_grad_() for one in parameters], bar, self._work), options)
         finally:
             for parameter in parameters:
                 parameter.requires_grad_(False)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._kernels.spacing import Spacing
+from ..._threads import in_parallel
 
 #: Gaps that agree to this share of the largest differ by rounding alone.
 _SAME_GAP = 1e-13
@@ -19,15 +20,14 @@ class DistinctPairs:
     """
 
     def __init__(self, sets: Sequence[Tensor], spacings: Sequence[Spacing]) -> None:
-        #: For each set, the number of each of its n x n pairs.
-        self._numbers = []
-        lefts, rights, count = [], [], 0
-        for x in sets:
-            firsts, numbers = _distinct(x.numpy(), spacings)
+        found = in_parallel(lambda x: _distinct(x.numpy(), spacings), sets, sum(len(x) ** 2 for x in sets))
+        #: For each set, the count of its distinct pairs, and the number among those of each of its n * n pairs.
+        self.counts = [len(firsts) for firsts, _ in found]
+        self.numbers = [torch.from_numpy(numbers) for _, numbers in found]
+        lefts, rights = [], []
+        for x, (firsts, _) in zip(sets, found, strict=True):
             lefts.append(x[firsts // len(x)])
             rights.append(x[firsts % len(x)])
-            self._numbers.append(torch.from_numpy(count + numbers).view(len(x), len(x)))
-            count += len(firsts)
         #: For each mode: its own distinct pairs of coordinates, and which of those each pair has.
         self._modes = []
         for left, right in zip(torch.cat(lefts).T.numpy(), torch.cat(rights).T.numpy(), strict=True):
@@ -38,10 +38,6 @@ class DistinctPairs:
         """D x pairs: function(mode, a, b, paired), for k x 1 coordinates."""
         modes = enumerate(self._modes)
         return torch.stack([function(mode, a, b, True).index_select(0, places) for mode, (a, b, places) in modes])
-
-    def matrices(self, values: Tensor) -> list[Tensor]:
-        """n x n for each set, from one value for each distinct pair."""
-        return [values.index_select(0, numbers.flatten()).view_as(numbers) for numbers in self._numbers]
 
 
 def _distinct(x: np.ndarray, spacings: Sequence[Spacing]) -> tuple[np.ndarray, np.ndarray]:

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._contractions.lines import line_tables, point_slots, sweep
+from ..._contractions.lines import line_tables, over_lines, point_slots, sweep
 from ..._grid.sparse_layout import AnyLayout
 from ..._kernels.polynomial import to_coefficients, unit_gains
 from ..recipes import AdaptiveKernel
@@ -95,7 +95,7 @@ class _Expansion:
 
         The highest degree may use up the nodes, as x^4 does five of them. Its couplings then show what it is.
         """
-        lines = [_endings(self._observed[table[:, 1:]]) for table in line_tables(self._layout, mode)]
+        lines = over_lines(self._layout, mode, lambda table: _endings(self._observed[table[:, 1:]]))
         if not lines:
             return False
         degrees, is_abrupt, room = (torch.cat(part) for part in zip(*lines, strict=True))
@@ -108,8 +108,8 @@ class _Expansion:
     def scaled_gains(self, mode: int) -> Tensor:
         """Gains that give each polynomial the size of its coefficients, up to the last that is needed and its tail."""
         squares = self._gains.new_zeros(self._layout.width)
-        for table in line_tables(self._layout, mode):
-            squares[: table.shape[1] - 1] += self._squares[table[:, 1:]].sum(0)
+        for sums in over_lines(self._layout, mode, lambda table: self._squares[table[:, 1:]].sum(0)):
+            squares[: len(sums)] += sums
         size = int(self._layout.sizes[mode])
         # What the noise hides is taken to go on falling.
         for degree in range(size):

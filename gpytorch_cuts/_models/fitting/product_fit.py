@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._compilation import compiled_loop
-from ..._contractions.autograd import first_order_only
+from ..._contractions.autograd import first_order_only, with_gradients
 from ..._factors.cholesky import Cholesky
 from ..._factors.factor import SolverInfo
 from ..regression import Regression
@@ -43,27 +43,22 @@ class ProductLikelihood:
         matrix = matrix * kernel.order_variances[0]
         noise = regression.likelihood.noise.expand(len(regression.data))[self._rows] / kernel.output_scale**2
         y = (self._y - regression.mean.constant) / kernel.output_scale
-        value = LogDensity.apply(matrix, noise + _JITTER * matrix.diagonal(), y)
+        noise = noise + _JITTER * matrix.diagonal()
+        with torch.no_grad():
+            value, by_y, by_matrix = log_density(matrix, noise, y, with_gradient=True)
+        assert by_matrix is not None
+        value = with_gradients(value, (matrix, noise, y), (by_matrix, by_matrix.diagonal(), by_y))
         penalty = kernel.base_penalty()
         return (value - penalty) / len(self._rows) + regression.log_priors(), 0.0, _INFO
 
 
-class LogDensity(torch.autograd.Function):
-    """Of a zero-mean normal vector. The gradient in closed form is several times quicker than through the factor."""
-
-    @staticmethod
-    def forward(ctx: Any, matrix: Tensor, noise: Tensor, y: Tensor) -> Tensor:
-        covariance = matrix.diagonal_scatter(matrix.diagonal() + noise)
-        ctx.factor = Cholesky(covariance, "The product kernel's matrix is singular in float64.")
-        ctx.weights = ctx.factor.solve(y[:, None])[:, 0]
-        return -(y @ ctx.weights + ctx.factor.logdet + len(y) * math.log(2 * math.pi)) / 2
-
-    @staticmethod
-    @first_order_only
-    def backward(ctx: Any, adjoint: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        half = float(adjoint) / 2
-        by_matrix = ctx.factor.inverse().addr_(ctx.weights, ctx.weights, beta=-half, alpha=half)
-        return by_matrix, by_matrix.diagonal().clone(), -adjoint * ctx.weights
+def log_density(matrix: Tensor, noise: Tensor, y: Tensor, with_gradient: bool) -> tuple[Tensor, Tensor, Tensor | None]:
+    """Of a zero-mean normal vector, with its gradients by y and by the matrix, which are quickest in closed form."""
+    covariance = matrix.diagonal_scatter(matrix.diagonal() + noise)
+    factor = Cholesky(covariance, "The product kernel's matrix is singular in float64.")
+    weights = factor.solve(y[:, None])[:, 0]
+    value = -(y @ weights + factor.logdet + len(y) * math.log(2 * math.pi)) / 2
+    return value, -weights, factor.inverse().addr_(weights, weights, beta=-0.5, alpha=0.5) if with_gradient else None
 
 
 class _Products(torch.autograd.Function):

@@ -10,9 +10,8 @@ from ..._kernels.function import KernelFunction
 from ..._kernels.remainder import Remainder
 from ..._posterior.means.series import SeriesMean
 from ..explanation.terms import off_the_cuts
-from ..gradient_regression import GradientRegression
 from ..regression import Regression
-from .gradient_tests import left_out_rows
+from .gradient_tests import GradientTests
 from .held_out import ExtraRows, HeldOut, Residuals
 
 #: The orders are compared under a normal measure about the reference, whose deviation is this share of each mode's
@@ -32,12 +31,12 @@ def fit_remainder(regression: Regression, tests: HeldOut, is_rough: bool) -> Res
 
     With `is_rough`, noisy gradients are taken to give independent equations.
     """
-    if not isinstance(regression, GradientRegression):
+    if not isinstance(tests, GradientTests):
         extra = _size_remainder(regression, tests, from_the_mean=True)
         return extra and extra.left_out()
     if regression.kernel.function().remainder is not None:
         _size_remainder(regression, tests, from_the_mean=False)
-    return left_out_rows(regression, is_rough)
+    return tests.left_out_rows(is_rough)
 
 
 def _size_remainder(regression: Regression, tests: HeldOut, from_the_mean: bool) -> ExtraRows | None:

@@ -6,16 +6,20 @@ the line's basis function in the other modes. So each coefficient counts by its 
 would give as much say to the coefficients that are high in all modes, which can be far too large.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..._contractions.lines import line_tables, sweep
+from ..._contractions.autograd import slices
+from ..._contractions.lines import over_lines, point_products, sweep
 from ..._contractions.sweeps import transform_cuts
 from ..._grid.sparse_layout import AnyLayout
 from ..._operators.newton_basis import NewtonBasis, differences
+from ..._threads import PIECE, in_parallel
 from ..recipes import AdaptiveKernel
 from .shrinkage import LEAST_VARIANCE, VarianceShrinkage
 from .summary import DataSummary
@@ -87,41 +91,77 @@ class Spectrum:
             coefficients = sweep(layout, factors.inverse, increments)
             sizes = openness = factors.lower.square().sum(1) / torch.from_numpy(layout.sizes + 1)[:, None]
             gains = factors.from_values.square().sum(2)
-        self._starts, self._counts = layout.offsets[:-1], np.diff(layout.offsets)
-        self._observed = 1 - self._by_cut(is_missing.double().numpy()) / self._counts
-        self.squares = coefficients[:, 0].square().numpy()
-        self.gains = _products(layout, gains).numpy()
-        weights = _error_shares(layout, sizes, openness).numpy().clip(1e-300)
-        weights /= np.repeat(self._by_cut(weights), self._counts)
-        self.weights = weights * np.repeat(self._observed / self._by_cut(weights**2), self._counts)
+        self._offsets = layout.offsets
+        self._counts = np.diff(layout.offsets)
+        missing = np.bincount(layout.cut_of(np.flatnonzero(is_missing.numpy())), minlength=len(self._counts))
+        self._observed = 1 - missing / self._counts
+        self.squares = coefficients[:, 0].square_().numpy()
+        self.gains = point_products(layout, gains)
+        self.weights = _error_shares(layout, sizes, openness)
+        self._by_cut(self._normalise)
+
+    def _normalise(self, cuts: "_Cuts") -> np.ndarray:
+        weights = self.weights[cuts.points]
+        weights /= cuts.spread(cuts.sum(weights))
+        weights *= cuts.spread(self._observed[cuts.own] / cuts.sum(weights**2))
+        return cuts.sum(weights)
 
     def cut_variances(self, variances: np.ndarray, noise: float) -> tuple[np.ndarray, np.ndarray]:
         """Likelier variances than these, the likeliest if there is no noise, and how many values each rests on."""
-        weights, squares = self.weights, self.squares
-        if noise:
-            own = np.repeat(variances, self._counts)
-            signal = own / (own + noise * self.gains)
-            weights, squares = weights * signal, squares * signal
-        counts = self._by_cut(weights).clip(1e-300)
-        return self._by_cut(weights * squares) / counts, counts
+
+        def sums(cuts: _Cuts) -> np.ndarray:
+            weights, squares = self.weights[cuts.points], self.squares[cuts.points]
+            if noise:
+                own = cuts.spread(variances[cuts.own])
+                signal = own / (own + noise * self.gains[cuts.points])
+                weights, squares = weights * signal, squares * signal
+            return np.stack([cuts.sum(weights * squares), cuts.sum(weights).clip(1e-300)])
+
+        squares, counts = self._by_cut(sums)
+        return squares / counts, counts
 
     def noise_squares(self, variances: np.ndarray, noise: float) -> tuple[float, float]:
         """The sum of squares that is put down to noise, and its degrees of freedom."""
-        shares, squares = self._standardised(variances, noise)
+
+        def sums(cuts: _Cuts) -> np.ndarray:
+            shares, squares = self._standardised(cuts, variances, noise)
+            return np.stack([cuts.sum(shares * squares), cuts.sum(shares)])
+
+        squares, shares = self._by_cut(sums)
         # A value that was filled in adds a coefficient, but no square.
-        return noise * float((shares * squares).sum()), float((self._by_cut(shares) * self._observed).sum()) + 1e-300
+        return noise * float(squares.sum()), float((shares * self._observed).sum()) + 1e-300
 
     def is_white(self, variances: np.ndarray, noise: float) -> bool:
-        shares, squares = self._standardised(variances, noise)
-        return is_white(squares, np.square(shares) * np.repeat(self._observed, self._counts))
+        cuts = _Cuts(self._offsets, slice(0, len(variances)))
+        shares, squares = self._standardised(cuts, variances, noise)
+        return is_white(squares, np.square(shares) * cuts.spread(self._observed))
 
-    def _standardised(self, variances: np.ndarray, noise: float) -> tuple[np.ndarray, np.ndarray]:
+    def _standardised(self, cuts: "_Cuts", variances: np.ndarray, noise: float) -> tuple[np.ndarray, np.ndarray]:
         """The noise's share of each coefficient's variance, and the coefficient's square over that variance."""
-        totals = np.repeat(variances, self._counts) + noise * self.gains
-        return noise * self.gains / totals, np.minimum(self.squares / totals, _MOST_SQUARE)
+        of_noise = noise * self.gains[cuts.points]
+        totals = cuts.spread(variances[cuts.own]) + of_noise
+        return of_noise / totals, np.minimum(self.squares[cuts.points] / totals, _MOST_SQUARE)
 
-    def _by_cut(self, values: np.ndarray) -> np.ndarray:
-        return np.add.reduceat(values, self._starts)
+    def _by_cut(self, function: Callable[["_Cuts"], np.ndarray]) -> np.ndarray:
+        """The results for a few cuts at a time, in parallel, joined along their last axis."""
+        pieces = slices(len(self._counts), PIECE // self._counts.max())
+        results = in_parallel(lambda own: function(_Cuts(self._offsets, own)), pieces, len(self.squares))
+        return np.concatenate(results, -1)
+
+
+class _Cuts:
+    """Some consecutive cuts, and their points."""
+
+    def __init__(self, offsets: np.ndarray, own: slice) -> None:
+        self.own = own
+        self.points = slice(offsets[own.start], offsets[own.stop])
+        self._offsets = offsets[own.start : own.stop + 1] - offsets[own.start]
+
+    def sum(self, by_point: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(by_point, self._offsets[:-1])
+
+    def spread(self, by_cut: np.ndarray) -> np.ndarray:
+        return np.repeat(by_cut, np.diff(self._offsets))
 
 
 def is_white(squares: np.ndarray, weights: np.ndarray) -> bool:
@@ -143,19 +183,15 @@ def _noise_axes(layout: AnyLayout, from_values: Tensor) -> Tensor:
     return rotations
 
 
-def _error_shares(layout: AnyLayout, sizes: Tensor, openness: Tensor) -> Tensor:
+def _error_shares(layout: AnyLayout, sizes: Tensor, openness: Tensor) -> np.ndarray:
     """N: each point's share of the error between the nodes, summed over the lines through it."""
-    point_sizes = _products(layout, sizes)
-    shares = torch.zeros_like(point_sizes)
+    point_sizes = point_products(layout, sizes)
+    shares = np.full(layout.num_points, 1e-300)
+
+    def add(mode: int, table: Tensor) -> None:
+        points, last = table.numpy()[:, 1:], table.shape[1] - 1
+        shares[points] += point_sizes[points[:, -1:]] * float(openness[mode, last] / sizes[mode, last] / last)
+
     for mode in range(layout.num_modes):
-        for table in line_tables(layout, mode):
-            last = table.shape[1] - 1
-            share = point_sizes[table[:, -1]] * (openness[mode, last] / sizes[mode, last] / last)
-            shares.index_add_(0, table[:, 1:].flatten(), share.repeat_interleave(last))
+        over_lines(layout, mode, partial(add, mode))
     return shares
-
-
-def _products(layout: AnyLayout, factors: Tensor) -> Tensor:
-    """N: the product of D x width factors over the modes that each point displaces."""
-    factors = torch.nn.functional.pad(factors[:, 1:], (1, 0), value=1.0)
-    return sweep(layout, factors.diag_embed(), factors.new_ones(layout.num_points, 1))[:, 0]

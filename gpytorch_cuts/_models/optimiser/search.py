@@ -13,6 +13,7 @@ from tqdm import tqdm
 
 from ..._errors import held_complaints
 from ..._factors.factor import SolverInfo
+from ..._threads import threads_for
 from .result import FitResult, Outcome
 
 #: The objective to maximise, the standard error of that value, and the solver behind it.
@@ -30,9 +31,16 @@ class Point:
 
 
 class Search:
-    """Evaluates an objective at flat parameter vectors and remembers the best."""
+    """Evaluates an objective at flat parameter vectors and remembers the best.
 
-    def __init__(self, objective: Objective, parameters: list[Tensor], bar: tqdm | None = None) -> None:
+    Args:
+        work: about how many simple operations the objective's largest steps take, which limits their threads.
+    """
+
+    def __init__(
+        self, objective: Objective, parameters: list[Tensor], bar: tqdm | None = None, work: float = 1e18
+    ) -> None:
+        self._work = work
         self._objective = objective
         self._parameters = parameters
         self._bar = bar
@@ -56,7 +64,7 @@ class Search:
         self.move_to(position)
         try:
             # A trial point that is then rejected need not trouble the user; the best one's warnings are repeated.
-            with held_complaints() as complaints, torch.enable_grad():
+            with held_complaints() as complaints, torch.enable_grad(), threads_for(self._work):
                 value, error, info = self._objective()
                 gradient = parameters_to_vector(torch.autograd.grad(value, self._parameters, materialize_grads=True))
             if not (value.isfinite() and gradient.isfinite().all()):

@@ -8,6 +8,8 @@ from torch import Tensor
 from ..._contractions.lines import line_tables
 from ..._factors.cholesky import Cholesky
 from ..._grid.grid import IncompleteGrid
+from ..._threads import threads_for
+from .grid_lines import line_roots, root_of
 
 #: Lines that differ by less than this share of their size have one shape.
 _SAME_SHAPE = 1e-6
@@ -36,11 +38,13 @@ class AlongLines:
         self._width = grid.layout.width
         for mode, size in enumerate(grid.layout.sizes.tolist()):
             if size > 1:
-                table, nodes = line_tables(grid.layout, mode)[-1], grid.slots[mode, : size + 1]
-                lines = values[table[:, 1:]] - values[table[:, :1]]
-                if slopes is not None and (is_whole := ~slopes[table, mode].isnan().any(1)).any():
-                    lines = torch.cat([lines, slopes[table, mode]], 1)[is_whole]
-                root = torch.linalg.qr(lines, mode="r").R / len(lines) ** 0.5
+                nodes, (count, root) = grid.slots[mode, : size + 1], line_roots(grid.layout, mode, values)[-1]
+                if slopes is not None:
+                    table = line_tables(grid.layout, mode)[-1]
+                    lines = torch.cat([values[table[:, 1:]] - values[table[:, :1]], slopes[table, mode]], 1)
+                    if (is_whole := ~lines.isnan().any(1)).any():
+                        count, root = int(is_whole.sum()), root_of(lines[is_whole])
+                root = root / count**0.5
                 # Level lines have no scale, and test nothing.
                 if root.square().sum() > 0:
                     self._roots[mode] = root
@@ -51,10 +55,11 @@ class AlongLines:
 
         A line's level is unknown, so the reference too is left out.
         """
-        parts = [
-            self._of_mode(mode, base[mode], noise, 0.0 if slope_noise is None else float(slope_noise[mode]))
-            for mode in self._roots
-        ]
+        with threads_for(self._width**3):
+            parts = [
+                self._of_mode(mode, base[mode], noise, 0.0 if slope_noise is None else float(slope_noise[mode]))
+                for mode in self._roots
+            ]
         return Misses(*(map(torch.cat, zip(*parts, strict=True)) if parts else [base.new_zeros(0)] * 5))
 
     def shape_counts(self) -> dict[int, int]:

@@ -4,6 +4,8 @@ The differences are scaled so that white noise gives them all one variance. Thos
 degree, the sum of their point's slots. The differences of one cut and about one degree form a *band* of one variance.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -11,6 +13,7 @@ from torch import Tensor
 from ..._contractions.lines import point_slots, sweep
 from ..._grid.grid import IncompleteGrid
 from ..._kernels.polynomial import to_coefficients, unit_gains
+from ..._threads import elementwise, in_slices
 from .grid_lines import in_stable_order
 
 #: The least degrees of freedom of a band. Cuts with too few for two bands are pooled, or else are no evidence.
@@ -33,10 +36,11 @@ class Differences:
         weights = to_coefficients(self.nodes, unit_gains(self.nodes), layout.sizes)
         #: D x width x width: row j has the weights of the divided difference of nodes 0 to j, scaled to unit length.
         self.matrices = weights / weights.norm(dim=2, keepdim=True)
-        self.cells = sum(layout.plan(point_slots).T, np.zeros(layout.num_points, np.int64))
-        self._shape = len(layout.family), int(self.cells.max()) + 1
-        self.cells += np.repeat(np.arange(self._shape[0]) * self._shape[1], np.diff(layout.offsets))
-        self.counts = self.by_cell(self.cells)
+        degrees = elementwise(lambda slots: sum(slots.T, np.zeros(len(slots), np.int32)), layout.plan(point_slots))
+        self._shape = len(layout.family), int(degrees.max()) + 1
+        firsts = np.repeat(np.arange(self._shape[0], dtype=np.int32) * self._shape[1], np.diff(layout.offsets))
+        self.cells = elementwise(np.add, firsts, degrees)
+        self.counts = self.of_all_by_cell(lambda points: None)
 
     def of(self, values: np.ndarray) -> np.ndarray:
         return self._sweep(self.matrices, values, transpose=False)
@@ -52,6 +56,18 @@ class Differences:
 
     def by_cell(self, cells: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
         return np.bincount(cells, weights, self._shape[0] * self._shape[1]).reshape(self._shape)
+
+    def of_all_by_cell(self, weights_of: Callable[[slice], np.ndarray | None]) -> np.ndarray:
+        """The same for all points, whose weights are asked for a piece at a time."""
+
+        def sums(points: slice) -> tuple[int, np.ndarray]:
+            first = int(self.cells[points].min())
+            return first, np.bincount(self.cells[points] - first, weights_of(points))
+
+        total = np.zeros(self._shape)
+        for first, own in in_slices(sums, len(self.cells)):
+            total.ravel()[first : first + len(own)] += own
+        return total
 
     def guessed_variances(self, spread: float) -> np.ndarray:
         return spread**2 * np.tile(_USUAL_FALL ** np.arange(self._shape[1]) + _ROUNDING**2, self._shape[0])

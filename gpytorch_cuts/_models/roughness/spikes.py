@@ -15,6 +15,7 @@ from torch import Tensor
 from ..._contractions.lines import cut_modes
 from ..._factors.gaps import Gaps, GapSystem
 from ..._grid.grid import IncompleteGrid
+from ..._threads import PIECE, elementwise, in_slices
 from .differences import Differences
 
 #: Errors below this share of the other values' range are let pass.
@@ -50,7 +51,7 @@ def find_spikes(grid: IncompleteGrid, values: Tensor) -> tuple[np.ndarray, np.nd
     given = values.numpy()
     # Where the absent values are too many to fill in, there is no telling.
     with suppress(NotPSDError):
-        if np.nanmin(given) < np.nanmax(given):
+        if np.fmin.reduce(given) < np.fmax.reduce(given):
             repair = Repair(grid, given)
             spikes = _confirmed(repair, _search(repair))
             return repair.differences.positions[spikes], repair.values[spikes] + repair.centre
@@ -101,11 +102,13 @@ class Repair:
 
     def __init__(self, grid: IncompleteGrid, values: np.ndarray) -> None:
         self.differences = Differences(grid)
-        self.centre = np.nanmedian(values)
-        self.given = values[self.differences.positions] - self.centre
-        self.values = np.nan_to_num(self.given)
-        self._missing = np.flatnonzero(np.isnan(self.given))
-        self._spread = np.ptp(self.values) or 1.0
+        self.given = elementwise(values.take, self.differences.positions)
+        self._missing = np.flatnonzero(elementwise(np.isnan, self.given))
+        known = np.delete(self.given, self._missing) if len(self._missing) else self.given
+        self.centre = np.median(known[:: 1 + len(known) // PIECE])
+        self.given = elementwise(lambda given: given - self.centre, self.given)
+        self.values = elementwise(np.nan_to_num, self.given)
+        self._spread = self._range_without(self._missing[:0]) or 1.0
         # The rest may be constant.
         self._least_spread = np.finfo(float).eps * self._spread
         self._variances = self.differences.guessed_variances(self._spread)
@@ -114,10 +117,10 @@ class Repair:
 
     def completed(self) -> tuple[Tensor, np.ndarray]:
         """A value for every point, in the grid's order, and the differences."""
-        filled, values = self.values.copy(), np.empty_like(self.values)
+        positions, values = self.differences.positions, np.empty_like(self.values)
+        in_slices(lambda piece: values.put(positions[piece], self.values[piece] + self.centre), len(values))
         if len(dropped := self._gaps.dropped):
-            filled[dropped] = self.differences.undone(self._coefficients)[dropped]
-        values[self.differences.positions] = filled + self.centre
+            values[positions[dropped]] = self.differences.undone(self._coefficients)[dropped] + self.centre
         return torch.from_numpy(values), self._coefficients
 
     def leave_out(self, suspects: np.ndarray) -> None:
@@ -127,16 +130,22 @@ class Repair:
         cleared = np.setdiff1d(self.suspects, suspects)
         self.values[cleared] = self.given[cleared]
         self.suspects = suspects
-        self._spread = max(np.ptp(np.delete(self.values, absent)), self._least_spread)
+        self._spread = max(self._range_without(absent), self._least_spread)
         self._coefficients = self.differences.of(self.values)
         self._coefficients[self._gaps.dropped] = 0.0
         self._fill_and_reweigh()
+
+    def _range_without(self, points: np.ndarray) -> float:
+        held, self.values[points] = self.values[points], np.nan
+        ends = in_slices(lambda piece: [end.reduce(self.values[piece]) for end in (np.fmin, np.fmax)], len(self.values))
+        self.values[points] = held
+        return float(np.nanmax(ends) - np.nanmin(ends))
 
     def _fill_and_reweigh(self) -> None:
         differences, gaps = self.differences, self._gaps
         affected, cells = self._coefficients[gaps.affected, None], differences.cells[gaps.affected]
         self._coefficients[gaps.affected] = 0.0
-        fixed_squares = differences.by_cell(differences.cells, np.square(self._coefficients))
+        fixed_squares = differences.of_all_by_cell(lambda points: np.square(self._coefficients[points]))
         fixed_freedom = differences.counts - differences.by_cell(np.append(cells, differences.cells[gaps.dropped]))
         if not len(gaps.positions):
             self._variances = differences.variances(fixed_squares, fixed_freedom, self._spread)
@@ -156,14 +165,15 @@ class Repair:
     def new_suspects(self) -> np.ndarray:
         """The points whose absence would gain most. One that is above or below a better one waits for a later round."""
         differences, layout = self.differences, self.differences.layout
-        weights = (1 / self._variances)[differences.cells]
+        weights = elementwise((1 / self._variances).take, differences.cells)
         weights[self._gaps.dropped] = 0.0
         # A point's residual from all the others is its pull over its precision.
-        pulls = np.abs(differences.on_values(self._coefficients * weights))
+        pulls = differences.on_values(elementwise(np.multiply, self._coefficients, weights))
         precisions = differences.on_values(weights, power=2)
         pulls[self._gaps.missing] = 0.0
-        points = np.flatnonzero(pulls > LEAST_ERROR * self._spread * precisions)
-        scores = pulls[points] / np.sqrt(precisions[points])
+        least = LEAST_ERROR * self._spread
+        points = np.flatnonzero(elementwise(lambda pull, precision: abs(pull) > least * precision, pulls, precisions))
+        scores = np.abs(pulls[points]) / np.sqrt(precisions[points])
         points = points[np.argsort(-scores)[: np.count_nonzero(scores > _SUSPICIOUS)]]
         best_of_cuts = points[np.sort(np.unique(layout.cut_of(points), return_index=True)[1])][:_MOST_NEW_SUSPECTS]
         chosen: dict[int, set[int]] = {}

@@ -1,5 +1,6 @@
 """The values and slopes of a grid, bordered by those of some rows off it."""
 
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -8,11 +9,14 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from ..._contractions.cross import column_blocks
 from ..._memory import require_memory
+from ..._threads import in_parallel
 from ..bordered import BorderedOperator
 from .equations import Equations
 from .operator import HermiteOperator
+
+#: So many equations' features stay in the cache while they are multiplied.
+_ROWS = 512
 
 
 class _Part(NamedTuple):
@@ -84,13 +88,18 @@ class BorderedHermiteOperator(BorderedOperator):
     def border_gram(self, scales: Tensor) -> Tensor:
         """X' diag(scales)^2 X."""
         result, weights = torch.zeros_like(self.covariance), (scales * self.grid.variances).square()
-        for number, part in enumerate(self._parts):
-            weighted = part.features * weights[part.equations, None]
-            places = torch.full((self.grid.size,), -1).index_copy_(0, part.equations, torch.arange(len(weighted)))
-            for other in self._parts[number:]:
-                own = places[other.equations]
-                result[part.span, other.span] = block = weighted[own[own >= 0]].T @ other.features[own >= 0]
-                result[other.span, part.span] = block.T
+
+        def fill(pair: tuple[_Part, _Part]) -> None:
+            one, other = pair
+            shared = np.intersect1d(one.equations, other.equations, assume_unique=True, return_indices=True)
+            block = torch.zeros(one.features.shape[1], other.features.shape[1], dtype=torch.float64)
+            for equations, left, right in zip(*(torch.from_numpy(own).split(_ROWS) for own in shared), strict=True):
+                weighted = one.features.index_select(0, left).mul_(weights[equations, None])
+                block.addmm_(weighted.T, other.features.index_select(0, right))
+            result[one.span, other.span], result[other.span, one.span] = block, block.T
+
+        pairs = list(itertools.combinations_with_replacement(self._parts, 2))
+        in_parallel(fill, pairs, self.grid.size * len(self.covariance))
         return self.from_anchored(self.from_anchored(result).T)
 
 
@@ -102,6 +111,5 @@ def _parts(equations: Equations, basis: Tensor, is_observed: Tensor) -> Iterator
         if column:
             table[column - 1] = own[column - 1, ..., 1]
         rows = torch.from_numpy(structure.holds(column - 1) if column else np.flatnonzero(structure.is_kept))
-        pieces = [equations.features(table[..., block])[rows] for block in column_blocks(structure.size, count)]
-        yield _Part(rows, torch.cat(pieces, 1), slice(start, start + count))
+        yield _Part(rows, equations.some_features(table, rows.numpy()), slice(start, start + count))
         start += count

@@ -8,8 +8,10 @@ import torch
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
+from ..._compilation import lean_loop
 from ..._contractions.autograd import linear
 from ..._contractions.series import basis_products
+from ..._threads import run_split, thread_count
 from .basis import HermiteBasis
 from .stages import Pattern, Stage, back_through, through
 from .structure import Structure
@@ -89,6 +91,19 @@ class Equations:
         raw = at_feet.index_select(0, feet) * along.index_select(0, functions)
         return linear(lambda vectors: through(blocks, vectors), lambda vectors: back_through(blocks, vectors), raw)
 
+    def some_features(self, basis: Tensor, equations: np.ndarray) -> Tensor:
+        """Those rows of `features`, without a gradient."""
+        at_feet, along = (table.detach().contiguous().numpy() for table in self._tables(basis))
+        mixing, result = self._block_matrix[equations], np.zeros((len(equations), basis.shape[2]))
+        tables = mixing.indptr, self.structure.feet[mixing.indices], self.structure.functions[mixing.indices]
+        parts = thread_count(result.size)
+        run_split(lambda _, *rows: _mix(*tables, mixing.data, at_feet, along, result, *rows), 0, len(result), parts)
+        return torch.from_numpy(result)
+
+    @cached_property
+    def _block_matrix(self) -> scipy.sparse.csr_array:
+        return self._stages[-1].times_sparse(scipy.sparse.eye_array(self.structure.size, format="csr"))
+
     def on_lines(self, weights: Tensor) -> scipy.sparse.csr_array:
         """A weighted sum of `features`, as a weight for each foot and each function along a line."""
         structure = self.structure
@@ -160,6 +175,26 @@ class Equations:
     def _stage_of(self, blocks: list[Tensor]) -> Stage:
         pattern, sources = self.structure.blocks.entries
         return Stage(pattern, torch.cat([torch.zeros(0).double(), *(block.flatten() for block in blocks)])[sources])
+
+
+@lean_loop
+def _mix(
+    starts: np.ndarray,
+    feet: np.ndarray,
+    functions: np.ndarray,
+    weights: np.ndarray,
+    at_feet: np.ndarray,
+    along: np.ndarray,
+    result: np.ndarray,
+    low: int,
+    high: int,
+) -> None:
+    for row in range(low, high):
+        target = result[row]
+        for entry in range(starts[row], starts[row + 1]):
+            weight, foot, function = weights[entry], at_feet[feet[entry]], along[functions[entry]]
+            for point in range(len(target)):
+                target[point] += weight * foot[point] * function[point]
 
 
 def _times_exponential(logs: Tensor) -> Stage:

@@ -7,8 +7,9 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from ..._compilation import compiled_loop
+from ..._compilation import compiled_loop, lean_loop
 from ..._contractions.autograd import first_order_only
+from ..._threads import run_split, thread_count
 
 
 class _Tables(NamedTuple):
@@ -31,7 +32,8 @@ class Pattern:
         #: The entries by row: their places among the values, and their columns.
         self.order, self.columns = order, columns[order]
         #: The rows that have entries, and where each one's start.
-        self.written, starts = np.unique(rows[order], return_index=True)
+        starts = np.flatnonzero(np.diff(rows[order], prepend=-1))
+        self.written = rows[order[starts]]
         self.starts = np.append(starts, len(rows))
         self.run = run
         self.spared = spared
@@ -57,7 +59,12 @@ class Stage:
 
     def apply_(self, vectors: Tensor) -> np.ndarray:
         """Returns the rows that were overwritten."""
-        return _apply(*self._arguments(vectors))
+        tables, values, low, high, runs = self._arguments(vectors)
+        rows, parts = np.empty((len(tables.written), runs.shape[1])), thread_count(len(values) * runs.shape[1])
+        # All the rows are computed before any is written.
+        run_split(lambda _, *own: _multiply(tables, values, runs, rows, *own), 0, len(rows), parts)
+        run_split(lambda _, *own: _swap(tables.written, low, high, runs, rows, *own), 0, len(rows), parts)
+        return rows
 
     def apply_transposed_(self, vectors: Tensor) -> None:
         _apply_transposed(*self._arguments(vectors))
@@ -132,20 +139,24 @@ def _copy(vectors: Tensor) -> Tensor:
 # The loops leave the columns `low` to `high` - 1 of the runs alone.
 
 
-@compiled_loop
-def _apply(tables: _Tables, values: np.ndarray, low: int, high: int, runs: np.ndarray) -> np.ndarray:
-    rows = np.zeros((len(tables.written), runs.shape[1]))
-    for row in range(len(rows)):
+@lean_loop
+def _multiply(tables: _Tables, values: np.ndarray, runs: np.ndarray, rows: np.ndarray, start: int, stop: int) -> None:
+    for row in range(start, stop):
+        for column in range(runs.shape[1]):
+            rows[row, column] = 0.0
         for entry in range(tables.starts[row], tables.starts[row + 1]):
             value, source = values[tables.order[entry]], tables.columns[entry]
             for column in range(runs.shape[1]):
                 rows[row, column] += value * runs[source, column]
-    for row, place in enumerate(tables.written):
+
+
+@lean_loop
+def _swap(written: np.ndarray, low: int, high: int, runs: np.ndarray, rows: np.ndarray, start: int, stop: int) -> None:
+    for row in range(start, stop):
         for column in range(runs.shape[1]):
-            old = runs[place, column]
-            runs[place, column] = old if low <= column < high else rows[row, column]
+            old = runs[written[row], column]
+            runs[written[row], column] = old if low <= column < high else rows[row, column]
             rows[row, column] = old
-    return rows
 
 
 @compiled_loop

@@ -36,6 +36,9 @@ class NewtonRoute(Route):
         per_set = x1.shape[1] * (x2.shape[1] + len(self.columns.extra_x)) * x1.shape[2] * self.function.layout.width
         return slices(len(x1), max(PAIR_ENTRIES // max(per_set, 1), 1))
 
+    def parallel_work(self, x1: Tensor, x2: Tensor) -> float:
+        return float(x1.numel() * x2.shape[1] * self.function.layout.width) if self.core.gaps is None else 0.0
+
     def prior_and_explained(self, x1: Tensor, x2: Tensor) -> tuple[Tensor, Tensor]:
         left = self._cross(x1)
         right = left if x1 is x2 else self._cross(x2)

@@ -54,6 +54,10 @@ class Route:
         size = max(x1.shape[1], x2.shape[1], 1)
         return column_blocks(self._length * size, len(x1), at_least=16 // size)
 
+    def parallel_work(self, x1: Tensor, x2: Tensor) -> float:
+        """If the `batches` may run side by side. A solve has threads of its own, and takes too much memory."""
+        return 0.0
+
     def prior_and_explained(self, x1: Tensor, x2: Tensor) -> tuple[Tensor, Tensor]:
         """B x q1 x q2 each: the prior covariance, and what the data takes off it, by a solve for each point of `x2`."""
         if len(x1) > 1 or len(column_blocks(self._length, max(x1.shape[1], x2.shape[1]), 16)) <= 1:
