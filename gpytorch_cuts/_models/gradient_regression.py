@@ -67,4 +67,4 @@ class GradientRegression(Regression):
         noise[numbers.layout.num_points :, 0] += jitter
         vectors = numbers.in_order(numbers.table), numbers.in_order(noise)
         method = ROUGH if is_rough else self.kernel.solver
-        return condition(SlopeColumns(self._fixed_function(), numbers), *vectors, method, jitter)
+        return condition(SlopeColumns(self._fixed_function(is_rough), numbers), *vectors, method, jitter)

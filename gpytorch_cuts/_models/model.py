@@ -28,10 +28,12 @@ from .explanation import terms
 from .explanation.increments import increments
 from .explanation.quadrature import quadrature
 from .explanation.sensitivity import SobolIndices, sobol_indices
+from .fitting.borrowing import Lender
 from .fitting.held_out import Residuals
 from .gradient_kernel import GradientKernel
 from .gradient_regression import GradientRegression
 from .gradient_rows import SlopeNoise, checked_slope_noise
+from .many_outputs import Output, fit_outputs
 from .model_file import MODEL_FILE
 from .optimiser.result import FitOptions, FitResult
 from .outputs import for_each_output, joined_results
@@ -190,14 +192,20 @@ class CutsGP(CutsExactGP):
         """
         recipes.check_family(family, [part.covar_module for part in self._parts])
         options = FitOptions(optimizer, max_steps, tolerance, learning_rate, calibrate, progress, family)
+        return self._fit(options)
+
+    def _fit(self, options: FitOptions, lenders: Sequence[Lender] = ()) -> FitResult:
         # The posterior would otherwise keep its factorisation alive beside the fit's.
         self._posterior_cache = None
         self.train()
         try:
             if self.outputs is None:
-                self.fit_result = fit_regression(self._regression(), self.fit_result, options, self._output_name)
+                self.fit_result = fit_regression(
+                    self._regression(), self.fit_result, options, self._output_name, lenders
+                )
             else:
-                self.fit_result = joined_results([output.fit(**vars(options)) for output in self._parts])
+                outputs = [Output(one._regression(), one.fit_result is not None, one._fit) for one in self._parts]
+                self.fit_result = joined_results(fit_outputs(outputs, self.data.train_y, options))
         finally:
             self.eval()
         return self.fit_result

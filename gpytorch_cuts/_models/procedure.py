@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from .._threads import threads_for
 from . import recipes
 from .checks.check import Finding
 from .checks.findings import checks_for
+from .fitting.borrowing import Lender
 from .fitting.default_fit import DefaultFit
 from .fitting.gradient_fit import GradientFit
 from .fitting.summary import DataSummary
@@ -37,17 +39,22 @@ class _Fit(NamedTuple):
 
 
 def fit_regression(
-    regression: Regression, previous: FitResult | None, options: FitOptions, output: str | None
+    regression: Regression,
+    previous: FitResult | None,
+    options: FitOptions,
+    output: str | None,
+    lenders: Sequence[Lender] = (),
 ) -> FitResult:
+    """The first of the `lenders` whose kernel serves the regression spares it the search for its own."""
     if not regression.free_parameters():
         raise ValueError("Every hyperparameter has requires_grad=False, so there is nothing to fit.")
     began = time.perf_counter()
     fits = shared_fits(regression.data)
-    key = None if fits is None or previous is not None else fit_key(regression, options)
+    key = None if fits is None or previous is not None or lenders else fit_key(regression, options)
     if fits is None or key is None:
         fits = {}
     if key not in fits:
-        fits[key] = _fit(regression, previous, options)
+        fits[key] = _fit(regression, previous, options, lenders)
     fit = fits[key]
     regression.restore(fit.state)
     # A design fits models of its own to estimate its error, and its user could do nothing about their warnings.
@@ -57,18 +64,18 @@ def fit_regression(
             if finding.is_for_few_tests and are_few_tests_expected():
                 continue
             where = "" if output is None else f" This was found in {output}."
-            warnings.warn(finding.message + where, RuntimeWarning, stacklevel=3)
+            warnings.warn(finding.message + where, RuntimeWarning, stacklevel=4)
     outliers = tuple(row for finding in fit.findings for row in finding.rows)
     return replace(fit.outcome.result, outliers=outliers, seconds=time.perf_counter() - began)
 
 
-def _fit(regression: Regression, previous: FitResult | None, options: FitOptions) -> _Fit:
+def _fit(regression: Regression, previous: FitResult | None, options: FitOptions, lenders: Sequence[Lender]) -> _Fit:
     findings = []
     with progress_bar(options.progress, "Fitting", " evaluations") as bar, threads_for(regression.work):
         if not isinstance(regression.kernel, recipes.AdaptiveKernel):
             outcome = _maximise_likelihood(regression, previous, options, bar)
         else:
-            outcome, fit = _fit_default(regression, previous, options, bar)
+            outcome, fit = _fit_default(regression, previous, options, bar, lenders)
             outcome = _describe(fit, outcome)
             bar.set_description_str("Looking for wrong values")
             findings = checks_for(fit).findings(fit)
@@ -89,7 +96,7 @@ def _maximise_likelihood(regression: Regression, previous: FitResult | None, opt
 
 
 def _fit_default(
-    regression: Regression, previous: FitResult | None, options: FitOptions, bar: tqdm
+    regression: Regression, previous: FitResult | None, options: FitOptions, bar: tqdm, lenders: Sequence[Lender]
 ) -> tuple[Outcome, DefaultFit]:
     """A fit depends on no earlier one. But if it is cut short, it leaves a model that was fitted as it was."""
     kind = GradientFit if isinstance(regression, GradientRegression) else DefaultFit
@@ -103,7 +110,7 @@ def _fit_default(
         options = replace(options, max_steps=steps, tolerance=min(options.tolerance, previous.tolerance))
     before, fit = regression.state(), kind(regression, options, bar)
     try:
-        outcome = fit.keep_best_candidate()
+        outcome = next(filter(None, (lender.lend_to(fit) for lender in lenders)), None) or fit.keep_best_candidate()
         if previous is not None and previous.converged and not outcome.result.converged:
             regression.restore(before)
             complaint = f"The fit did not converge: {outcome.result.message}. The model of the earlier fit was kept."

@@ -192,17 +192,22 @@ class Regression:
     def _in_units(self, variance: Tensor) -> float:
         return float(variance * (self.kernel.output_scale * self.kernel.calibration) ** 2)
 
-    def _fixed_function(self) -> KernelFunction:
+    def _fixed_function(self, is_brief: bool) -> KernelFunction:
         """That of a copy of the kernel, so that a posterior in use does not change under later edits."""
+        if is_brief:
+            return self.kernel.function()
         return copy.deepcopy(self.kernel, {id(self.data.grid): self.data.grid}).requires_grad_(False).function()
 
     @plain_tensors()
     def posterior(self, is_rough: bool = False) -> Posterior:
-        """At the present hyperparameters. With `is_rough` it need only be close, which can save time with gradients."""
+        """At the present hyperparameters.
+
+        With `is_rough` it is for a step of a fit: it need only be close, and lasts only until the kernel changes.
+        """
         if self._is_solved_by_terms:
             with torch.no_grad():
                 return posterior_under(self.covariance(), self.residuals())
-        function = self._fixed_function()
+        function = self._fixed_function(is_rough)
         if not self.is_interpolating:
             return posterior_of(function, self.covariance().system(), self.residuals(), self.extra_x)
         values = torch.cat([self.grid_residuals(), self.residuals()[self.count - len(self.extra_x) :]])

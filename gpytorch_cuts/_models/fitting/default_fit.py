@@ -1,5 +1,6 @@
 """The default recipe's fit: select a candidate, finish it, and scale its error bars."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cached_property
@@ -90,6 +91,12 @@ class DefaultFit:
             calibrate(regression, self.tests)
         else:
             fit_remainder(regression, self.tests, is_rough=False)
+
+    def relative_loss(self) -> float:
+        """Of the kernel as it is, for values whose spread is 1. It is infinite if nothing tests the kernel."""
+        tested = self._score_on_table if self.regression.kernel.matern.is_in_use else self._score_on_grid
+        [score] = _OneOutput(self.regression, tested).scores()
+        return score.loss(score) - math.log(self.regression.kernel.output_scale) if any(score.weights) else math.inf
 
     def _tries_matern_forms(self) -> bool:
         return bool(wanted_forms(self.regression, self._options.family))
