@@ -66,7 +66,7 @@ CASES: dict[str, tuple[Callable[..., Problem], list[tuple]]] = {
 }
 
 
-def _model(make: Callable[..., Problem], arguments: tuple, is_wrapped: bool = True) -> Model:
+def new_model(make: Callable[..., Problem], arguments: tuple, is_wrapped: bool = True) -> Model:
     torch.manual_seed(0)
     x, kernel = make(*arguments)
     y = (3 * x).sin().prod(1) + x.sum(1).cos() + NOISE**0.5 * torch.randn(len(x))
@@ -77,7 +77,7 @@ def _model(make: Callable[..., Problem], arguments: tuple, is_wrapped: bool = Tr
 
 def step(make: Callable[..., Problem], arguments: tuple) -> Row:
     """A model's first step finds the grid, and may load compiled loops. The second is the one that training repeats."""
-    model = _model(make, arguments)
+    model = new_model(make, arguments)
     first, later = timed(model.step)[1], timed(model.step)[1]
     info, count = solver_info(model), len(model.train_targets)
     return {
@@ -94,7 +94,7 @@ def _step_with_memory(name: str, arguments: tuple) -> Row:
 
 
 def beside_cholesky(make: Callable[..., Problem], arguments: tuple) -> Row:
-    ours, stock = _model(make, arguments), _model(make, arguments, is_wrapped=False)
+    ours, stock = new_model(make, arguments), new_model(make, arguments, is_wrapped=False)
     with gpytorch.settings.max_cholesky_size(10_000):
         times = {"seconds": fastest(ours.step, runs=3), "stock": fastest(stock.step, runs=3)}
     return {"rows": len(ours.train_targets), **times}
@@ -103,7 +103,7 @@ def beside_cholesky(make: Callable[..., Problem], arguments: tuple) -> Row:
 @torch.no_grad()
 def quick_variances(make: Callable[..., Problem], arguments: tuple, count: int) -> Row:
     """At points near random rows, and for deviations."""
-    model = _model(make, arguments).eval()
+    model = new_model(make, arguments).eval()
     x = model.train_inputs[0]
     points = x[torch.randperm(len(x))[:count]] + 0.02 * torch.randn(count, x.shape[1])
     model(points[:1])

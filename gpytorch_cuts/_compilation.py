@@ -38,6 +38,7 @@ def compiled_loop(function: Callable[..., Any], allocates: bool = True) -> Any:
         "fastmath": {"contract", "reassoc"},
         "error_model": "numpy",
         "_nrt": allocates,
+        "no_cfunc_wrapper": True,
     }
     try:
         # Numba notices edits only to a function's own file, so the cache's name carries a digest of the others.

@@ -96,9 +96,9 @@ def in_parallel(function: Callable[[Item], Result], items: Sequence[Item], work:
     return results
 
 
-def in_slices(function: Callable[[slice], Result], length: int, step: int = PIECE) -> list[Result]:
+def in_slices(function: Callable[[slice], Result], length: int) -> list[Result]:
     """`in_parallel` over the pieces of a long vector. They are the same for any number of threads."""
-    return in_parallel(function, [slice(low, min(low + step, length)) for low in range(0, length, step)], length)
+    return in_parallel(function, [slice(low, min(low + PIECE, length)) for low in range(0, length, PIECE)], length)
 
 
 def elementwise(function: Callable[..., np.ndarray], *vectors: np.ndarray) -> np.ndarray:

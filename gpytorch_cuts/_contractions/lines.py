@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._compilation import compiled_loop, inlined, lean_loop
+from .._compilation import inlined, lean_loop
 from .._grid.sparse_layout import AnyLayout
 from .._threads import Result, in_parallel, in_slices, run_split, thread_count
 from .autograd import slices
@@ -145,7 +145,7 @@ def point_products(layout: AnyLayout, factors: Tensor) -> np.ndarray:
     tables = layout.offsets, layout.plan(cut_modes), layout.plan(point_slots), factors.detach().contiguous().numpy()
     result = np.empty(layout.num_points)
     parts = thread_count(len(result))
-    run_split(lambda _, low, high: _multiply(*tables, result, layout.cut_of(low), low, high), 0, len(result), parts)
+    run_split(lambda _, low, high: _multiply(*tables, result, layout.cut_of(np.array(low)), low, high), 0, len(result), parts)
     return result
 
 
@@ -190,28 +190,28 @@ def build_lines(layout: AnyLayout) -> Lines:
     table = table[np.argsort(table[:, 0], kind="stable")]
     slots = layout.plan(point_slots)
     pieces = slices(len(table), 1 + _CHUNK * len(table) // (layout.num_points * max(family.level, 1)))
-    counts = in_parallel(lambda rows: _count_lines(table[rows], layout.offsets, slots), pieces, layout.num_points)
+    counts = np.zeros(len(table), np.int64)
+    in_parallel(lambda rows: _count_lines(table[rows], layout.offsets, slots, counts[rows]), pieces, layout.num_points)
     # The number of each row's first line, and the place of that line's first point.
-    numbers = np.cumsum(np.concatenate([[0], *counts]))
+    numbers = np.append(0, np.cumsum(counts))
     places = numbers + np.append(0, np.cumsum(sizes[table[:, 1]]))
     starts, members = np.empty(numbers[-1] + 1, np.int64), np.empty(places[-1], np.uint32)
     starts[-1] = places[-1]
 
     def fill(rows: slice) -> None:
-        _fill_lines(table[rows], layout.offsets, slots, starts[numbers[rows.start] :], members, places[rows.start])
+        own_starts, scratch = starts[numbers[rows.start] :], np.empty((3, sizes.max()), np.int64)
+        _fill_lines(table[rows], layout.offsets, slots, own_starts, members, places[rows.start], scratch)
 
     in_parallel(fill, pieces, layout.num_points)
     return Lines(numbers[np.searchsorted(table[:, 0], np.arange(layout.num_modes + 1))], starts, members)
 
 
-@compiled_loop
-def _count_lines(table: np.ndarray, offsets: np.ndarray, slots: np.ndarray) -> np.ndarray:
-    counts = np.zeros(len(table), np.int64)
+@lean_loop
+def _count_lines(table: np.ndarray, offsets: np.ndarray, slots: np.ndarray, counts: np.ndarray) -> None:
     for row in range(len(table)):
         cut, axis = table[row, 1], table[row, 2]
         for point in range(offsets[cut], offsets[cut + 1]):
             counts[row] += slots[point, axis] == 1
-    return counts
 
 
 @inlined
@@ -228,20 +228,26 @@ def _find_face(slots: np.ndarray, point: int, axis: int, low: int, high: int) ->
     return low
 
 
-@compiled_loop
+@lean_loop
 def _fill_lines(
-    table: np.ndarray, offsets: np.ndarray, slots: np.ndarray, starts: np.ndarray, members: np.ndarray, place: int
+    table: np.ndarray,
+    offsets: np.ndarray,
+    slots: np.ndarray,
+    starts: np.ndarray,
+    members: np.ndarray,
+    place: int,
+    scratch: np.ndarray,
 ) -> None:
-    line = 0
+    line, lengths, places = 0, scratch[1], scratch[2]
     for row in range(len(table)):
         cut, axis, face = table[row, 1], table[row, 2], table[row, 3]
         first, low, high = offsets[cut], offsets[face], offsets[face + 1]
-        feet = np.empty(offsets[cut + 1] - first, np.int64)
-        lengths = np.zeros(high - low, np.int64)
+        feet = scratch[0, : offsets[cut + 1] - first]
+        for foot in range(high - low):
+            lengths[foot] = 0
         for point in range(len(feet)):
             feet[point] = _find_face(slots, first + point, axis, low, high) - low
             lengths[feet[point]] += 1
-        places = np.empty(high - low, np.int64)
         for foot in range(high - low):
             if lengths[foot]:
                 places[foot] = starts[line] = place

@@ -16,7 +16,7 @@ from . import batched, compiled
 Backend = Literal["auto", "torch", "compiled"]
 
 #: Below this many numbers torch takes about a millisecond, which would not repay a first compilation.
-_SMALL = 10_000
+_SMALL = 30_000
 #: From this many nodes per mode on, BLAS is the faster way to apply a mode's matrix.
 _WIDE = 64
 

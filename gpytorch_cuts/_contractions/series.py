@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._compilation import compiled_loop
+from .._compilation import compiled_loop, lean_loop
 from .._grid.family import CutFamily
 from .._grid.layout import Layout
 from .._grid.sparse_layout import AnyLayout
@@ -69,13 +69,19 @@ class Series:
         table, count = basis.detach().contiguous().numpy(), len(basis)
         values = np.full(count, self._constant)
         gradient = np.zeros(table.shape if with_gradient else (0, 0, 0))
-        loop = _one_by_one if with_gradient or count < _LEAST_TILE else _in_tiles
-        run_split(
-            lambda _, low, high: loop(self._branches, self._children, table, values, gradient, low, high),
-            0,
-            count,
-            max(1, min(count // _LEAST_TILE, thread_count(count * self.layout.num_points / LANES))),
-        )
+        tables, (num_modes, width) = (self._branches, self._children, table, values), table.shape[1:]
+
+        def evaluate(_: int, low: int, high: int) -> None:
+            if with_gradient or count < _LEAST_TILE:
+                reals, pairs = np.ones((4, num_modes * width + 1)), np.zeros(num_modes + 1, np.int64)
+                _one_by_one(*tables, gradient, reals, pairs, low, high)
+            else:
+                # Torch aligns to cache lines, so that no load straddles two.
+                tiles = torch.zeros((num_modes * width + 2) * _TILE, dtype=torch.float64)
+                _in_tiles(*tables, tiles.numpy(), low, high)
+
+        parts = max(1, min(count // _LEAST_TILE, thread_count(count * self.layout.num_points / LANES)))
+        run_split(evaluate, 0, count, parts)
         return torch.from_numpy(values), torch.from_numpy(gradient)
 
 
@@ -183,20 +189,11 @@ def _build_branches(layout: AnyLayout) -> tuple[Branches, np.ndarray]:
     return Branches(*(table.astype(np.int64) for table in tables)), children.astype(np.uint32)
 
 
-@compiled_loop
+@lean_loop
 def _in_tiles(
-    tree: Branches,
-    children: np.ndarray,
-    basis: np.ndarray,
-    values: np.ndarray,
-    gradient: np.ndarray,
-    low: int,
-    high: int,
+    tree: Branches, children: np.ndarray, basis: np.ndarray, values: np.ndarray, table: np.ndarray, low: int, high: int
 ) -> None:
     steps = basis.shape[2] - 1
-    # Aligned to a pack, so that no load straddles two cache lines.
-    room = np.zeros((basis.shape[1] * steps + basis.shape[1] + 2) * _TILE + LANES)
-    table = room[-(simd.address(room, 0) // 8) % LANES :]
     # The products along the current path, one row a depth, follow the basis in the table. Then come the totals.
     path = basis.shape[1] * steps
     totals = path + basis.shape[1] + 1
@@ -206,8 +203,9 @@ def _in_tiles(
             for mode in range(basis.shape[1]):
                 for step in range(steps):
                     table[(mode * steps + step) * _TILE + lane] = basis[start + lane, mode, step + 1]
-        table[path * _TILE : (path + 1) * _TILE] = 1.0
-        table[totals * _TILE : (totals + 1) * _TILE] = 0.0
+        for pack in range(4):
+            simd.put(table, 4 * path + pack, simd.ones())
+            simd.put(table, 4 * totals + pack, simd.zeros())
         child = np.uint64(0)
         for branch in range(len(tree.depth)):
             here = 4 * (path + tree.depth[branch])
@@ -233,20 +231,22 @@ def _in_tiles(
             values[start + lane] += table[totals * _TILE + lane]
 
 
-@compiled_loop
+@lean_loop
 def _one_by_one(
     tree: Branches,
     children: np.ndarray,
     basis: np.ndarray,
     values: np.ndarray,
     gradient: np.ndarray,
+    reals: np.ndarray,
+    pairs: np.ndarray,
     low: int,
     high: int,
 ) -> None:
-    num_modes, steps = basis.shape[1], basis.shape[2] - 1
-    table, slopes = np.empty(num_modes * steps), np.empty(num_modes * steps)
-    # Along the current path: the pairs, their running products, and the sums of what hangs below.
-    pairs, products, below = np.zeros(num_modes + 1, np.int64), np.ones(num_modes + 1), np.zeros(num_modes + 1)
+    steps = basis.shape[2] - 1
+    table, slopes = reals[0, : basis.shape[1] * steps], reals[1]
+    # Along the current path, beside its `pairs`: their running products, and the sums of what hangs below.
+    products, below = reals[2], reals[3]
     for point in range(low, high):
         for pair in range(len(table)):
             table[pair] = basis[point, pair // steps, pair % steps + 1]

@@ -9,11 +9,13 @@ modes of a point one position at a time turns the sum over subsets into `level` 
 the intermediate *stages*, so the top points are visited once.
 """
 
+from functools import partial
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._compilation import compiled_loop
+from .._compilation import lean_loop
 from .._grid.layout import Layout
 from .._threads import run_split, thread_count
 from .tree import Points, Tree, build_tree
@@ -91,24 +93,22 @@ def scatter_parts(tree: Tree, columns: int) -> int:
 def transform_cuts(layout: Layout, matrices: np.ndarray, vectors: Tensor) -> Tensor:
     """Multiply each cut's own points by the Kronecker product of matrices[d, 1:, 1:] over its modes."""
     source = vectors.contiguous().numpy()
-    target = np.empty(source.shape)
+    target, columns = np.empty(source.shape), source.shape[1]
     matrices = np.ascontiguousarray(matrices)
     target[0] = source[0]
+
+    def transform(modes: np.ndarray, offsets: np.ndarray, _: int, low: int, high: int) -> None:
+        scratch = np.empty((3, np.diff(offsets[low : high + 1]).max(initial=0)))
+        _transform(modes, offsets, layout.sizes, matrices, source.ravel(), target.ravel(), columns, scratch, low, high)
+
     for order in range(1, layout.family.level + 1):
-        modes = layout.family.modes(order)
-        offsets = layout.offsets[layout.family.starts[order] :]
-        run_split(
-            lambda _, low, high, modes=modes, offsets=offsets: _transform(  # type: ignore[misc]
-                modes, offsets, layout.sizes, matrices, source, target, low, high
-            ),
-            0,
-            len(modes),
-            thread_count((offsets[len(modes)] - offsets[0]) * source.shape[1] * order),
-        )
+        modes, offsets = layout.family.modes(order), layout.offsets[layout.family.starts[order] :] * columns
+        parts = thread_count((offsets[len(modes)] - offsets[0]) * order)
+        run_split(partial(transform, modes, offsets), 0, len(modes), parts)
     return torch.from_numpy(target)
 
 
-@compiled_loop
+@lean_loop
 def _rise(points: Points, factors: np.ndarray, stages: np.ndarray) -> None:
     for step in range(len(stages) - 1):
         for point in range(len(points.order)):
@@ -118,7 +118,7 @@ def _rise(points: Points, factors: np.ndarray, stages: np.ndarray) -> None:
                 stages[step + 1, point, column] = stages[step, point, column] + factor * stages[step, face, column]
 
 
-@compiled_loop
+@lean_loop
 def _fall(points: Points, factors: np.ndarray, stages: np.ndarray) -> None:
     for step in range(len(stages) - 2, -1, -1):
         for point in range(len(points.order)):
@@ -130,7 +130,7 @@ def _fall(points: Points, factors: np.ndarray, stages: np.ndarray) -> None:
                 stages[step, face, column] += factor * value
 
 
-@compiled_loop
+@lean_loop
 def _pass_to_top(
     points: Points, factors: np.ndarray, stages: np.ndarray, weights: np.ndarray, out: np.ndarray, low: int, high: int
 ) -> None:
@@ -148,7 +148,7 @@ def _pass_to_top(
                     out[row, column] += factor * stages[step, face, column]
 
 
-@compiled_loop
+@lean_loop
 def _gather(
     points: Points,
     factors: np.ndarray,
@@ -172,26 +172,23 @@ def _gather(
                     stages[step, face, column] += factor * vectors[row, column]
 
 
-@compiled_loop
+@lean_loop
 def _transform(
     modes: np.ndarray,
     offsets: np.ndarray,
     sizes: np.ndarray,
     matrices: np.ndarray,
-    vectors: np.ndarray,
-    out: np.ndarray,
+    source: np.ndarray,
+    target: np.ndarray,
+    columns: int,
+    scratch: np.ndarray,
     low: int,
     high: int,
 ) -> None:
-    columns, order = vectors.shape[1], modes.shape[1]
-    source, target = vectors.reshape(-1), out.reshape(-1)
-    largest = 0
+    """For flattened vectors, in which the cuts start at `offsets`."""
+    order, sums = modes.shape[1], scratch[2]
     for cut in range(low, high):
-        largest = max(largest, (offsets[cut + 1] - offsets[cut]) * columns)
-    scratch = np.empty((3, largest))
-    sums = scratch[2]
-    for cut in range(low, high):
-        start, stop = offsets[cut] * columns, offsets[cut + 1] * columns
+        start, stop = offsets[cut], offsets[cut + 1]
         # Each step transforms the first axis, along which the runs are longest, and moves it to the end.
         for axis in range(order):
             mode = modes[cut, axis]

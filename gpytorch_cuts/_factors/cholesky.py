@@ -4,6 +4,8 @@ import torch
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
+from . import panels
+
 #: What a grid without noise leaves open is a difference of numbers of the prior's size. This share of the prior stands
 #: for their rounding.
 JITTER = 1e-12
@@ -21,7 +23,7 @@ class Cholesky:
     """
 
     def __init__(self, covariance: Tensor, if_singular: str | None, least_pivot: float = 0.0) -> None:
-        self.lower, failed = torch.linalg.cholesky_ex(covariance)
+        self.lower, failed = panels.cholesky(covariance)
         if if_singular is None:
             self.lower = _with_jitter(covariance) if failed else self.lower
         elif failed or (self.lower.diagonal().square() < least_pivot * covariance.diagonal()).any():
@@ -33,17 +35,16 @@ class Cholesky:
 
     def whiten(self, vectors: Tensor) -> Tensor:
         """lower^-1 vectors. Differentiable."""
-        return torch.linalg.solve_triangular(self.lower, vectors, upper=False)
+        return panels.solve(self.lower, vectors)
 
     def whiten_transposed(self, vectors: Tensor) -> Tensor:
-        return torch.linalg.solve_triangular(self.lower.T, vectors, upper=True)
+        return panels.solve(self.lower.T, vectors, upper=True)
 
     def solve(self, vectors: Tensor) -> Tensor:
         return self.whiten_transposed(self.whiten(vectors))
 
     def inverse(self) -> Tensor:
-        # It is symmetric, and LAPACK's order is that of the transpose.
-        return torch.cholesky_inverse(self.lower).T
+        return panels.inverse(self.lower)
 
     def left_out(self, weights: Tensor, owners: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Each value less its prediction from the others, and the variance of that, from the n weights `solve(values)`.

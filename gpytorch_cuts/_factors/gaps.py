@@ -13,7 +13,7 @@ import scipy.sparse.linalg
 import torch
 from linear_operator.utils.errors import NotPSDError
 
-from .._compilation import compiled_loop
+from .._compilation import lean_loop
 from .._contractions.lines import cut_modes, point_slots, sweep
 from .._grid.sparse_layout import AnyLayout
 
@@ -50,11 +50,13 @@ class Gaps:
         if len(positions) * len(modes) > _MOST_PAIRS:
             raise too_many
         tables = layout.cut_of(positions), positions, layout.offsets, layout.family.orders, modes, slots
-        count = _list_entries(*tables, layout.num_modes, np.empty((0, 2 + slots.shape[1]), np.int64))
+        count = _list_entries(
+            *tables, np.zeros(layout.num_modes, np.int64), np.empty((0, 2 + slots.shape[1]), np.int64)
+        )
         if count > _MOST_ENTRIES:
             raise too_many
         entries = np.empty((count, 2 + slots.shape[1]), np.int64)
-        _list_entries(*tables, layout.num_modes, entries)
+        _list_entries(*tables, np.zeros(layout.num_modes, np.int64), entries)
         entries = entries[~is_dropped[entries[:, 0]]]
         entries = entries[np.argsort(entries[:, 0], kind="stable")]
         points = entries[:, 0]
@@ -65,7 +67,8 @@ class Gaps:
 
     def columns(self, from_values: np.ndarray) -> scipy.sparse.csr_array:
         """G's rows at the affected points."""
-        values = _entry_values(self._pattern, from_values)
+        values = np.ones(len(self._pattern.modes))
+        _multiply_entries(self._pattern, from_values, values)
         return scipy.sparse.csr_array((values, *self._structure), (len(self.affected), len(self.positions)))
 
 
@@ -131,7 +134,7 @@ class GapSystem:
         return self.whitened @ mixed[self._factors.perm_c][::-1] * self.deviations
 
 
-@compiled_loop
+@lean_loop
 def _list_entries(
     own_cuts: np.ndarray,
     positions: np.ndarray,
@@ -139,11 +142,14 @@ def _list_entries(
     orders: np.ndarray,
     modes: np.ndarray,
     slots: np.ndarray,
-    num_modes: int,
+    own: np.ndarray,
     entries: np.ndarray,
 ) -> int:
-    """Count the points at or above each position. Given room, list them: point, column, and the column's slots."""
-    count, own = 0, np.zeros(num_modes, np.int64)
+    """Count the points at or above each position. Given room, list them: point, column, and the column's slots.
+
+    `own` is a zero for each mode.
+    """
+    count = 0
     for column in range(len(positions)):
         own_cut = own_cuts[column]
         for axis in range(orders[own_cut]):
@@ -162,15 +168,14 @@ def _list_entries(
                     for axis in range(slots.shape[1]):
                         entries[count, 2 + axis] = own[modes[cut, axis]] if axis < orders[cut] else 0
                 count += is_above
-        own[:] = 0
+        for axis in range(orders[own_cut]):
+            own[modes[own_cut, axis]] = 0
     return count
 
 
-@compiled_loop
-def _entry_values(pattern: _Pattern, from_values: np.ndarray) -> np.ndarray:
-    values = np.ones(len(pattern.modes))
+@lean_loop
+def _multiply_entries(pattern: _Pattern, from_values: np.ndarray, values: np.ndarray) -> None:
     for entry in range(len(values)):
         for axis in range(pattern.modes.shape[1]):
             mode, slot, below = pattern.modes[entry, axis], pattern.slots[entry, axis], pattern.below[entry, axis]
             values[entry] *= from_values[mode, slot, below]
-    return values

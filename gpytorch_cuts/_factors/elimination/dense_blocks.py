@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..._compilation import compiled_loop
 from ..._contractions.tree import Points, Tree
+from .. import panels
 from .saddle import Blocks, Saddle, list_subsets
 
 
@@ -56,8 +57,8 @@ class DenseBlocks:
             entries = slice(starts[low], starts[low] + number * size**2)
             a, t, sigma = (torch.from_numpy(part[entries]).view(number, size, size) for part in matrices)
             first = _cholesky(a)
-            coupling = torch.linalg.solve_triangular(first, t.mT, upper=False)
-            second = _cholesky(_add_lower_product(sigma, coupling.mT, coupling, 1.0))
+            coupling = panels.solve(first, t.mT)
+            second = _cholesky(panels.add_lower_product(sigma, coupling.mT, coupling, 1.0))
             members = torch.from_numpy(by_block[firsts[low] : firsts[low] + number * size]).view(number, size)
             self._batches.append(_Batch(members, entries, first, coupling, second))
             self.logdet += 2 * sum(float(factor.diagonal(dim1=1, dim2=2).log().sum()) for factor in (first, second))
@@ -85,31 +86,23 @@ class DenseBlocks:
         parts = np.empty((3, self._entries))
         for batch in self._batches:
             left, mixed, right = (torch.from_numpy(part[batch.entries]).view(batch.first.shape) for part in parts)
-            torch.neg(torch.cholesky_inverse(batch.second).mT, out=right)
-            response = torch.linalg.solve_triangular(batch.first.mT, batch.coupling, upper=True)
-            mixed.baddbmm_(response, right, beta=0, alpha=-1)
-            lower = _add_lower_product(torch.cholesky_inverse(batch.first).mT, mixed, response.mT, -1.0).tril_()
-            torch.add(lower, lower.tril(-1).mT, out=left)
+            torch.neg(panels.inverse(batch.second), out=right)
+            response = panels.solve(batch.first.mT, batch.coupling, upper=True)
+            panels.set_product(mixed, response, right, -1.0)
+            left.copy_(panels.inverse(batch.first))
+            panels.mirrored(panels.add_lower_product(left, mixed, response.mT, -1.0))
         return Inverse(self._block, self._rows, self._columns, parts)
 
 
 def _half_solve(batch: _Batch, rhs: Tensor) -> tuple[Tensor, Tensor]:
-    upper = torch.linalg.solve_triangular(batch.first, rhs[0, batch.members], upper=False)
+    upper = panels.solve(batch.first, rhs[0, batch.members])
     lower = batch.coupling.mT @ upper - rhs[1, batch.members]
-    return upper, torch.linalg.solve_triangular(batch.second, lower, upper=False)
-
-
-def _add_lower_product(target: Tensor, left: Tensor, right: Tensor, sign: float, panel: int = 384) -> Tensor:
-    """Add sign * left @ right to the lower triangle of `target`; torch has no symmetric product of its own."""
-    for start in range(0, target.shape[1], panel):
-        stop = start + panel
-        target[:, start:stop, :stop].add_(left[:, start:stop] @ right[:, :, :stop], alpha=sign)
-    return target
+    return upper, panels.solve(batch.second, lower)
 
 
 def _cholesky(matrices: Tensor) -> Tensor:
-    factor, failed = torch.linalg.cholesky_ex(matrices)
-    if failed.any():
+    factor, failed = panels.cholesky(matrices)
+    if failed:
         raise NotPSDError(
             "The interface system is singular in float64: the noise is too small beside the kernel's variances. "
             "Raise the noise or its lower bound."

@@ -139,7 +139,7 @@ def _could_stand_out(system: System, sizes: np.ndarray) -> bool:
     rows = np.flatnonzero(sizes**2 >= worst)
     if len(rows) > _MOST_SOLVES:
         return True
-    shares = (float(_column(system, row)[row] * system.noise[row]) for row in rows)
+    shares = (float(_column(system, row)[row] * system.noise[row]) for row in rows.tolist())
     return any(size**2 >= share * _widening(share) for size, share in zip(sizes[rows], shares, strict=True))
 
 

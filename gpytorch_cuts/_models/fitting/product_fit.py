@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._compilation import compiled_loop
+from ..._compilation import lean_loop
 from ..._contractions.autograd import first_order_only, with_gradients
 from ..._factors.cholesky import Cholesky
 from ..._factors.factor import SolverInfo
@@ -67,35 +67,41 @@ class _Products(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, *features: Tensor) -> Tensor:
         ctx.features = [part.detach().contiguous().numpy() for part in features]
-        ctx.matrix = _products(*ctx.features)
+        ctx.matrix = np.ones((features[0].shape[1],) * 2)
+        _products(*ctx.features, ctx.matrix)
         return torch.from_numpy(ctx.matrix)
 
     @staticmethod
     @first_order_only
     def backward(ctx: Any, adjoint: Tensor) -> tuple[Tensor, ...]:
         weights = ((adjoint + adjoint.T) * torch.from_numpy(ctx.matrix)).contiguous().numpy()
-        return tuple(map(torch.from_numpy, _product_gradients(*ctx.features, weights)))
+        gradients = [np.zeros_like(part) for part in ctx.features]
+        _product_gradients(*ctx.features, weights, *gradients)
+        return tuple(map(torch.from_numpy, gradients))
 
 
-@compiled_loop
-def _products(places: np.ndarray, deviations: np.ndarray, constants: np.ndarray) -> np.ndarray:
+@lean_loop
+def _products(places: np.ndarray, deviations: np.ndarray, constants: np.ndarray, matrix: np.ndarray) -> None:
     count = places.shape[1]
-    matrix = np.ones((count, count))
     for row in range(count):
         for mode in range(len(places)):
             place, deviation, constant = places[mode, row], deviations[mode, row], constants[mode]
             for column in range(count):
                 gap = place - places[mode, column]
                 matrix[row, column] *= constant + deviation * deviations[mode, column] / (1 + gap * gap) ** 8
-    return matrix
 
 
-@compiled_loop
+@lean_loop
 def _product_gradients(
-    places: np.ndarray, deviations: np.ndarray, constants: np.ndarray, weights: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    places: np.ndarray,
+    deviations: np.ndarray,
+    constants: np.ndarray,
+    weights: np.ndarray,
+    by_place: np.ndarray,
+    by_deviation: np.ndarray,
+    by_constant: np.ndarray,
+) -> None:
     """`weights` is the matrix times the sum of its adjoint and that one's transpose."""
-    by_place, by_deviation, by_constant = np.empty_like(places), np.empty_like(places), np.zeros_like(constants)
     for row in range(len(weights)):
         for mode in range(len(places)):
             place, deviation, constant = places[mode, row], deviations[mode, row], constants[mode]
@@ -111,4 +117,3 @@ def _product_gradients(
             by_place[mode, row] = -16 * deviation * for_place
             by_deviation[mode, row] = for_deviation
             by_constant[mode] += for_constant / 2
-    return by_place, by_deviation, by_constant

@@ -7,10 +7,12 @@ from torch import Tensor
 
 from ..._contractions.autograd import plain_tensors, slices
 from ..._contractions.expansion import Expansion
+from ..._contractions.lines import sweep
 from ..._contractions.product import subset_sums
 from ..._grid.grid import IncompleteGrid
 from ..._kernels.function import KernelFunction
 from ..._operators.newton import NewtonOperator
+from ..._operators.newton_basis import differences
 from ..on_cuts import sort_by_cut
 from .series import CHUNK, SeriesMean
 
@@ -47,7 +49,11 @@ class NewtonMean(SeriesMean):
         if not (self.function.splits_by_cut and target.layout.is_cut_grid):
             return super().on_grid(target)
         increments = self._expansion.on_grid(target.layout, self.basis(target.slots.T).transpose(0, 1))
-        result = subset_sums(target.layout, increments[:, None])
+        if target.layout is self.layout:
+            # Its lines are at hand, which spares a fit the compiling of the kernel product.
+            result = sweep(self.layout, differences(self.layout, 1.0), increments[:, None])
+        else:
+            result = subset_sums(target.layout, increments[:, None])
         for rows in slices(len(target), CHUNK) if len(self.extra_x) else []:
             result[rows, 0] += self._from_extra(target.points(rows.start, rows.stop))
         return result
