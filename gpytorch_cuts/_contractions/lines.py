@@ -145,7 +145,11 @@ def point_products(layout: AnyLayout, factors: Tensor) -> np.ndarray:
     tables = layout.offsets, layout.plan(cut_modes), layout.plan(point_slots), factors.detach().contiguous().numpy()
     result = np.empty(layout.num_points)
     parts = thread_count(len(result))
-    run_split(lambda _, low, high: _multiply(*tables, result, layout.cut_of(np.array(low)), low, high), 0, len(result), parts)
+
+    def multiply(_: int, low: int, high: int) -> None:
+        _multiply(*tables, result, layout.cut_of(np.array(low)), low, high)
+
+    run_split(multiply, 0, len(result), parts)
     return result
 
 

@@ -54,7 +54,7 @@ def fit_regression(
     if fits is None or key is None:
         fits = {}
     if key not in fits:
-        fits[key] = _fit(regression, previous, options, lenders)
+        fits[key] = _borrowed(regression, options, lenders) or _fit(regression, previous, options)
     fit = fits[key]
     regression.restore(fit.state)
     # A design fits models of its own to estimate its error, and its user could do nothing about their warnings.
@@ -69,7 +69,20 @@ def fit_regression(
     return replace(fit.outcome.result, outliers=outliers, seconds=time.perf_counter() - began)
 
 
-def _fit(regression: Regression, previous: FitResult | None, options: FitOptions, lenders: Sequence[Lender]) -> _Fit:
+def _borrowed(regression: Regression, options: FitOptions, lenders: Sequence[Lender]) -> _Fit | None:
+    """What the checks find might be the borrowed kernel's fault, so only an output's own fit may report it."""
+    if not lenders:
+        return None
+    before, fit = regression.state(), _fit(regression, None, options, lenders)
+    if fit.outcome.result.evaluations or all(finding.is_for_few_tests for finding in fit.findings):
+        return fit
+    regression.restore(before)
+    return None
+
+
+def _fit(
+    regression: Regression, previous: FitResult | None, options: FitOptions, lenders: Sequence[Lender] = ()
+) -> _Fit:
     findings = []
     with progress_bar(options.progress, "Fitting", " evaluations") as bar, threads_for(regression.work):
         if not isinstance(regression.kernel, recipes.AdaptiveKernel):

@@ -40,7 +40,9 @@ def test_a_time_series_is_as_accurate_as_separate_fits_and_survives_saving(tmp_p
     assert torch.equal(CutsGP.load(tmp_path / "model").predict(x), model.predict(x))
 
 
-def test_an_output_that_correlates_but_has_noise_or_a_wrong_value_is_judged_by_itself():
+@pytest.mark.parametrize("seed", range(2))
+def test_an_output_that_correlates_but_has_noise_or_a_wrong_value_is_judged_by_itself(seed):
+    torch.manual_seed(seed)
     x = GRID.points()
     y = torch.stack([(x.sum(1) * rate + 3 * rate).sin() for rate in np.linspace(0.1, 1, 14)], 1)
     y = torch.column_stack([y, y[:, 5] + 1e-3 * torch.randn(len(y)), y[:, 3]])

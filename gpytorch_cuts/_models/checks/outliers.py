@@ -1,6 +1,7 @@
 """Naming the rows that seem wrong: spikes, numbers that stand far out of the noise, and gradients' mismatches."""
 
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -103,7 +104,7 @@ def _spiky_rows(regression: Regression) -> dict[int, float]:
 
 def _beyond_the_noise(regression: Regression, system: System, known: list[int]) -> dict[int, float]:
     """Leave out the known rows, then the farthest off, one at a time so that its neighbours are not blamed with it."""
-    weights = system.solve(regression.residuals()[:, None]).values[:, 0].numpy()
+    residuals = _Residuals(system, regression.residuals())
     layout, positions, noise = regression.data.grid.layout, regression.data.positions, system.noise.numpy()
     # The extra rows count as one more cut.
     cuts = np.where(positions < 0, len(layout.family), layout.cut_of(positions.clip(0)))
@@ -116,9 +117,8 @@ def _beyond_the_noise(regression: Regression, system: System, known: list[int]) 
         scales = np.bincount(cuts, np.minimum(scores, limit)) / counts / _NORMAL_MEAN
         return scores / np.maximum(scales, max(np.median(scores) / _NORMAL_MEDIAN, 1.0))[cuts]
 
-    if not known and not _could_stand_out(system, in_their_cuts(np.abs(weights) * np.sqrt(noise)) / limit):
+    if not known and not _could_stand_out(system, in_their_cuts(np.abs(residuals.weights) * np.sqrt(noise)) / limit):
         return {}
-    residuals = _Residuals(system, weights)
     for row in known:
         residuals.leave_out(row)
     while len(residuals.left_out) < _MOST_SOLVES:
@@ -157,18 +157,21 @@ def _widening(shares: Any) -> Any:
 class _Residuals:
     """The left-out residuals as rows are dropped. With P the inverse covariance, they are P y over P's diagonal."""
 
-    def __init__(self, system: System, weights: np.ndarray) -> None:
+    def __init__(self, system: System, values: torch.Tensor) -> None:
         self._system = system
-        self._weights = weights
-        self.precisions = system.inverse_diagonal().numpy()
+        self.weights = system.solve(values[:, None]).values[:, 0].numpy()
         self.left_out: list[int] = []
         #: The columns of P's Cholesky factor for those rows, and the weights that each took away.
         self._columns: list[np.ndarray] = []
         self._steps: list[float] = []
 
+    @cached_property
+    def precisions(self) -> np.ndarray:
+        return self._system.inverse_diagonal().numpy()
+
     def scores(self) -> np.ndarray:
         """The residuals' sizes in standard deviations; 0 for the dropped rows."""
-        return np.abs(self._weights) / np.sqrt(np.where(self.precisions > 0, self.precisions, np.inf))
+        return np.abs(self.weights) / np.sqrt(np.where(self.precisions > 0, self.precisions, np.inf))
 
     def leave_out(self, row: int) -> None:
         column = _column(self._system, row) - sum(other * other[row] for other in self._columns)
@@ -177,8 +180,8 @@ class _Residuals:
             return
         pivot = math.sqrt(column[row])
         self._columns.append(column / pivot)
-        self._steps.append(self._weights[row] / pivot)
-        self._weights = self._weights - self._steps[-1] * self._columns[-1]
+        self._steps.append(self.weights[row] / pivot)
+        self.weights = self.weights - self._steps[-1] * self._columns[-1]
         self.precisions -= np.square(self._columns[-1])
         self.precisions[row] = 0.0
         self.left_out.append(row)

@@ -28,6 +28,9 @@ class Lender:
 
     def lend_to(self, fit: DefaultFit) -> Outcome | None:
         """The outcome of that fit, if the kernel serves it. Otherwise its regression stays as it was."""
+        # Held-out values would hardly object to a noise that they do not have, but the model would miss its own.
+        if self._noise and self._noise * float(fit.regression.kernel.output_scale) ** 2 > fit.summary.noise_bound:
+            return None
         before = fit.regression.state()
         if self._loss_of(fit) <= self._own_loss + math.log(_SERVES) < math.inf:
             return Outcome(self._result, [])
