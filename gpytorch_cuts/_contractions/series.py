@@ -108,6 +108,11 @@ def sum_of_terms(family: CutFamily, variances: Tensor, factors: Tensor) -> Tenso
     return Series(_one_point_per_cut(family), variances.flatten()).at(basis).view(factors.shape[1:])
 
 
+def branches_of_cuts(family: CutFamily) -> tuple[Branches, np.ndarray]:
+    """The tree in which a pair is a mode, and the cuts in the order in which its runs list them."""
+    return _one_point_per_cut(family).plan(_build_branches)
+
+
 @lru_cache(maxsize=4)
 def _one_point_per_cut(family: CutFamily) -> Layout:
     return Layout.of(family, (1,) * family.num_modes)

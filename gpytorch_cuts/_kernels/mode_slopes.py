@@ -11,8 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-#: slopes(a, b): D x n x m x 2 x 2, for D x n and D x m coordinates.
-ModeSlopes = Callable[[Tensor, Tensor], Tensor]
+#: slopes(a, b, orders): D x n x m x orders x 2, for D x n and D x m coordinates. With 1, there are no slopes at a.
+ModeSlopes = Callable[[Tensor, Tensor, int], Tensor]
 
 
 class Features(NamedTuple):
@@ -28,23 +28,27 @@ class Features(NamedTuple):
         return Features(self.terms * factors[..., None], self.deviation * factors, self.place * factors)
 
 
-def slopes_between(left: Features, right: Features, alpha: float) -> Tensor:
-    """D x n x m x 2 x 2. Differentiable."""
-    terms = left.terms.flatten(1, 2) @ right.terms.flatten(1, 2).mT
-    terms = terms.unflatten(2, (right.terms.shape[1], 2)).unflatten(1, (left.terms.shape[1], 2)).transpose(2, 3)
-    gap = left.place[:, :, None, :1] - right.place[:, None, :, :1]
+def slopes_between(left: Features, right: Features, alpha: float, orders: int) -> Tensor:
+    """D x n x m x orders x 2. Differentiable. In memory n runs fastest, since torch is slow along an axis of 2."""
+    gap = left.place[:, None, :, 0].contiguous() - right.place[:, :, None, 0]
     inverse = 1 / (1 + gap.square())
     shape = inverse**alpha
-    # The shape's first two derivatives by the gap.
+    # The shape's derivative by the gap.
     first = -2 * alpha * gap * inverse * shape
-    second = -2 * alpha * inverse * shape - 2 * (alpha + 1) * gap * inverse * first
-    (own, pace), (other, other_pace) = _weights(left), _weights(right)
-    own, pace, other, other_pace = own[:, :, None], pace[:, :, None], other[:, None], other_pace[:, None]
-    plain, moved = shape * other - first * other_pace, first * other - second * other_pace
-    return terms + own[..., None] * plain[..., None, :] + pace[..., None] * moved[..., None, :]
+    own, pace = (part[:, None] for part in _weights(left))
+    other, other_pace = (part[:, :, None] for part in _weights(right))
+    plain = [shape * other[..., 0], shape * other[..., 1] - first * other_pace]
+    table = [own[..., 0].contiguous() * part for part in plain]
+    if orders > 1:
+        second = -2 * alpha * inverse * shape - 2 * (alpha + 1) * gap * inverse * first
+        moved = [first * other[..., 0], first * other[..., 1] - second * other_pace]
+        table += [own[..., 1].contiguous() * one + pace * two for one, two in zip(plain, moved, strict=True)]
+    slopes = torch.stack(table).unflatten(0, (orders, 2))
+    if left.terms.shape[-1]:
+        slopes = slopes + right.terms.permute(2, 0, 1, 3) @ left.terms.permute(2, 0, 3, 1)[:orders, None]
+    return slopes.permute(2, 4, 3, 0, 1)
 
 
 def _weights(features: Features) -> tuple[Tensor, Tensor]:
-    """By the product rule, what the shape and its derivative are multiplied by in a value and in a slope."""
-    pace = features.deviation[..., :1] * features.place[..., 1:]
-    return features.deviation, torch.nn.functional.pad(pace, (1, 0))
+    """By the product rule: the factors on the shape in a value and a slope, and that on its derivative in a slope."""
+    return features.deviation, features.deviation[..., 0] * features.place[..., 1]

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._contractions.cut_sums import cut_products, term_sum_with_slopes
+from .._contractions.tangents import term_sum_along
 from .._grid.family import CutFamily
 from .function import KernelFunction
 from .remainder import lacking_orders
@@ -52,6 +53,20 @@ class TermSum:
             own, own_firsts = term_sum_with_slopes(self._family, self._corrections[:, None], flat)
             total, firsts = total + own, firsts + own_firsts
         return total.view(factors.shape[1:]), firsts.view(factors.shape)
+
+    def along(self, factors: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
+        """For D x m factors: the sum, and its derivative along `directions`. Not differentiable."""
+        state, slope = pair = factors.new_zeros(2, len(self._raise), factors.shape[1])
+        state[0] = 1.0
+        for factor, direction in zip(factors, directions, strict=True):
+            raised = self._raise @ pair
+            pair.addcmul_(raised, factor)
+            slope.addcmul_(raised[0], direction)
+        total, derivative = self._weights @ pair
+        if self._corrections is None:
+            return total, derivative
+        own, own_derivative = term_sum_along(self._family, self._corrections, factors, directions)
+        return total + own, derivative + own_derivative
 
     def second(self, factors: Tensor) -> Tensor:
         """D x D x ..."""

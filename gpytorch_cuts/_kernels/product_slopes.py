@@ -43,10 +43,11 @@ def _slope(values: Tensor, x: Tensor) -> Tensor:
     return torch.autograd.grad(values.sum(), x, create_graph=True, materialize_grads=True)[0]
 
 
-def all_slopes(modes: Modes, a: Tensor, b: Tensor) -> Tensor:
+def all_slopes(modes: Modes, a: Tensor, b: Tensor, orders: int) -> Tensor:
     """The same as `KernelFunction.slopes`."""
     left, right = torch.broadcast_tensors(a.T[:, None], b.T[None])
-    return paired_slopes(modes, left.flatten(0, 1), right.flatten(0, 1)).unflatten(0, left.shape[:2]).movedim(2, 0)
+    slopes = paired_slopes(modes, left.flatten(0, 1), right.flatten(0, 1))
+    return slopes.unflatten(0, left.shape[:2]).movedim(2, 0)[..., :orders, :]
 
 
 class _Blocks(NamedTuple):

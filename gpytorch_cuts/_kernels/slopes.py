@@ -19,7 +19,7 @@ _VALUES = torch.tensor([[1.0, 0.0], [0.0, 0.0]], dtype=torch.float64)
 def among_nodes(function: KernelFunction, nodes: Tensor) -> Tensor:
     """The base kernels and their derivatives among D x width nodes, as `function.slopes` arranges them."""
     assert function.slopes is not None
-    return _with_nugget(function.slopes(nodes, nodes) + _offsets(function) * _VALUES, function.nugget)
+    return _with_nugget(function.slopes(nodes, nodes, 2) + _offsets(function) * _VALUES, function.nugget)
 
 
 def _with_nugget(slopes: Tensor, nugget: float) -> Tensor:
@@ -55,18 +55,18 @@ class AnchoredForm:
         """About how many numbers `values_with` holds per pair of points."""
         return 32 * len(self._reference) + 4 * len(self.variances())
 
-    def factors(self, a: Tensor, b: Tensor) -> Tensor:
+    def factors(self, a: Tensor, b: Tensor, orders: int = 2) -> Tensor:
         """As `function.slopes`."""
         a, b = (torch.cat([self._reference, side], 1) for side in (a, b))
-        return self._anchored(self._slopes(a, b))[:, 1:, 1:]
+        return self._anchored(self._slopes(a, b, orders))[:, 1:, 1:]
 
     def gram(self, nodes: Tensor) -> Tensor:
         """The factors among D x width nodes, of which the reference is the first."""
-        return as_gram(self._anchored(_with_nugget(self._slopes(nodes, nodes), self.function.nugget)))
+        return as_gram(self._anchored(_with_nugget(self._slopes(nodes, nodes, 2), self.function.nugget)))
 
-    def to_nodes(self, x: Tensor, nodes: Tensor) -> Tensor:
-        """D x 2 width x m x 2: the factors between m points and the rows of `gram`."""
-        return self.factors(x.T, nodes).permute(0, 4, 2, 1, 3).flatten(1, 2)
+    def to_nodes(self, x: Tensor, nodes: Tensor, orders: int = 2) -> Tensor:
+        """D x 2 width x m x `orders`: the factors between m points and the rows of `gram`."""
+        return self.factors(x.T, nodes, orders).permute(0, 4, 2, 1, 3).flatten(1, 2)
 
     def log_backgrounds(self, coordinates: Tensor) -> Tensor:
         """D x n x 2: the logarithm of each mode's factor in the background."""
@@ -98,9 +98,16 @@ class AnchoredForm:
 
     def values_with(self, x: Tensor, others: Tensor) -> Tensor:
         """m x e x (D + 1): the sum of terms between m values and e rows' numbers. Differentiable."""
-        factors = self.factors(x.T, others.T)[..., 0, :]
+        factors = self.factors(x.T, others.T, 1)[..., 0, :]
         total, partials = self._terms.with_first(factors[..., 0])
         return torch.cat([total[None], partials * factors[..., 1]]).permute(1, 2, 0)
+
+    @torch.no_grad()
+    def weighted_values(self, x: Tensor, others: Tensor, weights: Tensor) -> Tensor:
+        """m: `values_with`, summed with e x (D + 1) weights. All the slopes of a row are one derivative."""
+        values, slopes = self.factors(x.T, others.T, 1)[..., 0, :].permute(3, 0, 2, 1)
+        total, derivative = self._terms.along(values.flatten(1), (slopes * weights.T[1:, :, None]).flatten(1))
+        return weights[:, 0] @ total.view(len(others), -1) + derivative.view(len(others), -1).sum(0)
 
     @torch.no_grad()
     def numbers_with(self, x: Tensor, others: Tensor) -> Tensor:
@@ -137,7 +144,9 @@ class _ProductForm(AnchoredForm):
         self._offsets = _offsets(function)
 
     def log_backgrounds(self, coordinates: Tensor) -> Tensor:
-        values, slopes = (self._slopes(self._reference, coordinates) + self._offsets * _VALUES)[:, 0, :, 0].unbind(-1)
+        values, slopes = (self._slopes(self._reference, coordinates, 2) + self._offsets * _VALUES)[:, 0, :, 0].unbind(
+            -1
+        )
         return torch.stack([values.log(), slopes / values], -1)
 
     def mode_backgrounds(self, x: Tensor) -> Tensor:
@@ -163,7 +172,7 @@ class _ProductForm(AnchoredForm):
     def _anchored(self, slopes: Tensor) -> Tensor:
         left, right, at_reference, divisor = _with_reference(slopes)
         # With an offset, the value at the reference no longer fixes the base kernel's own value there.
-        offsets, column, row = self._offsets, _VALUES[:, :1], _VALUES[:1]
+        offsets, column, row = self._offsets, _VALUES[: slopes.shape[-2], :1], _VALUES[:1]
         share = offsets / (divisor * (divisor + offsets))
         slopes = super()._anchored(slopes) + share * (left - at_reference * column) * (right - at_reference * row)
         return _over(_over(slopes, right + offsets * row).mT, (left + offsets * column).mT).mT
@@ -180,6 +189,10 @@ def _with_reference(slopes: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
 
 
 def _over(numerator: Tensor, denominator: Tensor) -> Tensor:
-    """The quotient rule along the last axis."""
-    value = numerator[..., :1] / denominator[..., :1]
-    return torch.cat([value, (numerator[..., 1:] - value * denominator[..., 1:]) / denominator[..., :1]], -1)
+    """The quotient rule along the last axis, which may hold a value alone."""
+    value = numerator[..., 0] / denominator[..., 0]
+    if numerator.shape[-1] == 1:
+        return value[..., None]
+    slope = (numerator[..., 1] - value * denominator[..., 1]) / denominator[..., 0]
+    # In the memory order of `slopes_between`.
+    return torch.stack([value.permute(3, 0, 2, 1), slope.permute(3, 0, 2, 1)]).permute(2, 4, 3, 1, 0)

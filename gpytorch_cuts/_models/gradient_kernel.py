@@ -50,7 +50,7 @@ class GradientKernel(AdaptiveKernel):
         offsets = 1 / (1 + self.base_kernel.amplitude.flatten()) if self.is_product else None
         return replace(super().uncalibrated(nodes), slopes=self._mode_slopes, offsets=offsets)
 
-    def _mode_slopes(self, a: Tensor, b: Tensor) -> Tensor:
+    def _mode_slopes(self, a: Tensor, b: Tensor, orders: int) -> Tensor:
         if not self.has_envelope:
             raise ValueError(
                 f"Data with gradients needs the default recipe's own base kernel; got {self.base_kernel}. For any "
@@ -62,7 +62,7 @@ class GradientKernel(AdaptiveKernel):
             features = partial(polynomial_features, self.polynomial_roots, self.polynomial_gains, amplitudes)
         left = features(self.standard(a)).stretched(self.input_scale)
         right = left if a is b else features(self.standard(b)).stretched(self.input_scale)
-        slopes = slopes_between(left, right, 1.0 if is_polynomial else base.alpha)
+        slopes = slopes_between(left, right, 1.0 if is_polynomial else base.alpha, orders)
         return slopes / (1 + amplitudes).view(-1, 1, 1, 1, 1) if self.is_product else slopes
 
     def _check_grid(self, grid: IncompleteGrid) -> None:

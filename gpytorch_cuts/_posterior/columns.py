@@ -128,7 +128,7 @@ class SlopeColumns(Columns):
     def at(self, x: Tensor) -> Tensor:
         form, operator = self._form, self.operator
         equations = self._equations
-        functions = equations.basis.functions(form.to_nodes(x, self.numbers.nodes)[..., 0])
+        functions = equations.basis.functions(form.to_nodes(x, self.numbers.nodes, 1)[..., 0])
         columns = equations.features(functions) * self._variances
         if isinstance(operator, BorderedHermiteOperator):
             blocks = column_blocks(len(self.extra_x) * form.depth, len(x))

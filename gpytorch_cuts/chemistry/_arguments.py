@@ -47,3 +47,11 @@ def check_limits(budget: Any, tolerance: Any) -> None:
         raise ValueError(f"budget must be a whole number of calculations, 1 or more; got {budget!r}.")
     if tolerance is not None and not (isinstance(tolerance, numbers.Real) and float(tolerance) >= 0):
         raise ValueError(f"tolerance must be an RMSE in eV, 0 or more; got {tolerance!r}.")
+
+
+def checked_masses(masses: Any, atoms: Atoms) -> np.ndarray:
+    are_numbers = np.iterable(masses) and all(isinstance(one, numbers.Real) for one in masses)
+    values = np.array(masses if are_numbers else [], float)
+    if values.shape != (len(atoms),) or not (np.isfinite(values) & (values > 0)).all():
+        raise ValueError(f"masses must be {len(atoms)} positive numbers in daltons, one for each atom; got {masses!r}.")
+    return values

@@ -11,10 +11,12 @@ from ._asking import Result
 from ._calculation import Calculation
 from ._coordinates import Coordinates
 from ._dipoles import DipoleFrame, inferred_frame, known_dipoles, measured_frame
+from ._frames import Told
 from ._potential import OWN_AXES
-from ._resuming import LEFT_ALONE, Checks, SetUpFolder
+from ._resuming import LEFT_ALONE, SetUpFolder
 from ._sampler import Sampler
 from ._set_up import Batches
+from ._study import Checks
 
 #: In eV. A repeated calculation that differs by more than the first is warned of. No SCF is as loose as the second.
 _SAME_ENERGY, _OTHER_METHOD = 1e-4, 0.05
@@ -29,6 +31,8 @@ class Checker:
         self._folder = folder
         self._executor = executor
         self._may_calculate = folder is None or folder.allows_checks
+        #: Its calculations at new geometries.
+        self.results: list[Told] = []
 
     def note_calculation(self, geometry: np.ndarray, energy: float) -> None:
         """Of the set-up. The first is kept, to be repeated while the design has none."""
@@ -40,6 +44,12 @@ class Checker:
         """Repeat the first calculation of a resumed set-up."""
         if self._saved is not None and self._saved.first_positions is not None:
             self._repeat(np.array(self._saved.first_positions), self._saved.first_energy, [calculation])
+
+    def check_told(self, told: Told, calculation: Calculation) -> None:
+        """Repeat a calculation that the surface was told or loaded with."""
+        self._repeat(
+            told.positions, told.energy, [calculation], "surface", "Pass the calculator that it was made with."
+        )
 
     def check_design(self, design: AdaptiveDesign, sampler: Sampler, budget: int) -> bool:
         """Repeat one calculation of a resumed design. Returns False if that had to be left out."""
@@ -84,8 +94,13 @@ class Checker:
             self._folder.write_checks(self.checks)
 
     def _measure_frame(self, data: IncompleteGridData, coordinates: Coordinates, calculation: Calculation) -> None:
+        def dipole_at(geometry: np.ndarray) -> np.ndarray:
+            energy, gradient, dipole = self._calculate(calculation, geometry)
+            self.results.append(Told(geometry, energy, -gradient if calculation.with_forces else None, dipole))
+            return dipole
+
         try:
-            frame = measured_frame(data, coordinates, lambda geometry: self._calculate(calculation, geometry).dipole)
+            frame = measured_frame(data, coordinates, dipole_at)
         except RuntimeError as error:
             message = f"The origin and the axes of the calculator's dipoles could not be checked. {error}"
             warnings.warn(message, RuntimeWarning, stacklevel=5)
@@ -93,18 +108,25 @@ class Checker:
             self.checks.dipole_frame = frame
             self.save()
 
-    def _repeat(self, geometry: np.ndarray, recorded: float, calculations: Sequence[Calculation]) -> None:
+    def _repeat(
+        self,
+        geometry: np.ndarray,
+        recorded: float,
+        calculations: Sequence[Calculation],
+        subject: str = "checkpoint",
+        remedy: str = LEFT_ALONE,
+    ) -> None:
         """Settings can hide anywhere in a calculator, but they show in its energy. Any second one is the baseline."""
         energy, *baseline = (self._calculate(one.without_dipole(), geometry).energy for one in calculations)
         repeated = energy - sum(baseline)
-        finding = f"A calculation of the checkpoint was repeated, and gave {repeated:.6f} eV for {recorded:.6f} eV."
+        finding = f"A calculation of the {subject} was repeated, and gave {repeated:.6f} eV for {recorded:.6f} eV."
         if abs(repeated - recorded) > _OTHER_METHOD:
             raise ValueError(
-                f"The checkpoint is of another job, with another method, basis, charge or spin. {finding} {LEFT_ALONE}"
+                f"The {subject} is of another job, with another method, basis, charge or spin. {finding} {remedy}"
             )
         if abs(repeated - recorded) > _SAME_ENERGY:
             warnings.warn(
-                f"{finding} If a setting has changed, the surface will be wrong: use another checkpoint. If none has, "
+                f"{finding} If a setting has changed, the surface will be wrong: use another {subject}. If none has, "
                 "tighten the calculator's convergence.",
                 RuntimeWarning,
                 stacklevel=6,

@@ -97,6 +97,12 @@ class Coordinates:
         """Of the parabola in these coordinates that has the well's curvature."""
         return (points @ self.rotation.T) ** 2 @ self.well.quanta / 4
 
+    def harmonic_slopes(self, points: np.ndarray) -> np.ndarray:
+        return points @ self.rotation.T * self.well.quanta / 2 @ self.rotation
+
+    def is_in_range(self, point: np.ndarray) -> bool:
+        return bool(((self.quantiles[:, 0] <= point) & (point <= self.quantiles[:, -1])).all())
+
     def geometry_at(self, point: np.ndarray) -> np.ndarray:
         return self.well.geometries(self.solved(point)[0])
 

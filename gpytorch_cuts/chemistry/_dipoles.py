@@ -1,13 +1,16 @@
 """A design's dipoles: finding the origin and the axes that the calculator gives them in, and making their model."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
+from ase import Atoms
 from scipy.spatial.transform import Rotation
 
 from .. import CutsGP, IncompleteGridData
 from ._coordinates import Coordinates
+from ._ledger import Entry, Rows
 
 #: In e Å. Unlike the energy, a dipole is off to first order in what an SCF leaves unconverged.
 _NOISE = 1e-4
@@ -17,6 +20,8 @@ _TURN, _SHIFT = 0.3, 0.2
 _MISS = 0.3
 #: In e Å, about the largest dipole that a small molecule has about its centre of mass.
 _LARGEST = 2.5
+#: The charges that told dipoles are tried with. Any frame but the likeliest must leave this much less unexplained.
+_CHARGES, _CLEARLY = range(-4, 5), 2.0
 
 
 class DipoleFrame(NamedTuple):
@@ -65,10 +70,56 @@ def measured_frame(
 
 
 def inferred_frame(data: IncompleteGridData, coordinates: Coordinates) -> DipoleFrame:
-    """Without a calculation. Far from the origin, a charge's share of the dipole dwarfs the molecule's own."""
-    centre, dipole = coordinates.well.centre, np.median(known_dipoles(data)[1], 0)
+    """Without a calculation."""
+    return DipoleFrame(_evident_charge(known_dipoles(data)[1], coordinates.well.centre))
+
+
+def told_frame(atoms: Atoms, rows: Rows, entries: Sequence[Entry]) -> DipoleFrame:
+    """The frame in which the calculations' dipoles are most nearly linear in the coordinates."""
+    known = [entry for entry in entries if entry.point is not None and entry.told and entry.told.dipole is not None]
+    if not known:
+        return DipoleFrame(0)
+    first = known[0].told
+    assert first is not None and first.dipole is not None
+    centre = np.average(first.positions, 0, rows.coordinates.well.masses)
+    likeliest = DipoleFrame(declared_charge(atoms) or _evident_charge(first.dipole[None], centre))
+    linear = np.column_stack([np.ones(len(known)), np.array([entry.point for entry in known])])
+
+    def unexplained(frame: DipoleFrame) -> float:
+        dipoles = np.array([about_the_well(rows, entry, frame) for entry in known])
+        misses = dipoles - linear @ np.linalg.lstsq(linear, dipoles)[0]
+        return (np.sqrt(np.mean(misses**2)) + _NOISE) * (1 if frame == likeliest else _CLEARLY)
+
+    return min([likeliest, *map(DipoleFrame, _CHARGES), DipoleFrame(0, has_own_axes=True)], key=unexplained)
+
+
+def about_the_well(rows: Rows, entry: Entry, frame: DipoleFrame) -> np.ndarray:
+    """The dipole that the program would have given with the molecule placed as the well is."""
+    assert entry.told is not None and entry.told.dipole is not None
+    if frame.has_own_axes:
+        return entry.told.dipole
+    well = rows.coordinates.well
+    own = entry.told.dipole - frame.charge * np.average(entry.told.positions, 0, well.masses)
+    return own @ rows.placed(entry)[1] + frame.charge * well.centre
+
+
+def moved(geometry: np.ndarray, seed: int) -> np.ndarray:
+    """Turned and shifted enough for `told_frame` to see how the dipole follows."""
+    axis, direction = Rotation.random(random_state=seed).as_matrix()[:2]
+    centre = geometry.mean(0)
+    return Rotation.from_rotvec(3 * _TURN * axis).apply(geometry - centre) + centre + 2 * _SHIFT * direction
+
+
+def declared_charge(atoms: Atoms) -> int:
+    """In either of the places where ASE's calculators look for it."""
+    charge = atoms.info.get("charge")
+    return round(float(charge if isinstance(charge, Real) else atoms.get_initial_charges().sum()))
+
+
+def _evident_charge(dipoles: np.ndarray, centre: np.ndarray) -> int:
+    """Far from the origin, a charge's share of the dipole dwarfs the molecule's own."""
     is_far = np.linalg.norm(centre) > 2 * _LARGEST
-    return DipoleFrame(round(dipole @ centre / (centre @ centre)) if is_far else 0)
+    return round(np.median(dipoles, 0) @ centre / (centre @ centre)) if is_far else 0
 
 
 def dipole_model(data: IncompleteGridData, coordinates: Coordinates, frame: DipoleFrame) -> CutsGP:

@@ -1,6 +1,5 @@
-"""The work behind a surface: the set-up, the design, any design for a cheap baseline, and the fits."""
+"""The work that needs calculators: a set-up, a design's run, and any design for a cheap baseline."""
 
-import math
 import os
 import warnings
 from concurrent.futures import Executor
@@ -10,21 +9,23 @@ from typing import Any
 
 import numpy as np
 from ase import Atoms
+from ase.vibrations import VibrationsData
 
-from .. import AdaptiveDesign, CutsGP
 from ._arguments import check_calculator, check_limits, checked_forces, checked_molecule
 from ._asking import has
 from ._calculation import Calculation, require_own_folders
 from ._checking import Checker
 from ._coordinates import Coordinates
-from ._dipoles import DipoleFrame, dipole_model
-from ._energies import energy_model
-from ._one_well import describe_other_wells
-from ._potential import Outcome, Potential, PotentialCalculator, checked_geometries
-from ._resuming import Checks, SetUpFolder
+from ._fitting import fit
+from ._frames import Told
+from ._given_set_up import well_of_vibrations
+from ._ledger import Entry
+from ._potential import Outcome, PotentialCalculator, checked_geometries
+from ._queue import finish_set_up
+from ._resuming import SetUpFolder
 from ._sampler import Sampler
 from ._set_up import Batches, find_well
-from ._symmetry import point_group
+from ._study import Study, design_in
 
 #: A cheap baseline gets a surface of its own, so that predictions and files need no calculator. That one's budget is
 #: these multiples of the costly calculations in turn, until its error is this share of the difference's.
@@ -33,58 +34,34 @@ _CHEAP_SHARE = 0.5
 #: Where the surface's error is still above a tolerance that the design has met, the design aims at this share of
 #: what seems to be needed.
 _AIM = 0.9
-#: The model's own variance in the ground state counts as much as this many random calculations.
-_VARIANCE_WEIGHT = 10
 
 
 class Job:
-    """Takes the arguments of `Surface`. It keeps all that has been calculated, whatever goes wrong later."""
+    """Takes the calculators of `Surface`, any of which may be None. The study keeps all that they calculate."""
 
-    def __init__(
-        self,
-        atoms: Atoms,
-        calculator: Any,
-        forces: bool | None,
-        hessian: Any,
-        baseline: Any,
-        symmetry: bool,
-        dipoles: bool,
-    ) -> None:
-        self._atoms = checked_molecule(atoms)
-        check_calculator(calculator, "calculator")
-        for name, other in ("hessian", hessian), ("baseline", baseline):
-            if other is not None:
-                check_calculator(other, name)
-            if isinstance(other, PotentialCalculator):
-                checked_geometries(atoms, other.potential.numbers)
-        if hessian is None and baseline is not None and not has(calculator, "forces") and has(baseline, "forces"):
-            hessian = baseline
-        self._calculator, self._baseline = calculator, baseline
-        self._for_set_up = calculator if hessian is None else hessian
-        self._forces = checked_forces(forces, {"calculator": calculator, "baseline": baseline})
-        # A calculator may list forces that its input does not ask for.
-        is_denied = forces is not None and not forces and self._for_set_up is calculator
-        self._set_up_has_forces = has(self._for_set_up, "forces") and not is_denied
-        self._dipoles = bool(dipoles) and has(calculator, "dipole")
-        #: The baseline, if that is another surface.
-        self._lower = baseline.potential if isinstance(baseline, PotentialCalculator) else None
-        # Another surface's errors have no symmetry, and they are part of the difference.
-        self._is_symmetric = bool(symmetry) and self._lower is None
-        self._coordinates: Coordinates | None = None
-        self._design: AdaptiveDesign | None = None
-        self._cheap_design: AdaptiveDesign | None = None
-        self._calls_for_well = 0
-        self._checks = Checks()
+    def __init__(self, study: Study, calculator: Any = None, hessian: Any = None, baseline: Any = None) -> None:
+        self.study = study
+        self._calculator, self._hessian = calculator, hessian
+        self._baseline = baseline if study.lower is None else PotentialCalculator(study.lower)
+        if self._baseline is not None:
+            study.baseline = self._cheap_calculation(is_parallel=False)
+        #: Whether the calculator is known to give the energies that the study has.
+        self._is_checked = False
         #: The set-up folders that are known to be of this calculator.
         self._own_folders: set[Path] = set()
 
-    @property
-    def calls(self) -> int:
-        return 0 if self._design is None else self._design.calls
+    def for_study(self, study: Study) -> "Job":
+        return Job(study, self._calculator, self._hessian, self._baseline)
 
-    @property
-    def setup_calls(self) -> int:
-        return self._calls_for_well + self._checks.calls
+    def use(self, calculator: Any) -> None:
+        check_calculator(calculator, "calculator")
+        checked_forces(self.study.with_forces, {"calculator": calculator})
+        self._calculator, self._is_checked, self._own_folders = calculator, False, set()
+
+    def set_up_cheaply(self) -> None:
+        """With the calculator that was given for the Hessian, if there is one and that is still to do."""
+        if self.study.coordinates is None and self._hessian is not None:
+            self._set_up(None, None, Checker(self.study.checks, None, None))
 
     def run(
         self,
@@ -94,44 +71,83 @@ class Job:
         checkpoint: str | os.PathLike[str] | None,
         progress: bool,
     ) -> Outcome:
+        study, is_parallel = self.study, executor is not None
+        if self._calculator is None:
+            raise RuntimeError("This surface has no calculator. Pass one as run(calculator=...), or use ask and tell.")
         check_limits(budget, tolerance)
         if executor is not None:
             require_own_folders([self._calculator, self._for_set_up, self._baseline], executor)
+        self._prepare_study()
         folder = None if checkpoint is None else self._folder_of(Path(checkpoint).expanduser())
-        checker = Checker(self._checks, folder, executor)
-        is_parallel = executor is not None
-        costly = Calculation(self._atoms, self._calculator, self._forces, self._dipoles, is_parallel)
-        cheap = None
-        if self._baseline is not None:
-            cheap = Calculation(self._atoms, self._baseline, has(self._baseline, "forces"), False, is_parallel)
+        checker = Checker(study.checks, folder, executor)
+        costly = Calculation(study.atoms, self._calculator, bool(study.with_forces), study.with_dipoles, is_parallel)
+        cheap = None if self._baseline is None else self._cheap_calculation(is_parallel)
+        if not self._is_checked and (results := [entry.told for entry in study.entries if entry.told]):
+            # A low one is near the minimum, where an SCF is surest. The very lowest might be the wrong one.
+            checker.check_told(sorted(results, key=lambda told: told.energy)[len(results) // 4], costly)
+        self._is_checked = True
         if folder is not None and folder.path not in self._own_folders:
             self._check_resumed(folder, checker, costly, cheap, budget, is_parallel)
-        self._checks = checker.checks
+        study.checks = checker.checks
 
-        coordinates = self._set_up(executor, folder, checker)
-        if self._design is None:
-            self._design = _design_in(coordinates, self._forces)
-        design, sampler, wanted = self._design, Sampler(coordinates, costly, cheap), tolerance
+        sampler, wanted = Sampler(self._set_up(executor, folder, checker), costly, cheap), tolerance
+        study.settle_rounding()
+        design = study.design
+        if checkpoint is not None and study.run_calls:
+            # The calls that the checkpoint brings back are among those of the earlier runs.
+            counted = design.calls
+            with suppress(ValueError):
+                design.run(sampler, 0, checkpoint=checkpoint, progress=False)
+            study.run_calls = max(study.run_calls - (design.calls - counted), 0)
+        own_budget = max(int(budget) - (study.calls - design.calls), 0)
         while True:
-            designs = [design.run(sampler, budget, wanted, executor, checkpoint, chunk_size=1, progress=progress)]
-            if cheap is not None and self._lower is None:
+            design.run(sampler, own_budget, wanted, executor, checkpoint, chunk_size=1, progress=progress)
+            if cheap is not None and study.lower is None:
                 target = _CHEAP_SHARE * design.error
-                designs.append(self._run_cheap(Sampler(coordinates, cheap), target, executor, folder, progress))
-            outcome = self._fit(coordinates, designs, checker.dipole_frame(design.data, sampler), progress)
+                self._run_cheap(Sampler(sampler.coordinates, cheap), target, executor, folder, progress)
+            frame = checker.dipole_frame(design.data, sampler)
+            while checker.results:
+                study.entries.append(Entry(None, told=checker.results.pop(), is_set_up=True))
+            outcome = fit(study, frame, progress)
             # A design that misses what was wanted has spent its budget, and said so.
             if tolerance is None or wanted is None or outcome.error <= tolerance or design.error >= wanted:
                 return outcome
             wanted = _AIM * design.error * tolerance / outcome.error
 
+    @property
+    def _for_set_up(self) -> Any:
+        return self._calculator if self._hessian is None else self._hessian
+
+    def _prepare_study(self) -> None:
+        """A study that was begun without this calculator may have left things open."""
+        study = self.study
+        finish_set_up(study)
+        if self._is_checked and not any(entry.is_pending for entry in study.entries):
+            return
+        entries = study.all_entries()
+        study.with_forces = checked_forces(study.with_forces, {"calculator": self._calculator})
+        has_dipoles = any(entry.told and entry.told.dipole is not None for entry in entries)
+        study.with_dipoles = study.wants_dipoles and (has(self._calculator, "dipole") or has_dipoles)
+        # A new design also calculates what is pending.
+        study.change(entries)
+
+    def _cheap_calculation(self, is_parallel: bool) -> Calculation:
+        return Calculation(self.study.atoms, self._baseline, has(self._baseline, "forces"), False, is_parallel)
+
     def _folder_of(self, checkpoint: Path) -> SetUpFolder:
-        baseline: Any = self._baseline is not None
-        if self._lower is not None:
-            baseline = [len(model.data) for model in self._lower.energy_models]
-        essentials = {"use of forces": self._forces, "use of symmetry": self._is_symmetric, "baseline": baseline}
-        essentials["source of the Hessian"] = self._for_set_up is self._calculator
-        return SetUpFolder(
-            checkpoint, self._atoms, essentials, {"calculator": self._calculator, "baseline": self._baseline}
+        study, baseline = self.study, self._baseline is not None
+        essentials: dict[str, Any] = {"use of forces": study.with_forces, "use of symmetry": study.is_symmetric}
+        essentials["baseline"] = (
+            baseline if study.lower is None else [len(one.data) for one in study.lower.energy_models]
         )
+        essentials["source of the Hessian"] = self._has_own_well
+        return SetUpFolder(
+            checkpoint, study.atoms, essentials, {"calculator": self._calculator, "baseline": self._baseline}
+        )
+
+    @property
+    def _has_own_well(self) -> bool:
+        return self._for_set_up is self._calculator if self.study.coordinates is None else self.study.has_own_well
 
     def _check_resumed(
         self,
@@ -144,7 +160,7 @@ class Job:
     ) -> None:
         """Before the job takes anything from a folder that another began, or adds anything to it."""
         if (saved := folder.read()) is not None:
-            recorded, sampler = _design_in(saved[0], self._forces), Sampler(saved[0], costly, cheap)
+            recorded, sampler = design_in(saved[0], costly.with_forces), Sampler(saved[0], costly, cheap)
             # Without a budget a run only reads the file. It may object to that, but only after reading.
             with suppress(ValueError):
                 recorded.run(sampler, 0, checkpoint=folder.checkpoint, progress=False)
@@ -156,81 +172,92 @@ class Job:
         self._own_folders.add(folder.path)
 
     def _set_up(self, executor: Executor | None, folder: SetUpFolder | None, checker: Checker) -> Coordinates:
-        saved = None if folder is None else folder.read()
-        if self._coordinates is None:
-            self._coordinates, self._calls_for_well = saved or self._find_coordinates(executor, folder, checker)
-            remarks = describe_other_wells(self._atoms, self._coordinates)
-        else:
-            remarks = []
-            if saved is not None and not np.array_equal(saved[0].quantiles, self._coordinates.quantiles):
-                raise ValueError("The checkpoint has another set-up than this surface. Resume it with a new Surface.")
+        study, saved, remarks = self.study, None if folder is None else folder.read(), []
+        if study.coordinates is None:
+            coordinates, calls = saved or self._find_coordinates(executor, folder, checker)
+            study.calls_for_well += calls
+            remarks = study.begin(coordinates, self._has_own_well)
+        elif saved is not None and not np.array_equal(saved[0].quantiles, study.coordinates.quantiles):
+            raise ValueError("The checkpoint has another set-up than this surface. Resume it with a new Surface.")
         if folder is not None and saved is None:
-            folder.write(self._coordinates, self._calls_for_well)
+            folder.write(study.rows.coordinates, study.calls_for_well)
             checker.save()
         for remark in remarks:
             warnings.warn(remark, RuntimeWarning, stacklevel=4)
-        return self._coordinates
+        return study.rows.coordinates
 
     def _find_coordinates(
         self, executor: Executor | None, folder: SetUpFolder | None, checker: Checker
     ) -> tuple[Coordinates, int]:
-        has_forces, count = self._set_up_has_forces, max(3 * len(self._atoms) - 6, 1)
-        if not has_forces:
+        study, calculation = self.study, self._set_up_calculation(executor is not None)
+        if not calculation.with_forces:
+            count = max(3 * len(study.atoms) - 6, 1)
             warnings.warn(
                 f"Without forces, the set-up takes {2 * count + 1} energies for each step of the relaxation and "
                 f"{count * (count + 1) + 1:,} for the Hessian. To save those, pass a cheaper calculator as hessian=.",
                 RuntimeWarning,
                 stacklevel=5,
             )
-        calculation = self._set_up_calculation(executor is not None)
-        batches = Batches(calculation, executor, None if folder is None else folder.path)
+        batches, results = Batches(calculation, executor, None if folder is None else folder.path), list[Told]()
 
         def calculate(geometries: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
             energies, gradients = batches(geometries)
             checker.note_calculation(geometries[0], float(energies[0]))
+            for number, (geometry, energy) in enumerate(zip(geometries, energies.tolist(), strict=True)):
+                results.append(Told(geometry.copy(), energy, None if gradients is None else -gradients[number], None))
             return energies, gradients
 
-        well = find_well(self._atoms, calculate, has_forces, self._is_symmetric)
-        group = point_group(self._atoms, well.positions)[: None if self._is_symmetric else 1]
-        return Coordinates.of(self._atoms.numbers, well, group), batches.calls
+        well = find_well(study.atoms, calculate, calculation.with_forces, study.is_symmetric)
+        if self._has_own_well:
+            study.entries += [Entry(None, told=told, is_set_up=True) for told in results]
+        return study.coordinates_in(well), batches.calls
 
     def _set_up_calculation(self, is_parallel: bool) -> Calculation:
-        return Calculation(self._atoms, self._for_set_up, self._set_up_has_forces, False, is_parallel)
+        # A calculator may list forces that its input does not ask for.
+        is_denied = self.study.denies_forces and self._for_set_up is self._calculator
+        has_forces = has(self._for_set_up, "forces") and not is_denied
+        return Calculation(self.study.atoms, self._for_set_up, has_forces, False, is_parallel)
 
     def _run_cheap(
         self, sampler: Sampler, target: float, executor: Executor | None, folder: SetUpFolder | None, progress: bool
-    ) -> AdaptiveDesign:
-        if self._cheap_design is None:
-            self._cheap_design = _design_in(sampler.coordinates, sampler.calculation.with_forces)
-        design, checkpoint = self._cheap_design, None if folder is None else folder.path / "baseline.checkpoint"
+    ) -> None:
+        study, checkpoint = self.study, None if folder is None else folder.path / "baseline.checkpoint"
+        if study.cheap_design is None:
+            study.cheap_design = design_in(sampler.coordinates, sampler.calculation.with_forces)
         for multiple in _CHEAP_BUDGETS:
-            design.run(sampler, multiple * self.calls, None, executor, checkpoint, progress=progress)
-            if design.error <= target:
+            study.cheap_design.run(sampler, multiple * study.calls, None, executor, checkpoint, progress=progress)
+            if study.cheap_design.error <= target:
                 break
-        return design
-
-    def _fit(
-        self, coordinates: Coordinates, designs: list[AdaptiveDesign], frame: DipoleFrame | None, progress: bool
-    ) -> Outcome:
-        energy_models = [energy_model(design.data.output(0), coordinates, progress) for design in designs]
-        dipoles = None if frame is None else dipole_model(designs[0].data, coordinates, frame)
-        has_own_axes = frame is not None and frame.has_own_axes
-        potential = Potential(self._atoms.numbers, coordinates, energy_models, dipoles, self._lower, has_own_axes)
-        well = coordinates.well
-        if self._for_set_up is not self._calculator:
-            atoms = self._atoms.copy()
-            atoms.positions = well.positions
-            well = find_well(atoms, lambda x: (potential.energies(x), potential.gradients(x)), True, self._is_symmetric)
-        errors = [_error_of(*pair, coordinates) for pair in zip(designs, energy_models, strict=True)]
-        return Outcome(self._atoms, potential, well, math.hypot(*errors), self.calls, self.setup_calls)
 
 
-def _error_of(design: AdaptiveDesign, model: CutsGP, coordinates: Coordinates) -> float:
-    """A few random points usually miss the tails, where most of the error is and which the model's variance sees."""
-    variances = model.predict(coordinates.at(coordinates.typical_scores), return_variance=True)[1]
-    share = _VARIANCE_WEIGHT / (_VARIANCE_WEIGHT + model.data.num_extra)
-    return design.error ** (1 - share) * float(variances.mean().sqrt()) ** share
-
-
-def _design_in(coordinates: Coordinates, gradients: bool) -> AdaptiveDesign:
-    return AdaptiveDesign(coordinates.measure(), 0.0, gradients=gradients, steer=0, symmetries=coordinates.orders)
+def new_job(
+    atoms: Atoms, calculator: Any, forces: bool | None, hessian: Any, baseline: Any, symmetry: bool, dipoles: bool
+) -> Job:
+    """From the arguments of `Surface`."""
+    atoms = checked_molecule(atoms)
+    vibrations, hessian = (hessian, None) if isinstance(hessian, VibrationsData) else (None, hessian)
+    for name, one in ("calculator", calculator), ("hessian", hessian), ("baseline", baseline):
+        if one is not None:
+            check_calculator(one, name)
+        if isinstance(one, PotentialCalculator):
+            checked_geometries(atoms, one.potential.numbers)
+    with_forces = checked_forces(forces, {"calculator": calculator, "baseline": baseline})
+    lacks_forces = not (with_forces if calculator is None else has(calculator, "forces"))
+    if hessian is None and lacks_forces and has(baseline, "forces"):
+        hessian = baseline
+    lower = baseline.potential if isinstance(baseline, PotentialCalculator) else None
+    study = Study(
+        atoms,
+        with_forces=None if calculator is None and forces is None else with_forces,
+        denies_forces=forces is not None and not forces,
+        wants_dipoles=bool(dipoles),
+        with_dipoles=bool(dipoles),
+        # Another surface's errors have no symmetry, and they are part of the difference.
+        is_symmetric=bool(symmetry) and lower is None,
+        lower=lower,
+    )
+    if vibrations is not None:
+        coordinates = study.coordinates_in(well_of_vibrations(atoms, vibrations, study.is_symmetric))
+        for remark in study.begin(coordinates, has_own_well=False):
+            warnings.warn(remark, RuntimeWarning, stacklevel=3)
+    return Job(study, calculator, hessian, baseline)

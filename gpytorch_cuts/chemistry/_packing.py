@@ -13,8 +13,12 @@ from ase.io import jsonio
 from .. import CutsGP
 from .._archive import Archive, Arrays
 from ._coordinates import Coordinates
+from ._dipoles import DipoleFrame
+from ._frames import Told
 from ._internals import Internals
+from ._ledger import Entry
 from ._potential import Outcome, Potential
+from ._study import Checks, Study
 from ._well import Well
 
 SURFACE_FILE = Archive("surface", 2, "Copy it again. The file of a plain model opens with CutsGP.load.")
@@ -38,6 +42,42 @@ def packed(prefix: str, record: Any) -> Arrays:
     return arrays
 
 
+def packed_study(study: Study, warns: bool) -> Arrays:
+    """Its coordinates and any baseline are packed as in a potential, and all the rest is one text of ASE's JSON.
+
+    Args:
+        warns: whether to warn of `info` that is left out, which packing an outcome does too.
+    """
+    study = study.copy()
+    fields = {field.name: getattr(study, field.name) for field in dataclasses.fields(study)}
+    arrays = {"study/atoms": np.array(_as_text(fields.pop("atoms"), warns))}
+    for name in "coordinates", "lower":
+        if (part := fields.pop(name)) is not None:
+            arrays |= packed(f"study/{name}", part)
+    text = jsonio.encode(fields | {"checks": dataclasses.asdict(study.checks)})
+    return arrays | {"study/fields": np.frombuffer(text.encode(), np.uint8)}
+
+
+def unpack_study(arrays: Arrays) -> Study:
+    fields = jsonio.decode(arrays["study/fields"].tobytes().decode(), always_array=False)
+    fields["atoms"] = jsonio.decode(str(arrays["study/atoms"]), always_array=False)
+    fields["checks"] = checks_of(fields["checks"])
+    entries = [Entry(*entry) for entry in fields["entries"]]
+    fields["entries"] = [entry._replace(told=entry.told and Told(*entry.told)) for entry in entries]
+    for name, unpack in ("coordinates", unpack_coordinates), ("lower", _unpack_potential):
+        fields[name] = unpack(f"study/{name}", arrays) if has_part(f"study/{name}", arrays) else None
+    return Study(**fields)
+
+
+def checks_of(fields: dict[str, Any]) -> Checks:
+    frame = fields["dipole_frame"]
+    return Checks(**fields | {"dipole_frame": frame and DipoleFrame(*frame)})
+
+
+def has_part(prefix: str, arrays: Arrays) -> bool:
+    return any(name.startswith(f"{prefix}/") for name in arrays)
+
+
 def unpack_outcome(prefix: str, arrays: Arrays, version: int) -> Outcome:
     counts = {name: arrays[f"{prefix}/{name}"].item() for name in ("error", "calls", "setup_calls")}
     potential, well = _unpack_potential(f"{prefix}/potential", arrays), _unpacked(Well, f"{prefix}/well", arrays)
@@ -59,7 +99,8 @@ def _unpack_potential(prefix: str, arrays: Arrays) -> Potential:
     parts["energy_models"] = [_as_model(arrays[f"{energies}/{number}"]) for number in range(arrays[energies])]
     parts["dipole_model"] = _as_model(arrays[dipole]) if dipole in arrays else None
     parts["has_own_axes"] = bool(arrays.get(f"{prefix}/has_own_axes", False))
-    if any(name.startswith(f"{prefix}/baseline/") for name in arrays):
+    parts["recentring"] = arrays.get(f"{prefix}/recentring", np.zeros(len(arrays[f"{prefix}/numbers"])))
+    if has_part(f"{prefix}/baseline", arrays):
         parts["baseline"] = _unpack_potential(f"{prefix}/baseline", arrays)
     return _unpacked(Potential, prefix, arrays, **parts)
 
@@ -69,7 +110,7 @@ def _unpacked(kind: Any, prefix: str, arrays: Arrays, **parts: Any) -> Any:
     return kind(**{name: arrays[f"{prefix}/{name}"] for name in names}, **parts)
 
 
-def _as_text(atoms: Atoms) -> str:
+def _as_text(atoms: Atoms, warns: bool = True) -> str:
     """ASE's JSON. Whatever else the user has put into `info` must not cost them the file."""
     atoms = atoms.copy()
     for key, value in list(atoms.info.items()):
@@ -78,7 +119,8 @@ def _as_text(atoms: Atoms) -> str:
         except (TypeError, ValueError, KeyError):
             del atoms.info[key]
             message = f"atoms.info[{key!r}] is a {type(value).__name__}, which JSON cannot hold. It is not saved."
-            warnings.warn(message, RuntimeWarning, stacklevel=4)
+            if warns:
+                warnings.warn(message, RuntimeWarning, stacklevel=4)
     return jsonio.encode(atoms)
 
 

@@ -15,7 +15,7 @@ from .. import CutsGP
 from .._errors import expecting_few_tests
 from ._coordinates import Coordinates
 from ._differences import with_jacobian
-from ._well import Well, rigid_motions
+from ._well import Well
 
 #: About how many geometries are held at once, with their copies for turns and differences.
 _HELD = 20_000
@@ -35,6 +35,7 @@ class Potential:
         dipole_model: of the three components in Eckart's frame. It may not have been fitted yet.
         baseline: its errors are part of what the models have learned, so it adds no variance.
         has_own_axes: whether the calculator's dipoles were found not to turn with the molecule.
+        recentring: charges on the atoms, whose dipole takes an ion's to an isotopologue's centre of mass.
     """
 
     numbers: np.ndarray
@@ -43,10 +44,10 @@ class Potential:
     dipole_model: CutsGP | None
     baseline: "Potential | None"
     has_own_axes: bool
+    recentring: np.ndarray
 
     def energies(self, geometries: np.ndarray) -> np.ndarray:
-        parts = [self._summed(self.coordinates.at(scores)).mean(1) for _, scores in self._aligned(geometries)]
-        return np.concatenate(parts) + (0.0 if self.baseline is None else self.baseline.energies(geometries))
+        return self.properties(geometries, False)[:, 0]
 
     def variances(self, geometries: np.ndarray) -> np.ndarray:
         """Of a linear molecule, they are upper bounds: an average varies no more than its terms do."""
@@ -59,16 +60,24 @@ class Potential:
         return np.concatenate(parts) + (0.0 if self.baseline is None else self.baseline.gradients(geometries))
 
     def dipoles(self, geometries: np.ndarray) -> np.ndarray:
-        model, parts = self.fitted_dipole_model, []
-        if model is None:
+        if self.dipole_model is None:
             raise ValueError("This surface has no dipoles, since its calculator gave none or was asked for none.")
         if self.has_own_axes:
             warnings.warn(OWN_AXES, RuntimeWarning, stacklevel=3)
+        parts = [self._dipoles(turns, self.coordinates.at(scores)) for turns, scores in self._aligned(geometries)]
+        return np.concatenate(parts) + self.recentring @ geometries
+
+    def properties(self, geometries: np.ndarray, with_dipoles: bool) -> np.ndarray:
+        """m x 1 or m x 4: the energy and any dipole, from one pass through the coordinates."""
+        parts = []
         for rotations, scores in self._aligned(geometries):
             points = self.coordinates.at(scores)
-            own = model.predict(points.reshape(-1, points.shape[-1])).numpy().reshape(*points.shape[:2], 1, 3)
-            parts.append(np.vecdot(rotations, own).mean(1))
-        return np.concatenate(parts)
+            dipoles = [self._dipoles(rotations, points)] if with_dipoles else []
+            parts.append(np.column_stack([self._summed(points).mean(1), *dipoles]))
+        values = np.concatenate(parts)
+        values[:, 0] += 0.0 if self.baseline is None else self.baseline.energies(geometries)
+        values[:, 1:] += (self.recentring @ geometries)[:, : 3 * with_dipoles]
+        return values
 
     def points(self, geometries: np.ndarray) -> np.ndarray:
         """The coordinates, at one of the turns."""
@@ -91,6 +100,11 @@ class Potential:
     def _summed(self, points: np.ndarray, variance: bool = False) -> np.ndarray:
         return np.sum([_predicted(model, points, variance) for model in self.energy_models], 0)
 
+    def _dipoles(self, rotations: np.ndarray, points: np.ndarray) -> np.ndarray:
+        assert self.fitted_dipole_model is not None
+        own = self.fitted_dipole_model.predict(points.reshape(-1, points.shape[-1])).numpy()
+        return np.vecdot(rotations, own.reshape(*points.shape[:2], 1, 3)).mean(1)
+
     def _gradients(self, rotations: np.ndarray, scores: np.ndarray) -> np.ndarray:
         well, (points, slopes) = self.coordinates.well, with_jacobian(self.coordinates.at, scores)
         with torch.inference_mode(False), torch.enable_grad():
@@ -101,11 +115,7 @@ class Potential:
         along_modes = np.einsum("mtq,mtqs->mts", by_points, slopes)
         turned_modes = well.scores(well.positions + well.modes @ well.turns[:, None])
         along_modes = np.einsum("mts,trs->mr", along_modes, turned_modes) / len(well.turns)
-        gradients = []
-        for own, geometry in zip(along_modes, well.geometries(scores[:, 0]), strict=True):
-            # The gradient has these slopes along the modes, and none along a rigid motion.
-            motions = np.concatenate([well.modes, rigid_motions(geometry)]).reshape(-1, geometry.size)
-            gradients.append(np.linalg.lstsq(motions, np.r_[own, np.zeros(6)])[0].reshape(-1, 3))
+        gradients = list(map(well.gradient, along_modes, well.geometries(scores[:, 0])))
         return np.array(gradients) @ rotations[:, 0].swapaxes(1, 2)
 
 

@@ -2,7 +2,7 @@
 
 import json
 import warnings
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -10,28 +10,12 @@ import numpy as np
 from ase import Atoms
 
 from ._coordinates import Coordinates
-from ._dipoles import DipoleFrame
-from ._packing import SET_UP_FILE, packed, unpack_coordinates
+from ._packing import SET_UP_FILE, checks_of, packed, unpack_coordinates
+from ._study import Checks
 
 #: In Å. Starting geometries whose distances agree this well relax into one well.
 _SAME_GEOMETRY = 0.1
 LEFT_ALONE = "It was left as it is; pass another path as checkpoint."
-
-
-@dataclass
-class Checks:
-    """What a job keeps in order to check its calculator.
-
-    Attributes:
-        calls: the calculations that checks have taken.
-        first_positions, first_energy: of the set-up's first calculation, to repeat while the design has none.
-        dipole_frame: once it has been measured.
-    """
-
-    calls: int = 0
-    first_positions: list[list[float]] | None = None
-    first_energy: float = 0.0
-    dipole_frame: DipoleFrame | None = None
 
 
 class SetUpFolder:
@@ -83,9 +67,7 @@ class SetUpFolder:
         if not self._checks.exists():
             return None
         with SET_UP_FILE.unpacking(self._checks) as (_, arrays):
-            fields = json.loads(str(arrays["checks"]))
-            frame = fields.pop("dipole_frame")
-            return Checks(**fields, dipole_frame=frame and DipoleFrame(*frame))
+            return checks_of(json.loads(str(arrays["checks"])))
 
     def write_checks(self, checks: Checks) -> None:
         if checks != self.read_checks():

@@ -26,6 +26,8 @@ _RELAXED, _NEARLY_RELAXED = 1e-3, 2e-2
 _MOST_STEPS, _PATIENCE = 1000, 50
 #: In Å, for differences. A longer one shifts the frequencies by 1/cm, and a shorter one magnifies an SCF's errors.
 _STEP = 0.005
+#: A Hessian that an operation changes by more than this share comes from a method that lacks the symmetry.
+_SAME_HESSIAN = 0.01
 #: The set-up can spare no point. A failed calculation is tried again, this far away in Å, to give an SCF another path.
 _TRIES, _NUDGE = 3, 1e-8
 
@@ -98,12 +100,8 @@ class _Numbered:
 
 def find_well(atoms: Atoms, calculate: Calculate, has_forces: bool, is_symmetric: bool) -> Well:
     """The well that the atoms relax into. With `is_symmetric`, a symmetry that it nearly has is made exact."""
-    masses, positions = atoms.get_masses(), straightened(_relaxed(atoms, calculate))
-    if is_symmetric:
-        positions = symmetrised_geometry(atoms, positions)
-    if not atoms.cell.any():
-        positions = positions - np.average(positions, 0, masses)
-    directions = vibrations(masses, positions)
+    positions = tidied(atoms, _relaxed(atoms, calculate), is_symmetric)
+    directions = vibrations(atoms.get_masses(), positions)
 
     def displaced(steps: np.ndarray) -> Any:
         return calculate(positions + np.tensordot(steps, directions, 1))
@@ -113,9 +111,22 @@ def find_well(atoms: Atoms, calculate: Calculate, has_forces: bool, is_symmetric
         hessian = np.tensordot(changes, directions, ([1, 2], [1, 2]))
     else:
         hessian = hessian_at_origin(lambda steps: displaced(steps)[0], len(directions), _STEP)
+    return well_of(atoms, positions, directions, hessian, _SAME_HESSIAN * is_symmetric)
+
+
+def tidied(atoms: Atoms, positions: np.ndarray, is_symmetric: bool) -> np.ndarray:
+    """Exactly straight or symmetric if they nearly are, and centred unless they are in a box."""
+    positions = straightened(positions)
     if is_symmetric:
-        hessian = symmetrised_hessian(hessian, directions, point_group(atoms, positions))
-    return Well.of(masses, positions, directions, hessian)
+        positions = symmetrised_geometry(atoms, positions)
+    return positions if atoms.cell.any() else positions - np.average(positions, 0, atoms.get_masses())
+
+
+def well_of(atoms: Atoms, positions: np.ndarray, directions: np.ndarray, hessian: np.ndarray, leeway: float) -> Well:
+    """The Hessian gets the molecule's symmetry if that changes it by less than the share `leeway`."""
+    if leeway:
+        hessian = symmetrised_hessian(hessian, directions, point_group(atoms, positions), leeway)
+    return Well.of(atoms.get_masses(), positions, directions, hessian)
 
 
 def _relaxed(atoms: Atoms, calculate: Calculate) -> np.ndarray:

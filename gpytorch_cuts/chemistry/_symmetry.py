@@ -9,8 +9,6 @@ from ase import Atoms
 
 #: In Å. Distances that agree this well are equal by symmetry.
 _SAME_DISTANCE = 0.01
-#: A Hessian that an operation changes by more than this share comes from a method that lacks the symmetry.
-_SAME_HESSIAN = 0.01
 #: An operation reorders the coordinates if it takes each to within this much of another, or of its negative.
 _NEARLY = 0.02
 
@@ -49,11 +47,13 @@ def symmetrised_geometry(atoms: Atoms, positions: np.ndarray) -> np.ndarray:
     return positions
 
 
-def symmetrised_hessian(hessian: np.ndarray, directions: np.ndarray, group: list[Operation]) -> np.ndarray:
-    """For one along orthonormal directions. It stays as it is unless it nearly has the symmetry."""
+def symmetrised_hessian(
+    hessian: np.ndarray, directions: np.ndarray, group: list[Operation], leeway: float
+) -> np.ndarray:
+    """For one along orthonormal directions. It stays as it is unless it has the symmetry within that share."""
     matrices = [np.tensordot(one.of(directions), directions, ([1, 2], [1, 2])) for one in group]
     average = np.mean([matrix @ hessian @ matrix.T for matrix in matrices], 0)
-    return average if np.linalg.norm(average - hessian) < _SAME_HESSIAN * np.linalg.norm(hessian) else hessian
+    return average if np.linalg.norm(average - hessian) < leeway * np.linalg.norm(hessian) else hessian
 
 
 def reordering(rotation: np.ndarray, matrices: list[np.ndarray]) -> tuple[np.ndarray, list[tuple[int, np.ndarray]]]:

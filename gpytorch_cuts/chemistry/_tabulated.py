@@ -18,57 +18,70 @@ _SHORTENINGS = 5
 _MOST_CHECKED = 2000
 #: In eV, about 1/cm. With the surface's error it is added to both energies, whose ratio at the minimum would be 0 / 0.
 _LEAST_OFFSET = 1e-4
+#: So many points stay in the cache on their way through the coordinates and the models.
+_CHUNK = 2000
 
 
 class Tabulated:
-    """Its functions take m x D mass-weighted normal coordinates of `well`.
+    """A function from m x D mass-weighted normal coordinates of `well` to m x 1 energies, or m x 4 with dipoles.
 
     Far out in several modes at once, where tables still have nodes, the model is guessing. So its energy above the
     minimum is held within a range of multiples of the harmonic energy in the curvilinear coordinates, which rises in
-    every direction. Beyond the range that the design samples, the multiple stays what it is at that range's edge.
+    every direction. Beyond the range that the design samples, the multiple stays what it is at that range's edge,
+    and the dipole goes on in a straight line from the minimum's.
     """
 
-    def __init__(self, potential: Potential, well: Well, error: float) -> None:
+    def __init__(self, potential: Potential, well: Well, error: float, with_dipoles: bool) -> None:
         self._potential = potential
         self._well = well
+        self._with_dipoles = with_dipoles
         self.frequencies = well.quanta / units.Hartree
-        offset = _LEAST_OFFSET + min(error, well.quanta[0] / 4)
-        self._zero = potential.energies(well.positions[None])[0] - offset
-        self._offset, self._minimum = offset, potential.points(well.positions[None])
         coordinates, points = potential.coordinates, potential.energy_models[0].data.train_x.numpy()
+        self._is_own_well = np.array_equal(well.modes, coordinates.well.modes)
+        self._offset = _LEAST_OFFSET + min(error, well.quanta[0] / 4)
+        energy, *self._dipole_at_rest = potential.properties(well.positions[None], with_dipoles)[0]
+        self._zero, self._minimum = energy - self._offset, self._points(0 * well.quanta[None])
         points = points[np.argsort(-np.linalg.norm(points, axis=1))[:_MOST_CHECKED]]
         geometries = np.array([coordinates.geometry_at(point) for point in points])
-        ratios = self._ratios(geometries)
+        ratios = (potential.energies(geometries) - self._zero) / self._harmonic(potential.points(geometries))
         self._low, self._high = np.clip(ratios.min(), _LEAST_RATIO, _ORDINARY[0]), max(ratios.max(), _ORDINARY[1])
 
-    def energies(self, displacements: np.ndarray) -> np.ndarray:
-        harmonic = self._harmonic(self._geometries(displacements))
-        ratios = self._ratios(self._geometries(self._within_range(displacements)))
+    def __call__(self, displacements: np.ndarray) -> np.ndarray:
+        scores = displacements * np.sqrt(2 * self.frequencies)
+        return np.concatenate([self._at(part) for part in np.split(scores, range(_CHUNK, len(scores), _CHUNK))])
+
+    def _at(self, scores: np.ndarray) -> np.ndarray:
+        points = self._points(scores)
+        stretches, within = self._within_range(scores, points)
+        values = self._potential.properties(self._well.geometries(scores / stretches), self._with_dipoles)
+        ratios = (values[:, 0] - self._zero) / self._harmonic(within)
         inside = ratios.clip(self._low, self._high)
         room = np.where(ratios < inside, self._low * (1 - 1 / _LEEWAY), self._high * (_LEEWAY - 1))
-        return (self._zero + harmonic * (inside + room * np.tanh((ratios - inside) / room))) / units.Hartree
+        energies = self._zero + self._harmonic(points) * (inside + room * np.tanh((ratios - inside) / room))
+        dipoles = self._dipole_at_rest + stretches * (values[:, 1:] - self._dipole_at_rest)
+        return np.column_stack([energies / units.Hartree, dipoles / units.Bohr])
 
-    def dipoles(self, displacements: np.ndarray) -> np.ndarray:
-        """Beyond the design's range they go on in a straight line from the minimum's."""
-        within = self._within_range(displacements)
-        stretches = (np.abs(displacements).sum(1) / np.abs(within).sum(1).clip(1e-300))[:, None]
-        at_rest, dipoles = (self._potential.dipoles(self._geometries(one)) for one in (0 * within[:1], within))
-        return (at_rest + stretches * (dipoles - at_rest)) / units.Bohr
+    def _within_range(self, scores: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The m x 1 divisors that bring scores into the design's range, and the coordinates there.
 
-    def _within_range(self, displacements: np.ndarray) -> np.ndarray:
-        """Shortened until the coordinates are in the design's range. Past it, a polynomial of high degree explodes."""
+        Past that range, a polynomial of high degree explodes.
+        """
         low, high = self._potential.coordinates.quantiles[:, [0, -1]].T
+        stretches, points = np.ones((len(scores), 1)), points.copy()
         for _ in range(_SHORTENINGS):
-            points = self._potential.points(self._geometries(displacements))
-            displacements = displacements / np.maximum(points / low, points / high).max(1, keepdims=True).clip(1)
-        return displacements
+            excess = np.maximum(points / low, points / high).max(1)
+            if not len(rows := np.flatnonzero(excess > 1)):
+                break
+            stretches[rows, 0] *= excess[rows]
+            points[rows] = self._points(scores[rows] / stretches[rows])
+        return stretches, points
 
-    def _ratios(self, geometries: np.ndarray) -> np.ndarray:
-        return (self._potential.energies(geometries) - self._zero) / self._harmonic(geometries)
-
-    def _geometries(self, displacements: np.ndarray) -> np.ndarray:
-        return self._well.geometries(displacements * np.sqrt(2 * self.frequencies))
-
-    def _harmonic(self, geometries: np.ndarray) -> np.ndarray:
+    def _points(self, scores: np.ndarray) -> np.ndarray:
+        """A displacement along the coordinates' own modes is in Eckart's frame already."""
         potential = self._potential
-        return potential.coordinates.harmonic_energies(potential.points(geometries) - self._minimum) + self._offset
+        return (
+            potential.coordinates.at(scores) if self._is_own_well else potential.points(self._well.geometries(scores))
+        )
+
+    def _harmonic(self, points: np.ndarray) -> np.ndarray:
+        return self._potential.coordinates.harmonic_energies(points - self._minimum) + self._offset

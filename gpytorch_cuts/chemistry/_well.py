@@ -52,6 +52,12 @@ class Well:
         """Of mass. No mode moves it."""
         return np.average(self.positions, 0, self.masses)
 
+    @property
+    def unit_vectors(self) -> np.ndarray:
+        """D x atoms x 3: the modes in mass-weighted coordinates."""
+        weighted = self.modes * np.sqrt(self.masses)[:, None]
+        return weighted / np.linalg.norm(weighted, axis=(1, 2), keepdims=True)
+
     @cached_property
     def turns(self) -> np.ndarray:
         """The 3 x 3 rotations that Eckart's frame leaves open: for a linear molecule, some about its axis."""
@@ -70,10 +76,26 @@ class Well:
 
     def rotations(self, geometries: np.ndarray) -> np.ndarray:
         """... x 3 x 3. Multiplied from the right, each brings its geometry nearest to the minimum: Eckart's frame."""
-        centred = self.positions - self.centre
-        left, _, right = np.linalg.svd(geometries.swapaxes(-1, -2) @ (centred * self.masses[:, None]))
-        left[..., 2] *= np.linalg.det(left @ right)[..., None]
-        return left @ right
+        return rotations_onto(geometries, (self.positions - self.centre) * self.masses[:, None])
+
+    def gradient(self, along_modes: np.ndarray, geometry: np.ndarray) -> np.ndarray:
+        """Atoms x 3: the one that has these slopes along the modes, and none along a rigid motion."""
+        motions = np.concatenate([self.modes, rigid_motions(geometry)]).reshape(-1, geometry.size)
+        return np.linalg.lstsq(motions, np.r_[along_modes, np.zeros(6)])[0].reshape(-1, 3)
+
+    def with_masses(self, masses: np.ndarray) -> "Well":
+        """With the same curvature and the same centre of mass."""
+        directions = vibrations(masses, self.positions)
+        scores = self.scores(self.positions + directions)
+        positions = self.positions + self.centre - np.average(self.positions, 0, masses)
+        return Well.of(masses, positions, directions, scores * self.quanta / 2 @ scores.T)
+
+
+def rotations_onto(geometries: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """Kabsch's. Multiplied from the right, each brings its geometry nearest to its target, which is centred."""
+    left, _, right = np.linalg.svd(geometries.swapaxes(-1, -2) @ targets)
+    left[..., 2] *= np.linalg.det(left @ right)[..., None]
+    return left @ right
 
 
 def straightened(positions: np.ndarray) -> np.ndarray:

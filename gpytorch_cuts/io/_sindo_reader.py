@@ -16,6 +16,8 @@ from ._units import ANGSTROM_ROOT_AMU, LEAST_REACH
 
 #: The value columns of each kind of table.
 LABELS = {"pot": ["Energy"], "dipole": ["X", "Y", "Z"]}
+#: A folder has this file for as long as a whole job is being written into it.
+UNFINISHED = "UNFINISHED.txt"
 _FORCE_FIELD = "prop_no_1.mop"
 # What an increment may be at the reference, as a share of the largest: under 1/cm for a typical surface.
 _ZERO_SHARE = 1e-5
@@ -46,6 +48,8 @@ def read_sindo(
     if not folder.is_dir():
         error = NotADirectoryError if folder.exists() else FileNotFoundError
         raise error(f"{folder} is not a folder. Pass the folder that holds q1.{kind} and the other tables.")
+    if (folder / UNFINISHED).exists():
+        raise ValueError(f"{folder} holds {UNFINISHED}, so its writing was interrupted or is going on. Write it again.")
     paths, strays = list_tables(folder, kind)
     if not any(paths):
         raise FileNotFoundError(f"{folder} holds no tables such as q1.{kind}. Check the folder, and kind={kind!r}.")

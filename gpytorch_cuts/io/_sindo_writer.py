@@ -26,6 +26,7 @@ from ._text import one_line, some
 _HIGHEST_ORDER = 3
 #: SINDO's quadrature has no more points than a table has nodes, and with fewer its frequencies are far off.
 _LEAST_NODES = 7
+_MORE_NODES = "Pass frequencies=, for 11 Gauss-Hermite nodes."
 
 
 def write_sindo(
@@ -64,26 +65,31 @@ def write_sindo(
     if by_mode is not None:
         axes = {cut: [by_mode[mode] for mode in cut] for cut in axes}
     folder = Path(folder).expanduser()
-    paths = _targets(folder, kind, axes)
+    paths = table_paths(folder, kind, axes)
     # All are computed first, so that a failure does not leave a mixture of two surfaces.
     tables = source.increments(axes)
-    remarks = [*doubts_of_units(source), *_unfit_for_sindo(source, axes, max_order)]
+    remarks = [*doubts_of_units(source), *unfit_for_sindo(source, axes, max_order, _MORE_NODES)]
     if kind == "pot":
-        remarks += describe_holes("The tables", axes, partial(_interpolated, axes, tables), source)
+        remarks += describe_holes("The tables", axes, partial(interpolated, axes, tables), source)
     for remark in remarks:
         warnings.warn(remark, RuntimeWarning, stacklevel=2)
     folder.mkdir(parents=True, exist_ok=True)
-    for cut, path in paths:
+    for cut, own in paths.items():
+        write_text(own, format_table(title, cut, axes[cut], tables[cut], LABELS[kind]))
+    return [path for own in paths.values() for path in own]
+
+
+def write_text(paths: Iterable[Path], text: str) -> None:
+    for path in paths:
         with replacing(path) as file:
-            file.write(format_table(title, cut, axes[cut], tables[cut], LABELS[kind]).encode())
-    return [path for _, path in paths]
+            file.write(text.encode())
 
 
-def _unfit_for_sindo(source: Source, axes: Nodes, max_order: int | None) -> Iterator[str]:
+def unfit_for_sindo(source: Source, axes: Nodes, max_order: int | None, for_more_nodes: str) -> Iterator[str]:
     if coarse := [stem(cut) for cut, own in axes.items() if cut and min(map(len, own)) < _LEAST_NODES]:
         yield (
             f"The tables {some(coarse)} have fewer than {_LEAST_NODES} nodes along a mode. SINDO integrates with no "
-            "more points than that, so its frequencies may be far off. Pass frequencies=, for 11 Gauss-Hermite nodes."
+            f"more points than that, so its frequencies may be far off. {for_more_nodes}"
         )
     if unused := [stem(cut) for cut in axes if len(cut) > _HIGHEST_ORDER]:
         yield f"SINDO will not use the tables {some(unused)}, since it passes over those of more than three modes."
@@ -94,8 +100,10 @@ def _unfit_for_sindo(source: Source, axes: Nodes, max_order: int | None) -> Iter
         )
 
 
-def _interpolated(axes: Nodes, tables: dict[Cut, np.ndarray], cut: Cut, nodes: list[np.ndarray]) -> np.ndarray:
+def interpolated(axes: Nodes, tables: dict[Cut, np.ndarray], cut: Cut, nodes: list[np.ndarray]) -> np.ndarray:
     """A cut's energy table at other nodes, by Lagrange's formula as in SINDO."""
+    if all(map(np.array_equal, axes[cut], nodes)):
+        return tables[cut][..., 0]
     return along_each_axis(list(map(lagrange_weights, axes[cut], nodes)), tables[cut][..., 0])
 
 
@@ -116,10 +124,10 @@ def _displacements(nodes: Any, source: Source) -> list[np.ndarray]:
     return displacements
 
 
-def _targets(folder: Path, kind: str, cuts: Iterable[Cut]) -> list[tuple[Cut, Path]]:
+def table_paths(folder: Path, kind: str, cuts: Iterable[Cut]) -> dict[Cut, list[Path]]:
     """The files to write. A cut that has one already keeps its spelling."""
     existing = list_tables(folder, kind)[0] if folder.is_dir() else {}
-    targets = [(cut, path) for cut in cuts for path in existing.pop(cut, [folder / f"{stem(cut)}.{kind}"])]
+    targets = {cut: existing.pop(cut, [folder / f"{stem(cut)}.{kind}"]) for cut in cuts}
     if existing:
         raise FileExistsError(
             f"{folder} holds {some(paths[0].name for paths in existing.values())}, of cuts that the model lacks, "

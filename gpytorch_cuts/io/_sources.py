@@ -1,7 +1,6 @@
 """What a file is written from: a model, or a function of the displacements from a reference."""
 
 import itertools
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
@@ -13,8 +12,8 @@ from numpy.polynomial import chebyshev, hermite
 from .._arrays import as_float64
 from .._grid.grid import NODE_TOLERANCE
 from .._models.model import CutsGP
-from .._progress import progress_bar
 from ._increments import Cut, Nodes
+from ._tabulating import tabulate
 from ._units import checked_frequencies
 
 #: SINDO's usual nodes, in dimensionless coordinates.
@@ -28,8 +27,6 @@ _SPARE_DEGREES = {1: 12, 2: 4, 3: 2, 4: 2, 5: 1}
 _HIGHEST_POWER = 20
 # A function has cuts of every order, and by default those up to this one are written.
 _USUAL_ORDER = 3
-# The points that a function is given at once.
-_BATCH = 20_000
 
 
 class Rule(NamedTuple):
@@ -144,7 +141,7 @@ class _Model(Source):
         has_gradients = self._model.data.has_gradients and self.num_outputs == 1
         family = layout.family.raised() if has_gradients else layout.family
         boxes = {} if layout.is_cut_grid else dict(zip(layout.family, itertools.chain(*layout.boxes), strict=True))
-        highest = _checked_order(max_order) or family.level
+        highest = checked_order(max_order) or family.level
         for cut in family:
             if len(cut) <= highest and self.reaches[list(cut)].all():
                 box = boxes.get(cut, layout.sizes[list(cut)])
@@ -217,19 +214,10 @@ class _Function(Source):
         return values.reshape(len(displacements), -1)
 
     def increments(self, nodes: Nodes) -> dict[Cut, np.ndarray]:
-        """Every axis has a node at 0. Taking off the values there, one axis after the other, leaves the increment."""
-        tables: dict[Cut, np.ndarray] = {}
-        cuts, size = list(nodes), max(_BATCH // max(math.prod(map(len, axes)) for axes in nodes.values()), 1)
-        with progress_bar(self._progress, "Tabulating", "cut", len(cuts)) as bar:
-            for batch in (cuts[first : first + size] for first in range(0, len(cuts), size)):
-                points = [self._points(cut, nodes[cut]) for cut in batch]
-                parts = np.split(self.values(np.concatenate(points)), np.cumsum(list(map(len, points)))[:-1])
-                tables |= {cut: _increment(part, nodes[cut]) for cut, part in zip(batch, parts, strict=True)}
-                bar.update(len(batch))
-        return tables
+        return dict(tabulate(self.values, self.num_modes, nodes, None, self._progress))
 
     def own_nodes(self, max_order: int | None) -> dict[Cut, list[np.ndarray]]:
-        nodes, orders = self.hermite_nodes() or [], range((_checked_order(max_order) or _USUAL_ORDER) + 1)
+        nodes, orders = self.hermite_nodes() or [], range((checked_order(max_order) or _USUAL_ORDER) + 1)
         cuts = (cut for order in orders for cut in itertools.combinations(range(self.num_modes), order))
         return {cut: [nodes[mode] for mode in cut] for cut in cuts}
 
@@ -245,19 +233,6 @@ class _Function(Source):
         is_displaced = np.random.default_rng(0).random(ground_state.shape).argsort(1) < _USUAL_ORDER
         return ground_state * is_displaced, ground_state
 
-    def _points(self, cut: Cut, axes: list[np.ndarray]) -> np.ndarray:
-        points = np.zeros((*map(len, axes), self.num_modes))
-        for mode, coordinates in zip(cut, np.meshgrid(*axes, indexing="ij"), strict=True):
-            points[..., mode] = coordinates
-        return points.reshape(-1, self.num_modes)
-
-
-def _increment(values: np.ndarray, axes: list[np.ndarray]) -> np.ndarray:
-    table = values.reshape(*map(len, axes), -1)
-    for place, axis in enumerate(axes):
-        table = table - table.take([np.abs(axis).argmin()], place)
-    return table
-
 
 def _chebyshev(ends: np.ndarray, degree: int) -> Rule:
     low, high = ends
@@ -266,7 +241,7 @@ def _chebyshev(ends: np.ndarray, degree: int) -> Rule:
     return Rule.even(nodes)
 
 
-def _checked_order(max_order: int | None) -> int | None:
+def checked_order(max_order: int | None) -> int | None:
     if max_order is not None and not (isinstance(max_order, int | np.integer) and max_order >= 1):
         raise ValueError(f"max_order must be a whole number, 1 or more; got {max_order!r}.")
     return max_order

@@ -10,6 +10,7 @@ import numpy as np
 from ._text import Line, read_lines
 
 _HEADER_LINES = 4
+_NUMBER = " %24.16e"
 # Where the sizes stand among the lines that are not blank: after the title and a comment, or if one of those is blank,
 # or below further remarks.
 _PLACES_OF_SIZES = (2, 1, 0, 3, 4, 5)
@@ -66,11 +67,13 @@ def format_table(
         header = [title, "# Number of grids and data", sizes, f"#   {names}".rstrip()]
     else:
         header = ["# Number of data", sizes, "# Data at the reference geometry"]
-    columns = [*np.meshgrid(*nodes, indexing="ij"), *np.moveaxis(values, -1, 0)]
-    # The lowest mode varies fastest.
-    rows = np.stack([column.ravel(order="F") + 0.0 for column in columns], 1)
-    layout = " {:24.16e}" * len(columns)
-    return "\n".join([*header, *(layout.format(*row) for row in rows.tolist()), ""])
+    # Formatting is most of the cost of a file, so each node is formatted once. The lowest mode varies fastest.
+    places = [""]
+    for axis in nodes:
+        places = [earlier + own for own in (_NUMBER % (node + 0.0) for node in axis.tolist()) for earlier in places]
+    ending = _NUMBER * values.shape[-1] + "\n"
+    numbers = np.moveaxis(values, -1, 0).ravel(order="F") + 0.0
+    return "\n".join([*header, (ending.join(places) + ending) % tuple(numbers.tolist())])
 
 
 def _is_comment(line: Line) -> bool:

@@ -37,19 +37,24 @@ class HermiteMean:
 
     def at_points(self, x: Tensor) -> Tensor:
         """Differentiable to any order."""
-        depth = sum(self._on_lines.shape) + 32 * self._nodes.numel() + len(self.extra_x) * self._form.depth
-        return in_pieces(lambda rows, points: self._at(points[rows]), column_blocks(depth, len(x)), 0, [x])[:, None]
+        is_plain = not (torch.is_grad_enabled() and (x.requires_grad or self._extra_weights.requires_grad))
+        depth = sum(self._on_lines.shape) + 8 * self._nodes.numel()
+        depth += len(self.extra_x) * (8 * x.shape[1] if is_plain else self._form.depth)
+        blocks = column_blocks(depth, len(x))
+        return in_pieces(lambda rows, points: self._at(points[rows], is_plain), blocks, 0, [x])[:, None]
 
     def on_grid(self, target: IncompleteGrid) -> Tensor:
         return in_pieces(lambda rows: self.at_points(target.points(rows.start, rows.stop)), slices(len(target), CHUNK))
 
     def basis(self, x: Tensor) -> Tensor:
         """D x 2 width x m."""
-        return self._equations.basis.functions(self._form.to_nodes(x, self._nodes)[..., 0])
+        return self._equations.basis.functions(self._form.to_nodes(x, self._nodes, 1)[..., 0])
 
-    def _at(self, x: Tensor) -> Tensor:
+    def _at(self, x: Tensor, is_plain: bool) -> Tensor:
         values = self._equations.summed(self._on_lines, self.basis(x))
-        if len(self.extra_x):
+        if len(self.extra_x) and is_plain:
+            values = values + self._form.weighted_values(x, self.extra_x, self._extra_weights)
+        elif len(self.extra_x):
             values = values + self._form.values_with(x, self.extra_x).flatten(1) @ self._extra_weights.flatten()
         return values * self._form.background(x)
 
