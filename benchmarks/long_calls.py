@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.distributions import Uniform
 
 from gpytorch_cuts import AdaptiveDesign, CutsGP, CutsProductKernel, IncompleteGrid, IncompleteGridData
+from gpytorch_cuts._data.data import share_fits
 
 from . import any_kernel, gradients, plugin, solvers, surfaces
 from .adaptive_functions import draw, with_gradients
@@ -23,6 +24,8 @@ SIDE = Uniform(-1.0, 1.0)
 
 
 def fitted(data: IncompleteGridData) -> CutsGP:
+    # A design's data would remember an earlier fit.
+    share_fits(data, {})
     model = CutsGP(data)
     model.fit(progress=False)
     return model

@@ -70,8 +70,8 @@ def unpack_study(arrays: Arrays) -> Study:
 
 
 def checks_of(fields: dict[str, Any]) -> Checks:
-    frame = fields["dipole_frame"]
-    return Checks(**fields | {"dipole_frame": frame and DipoleFrame(*frame)})
+    checks = Checks(**fields)
+    return dataclasses.replace(checks, dipole_frame=checks.dipole_frame and DipoleFrame(*checks.dipole_frame))
 
 
 def has_part(prefix: str, arrays: Arrays) -> bool:

@@ -99,7 +99,7 @@ def tell(study: Study, frames: Any) -> None:
 def forget(study: Study, frames: Any) -> None:
     entries = list(study.all_entries())
     done = [place for place, entry in enumerate(entries) if entry.told]
-    listed = [frames] if isinstance(frames, numbers.Integral | Atoms) else list(frames)
+    listed: list[Any] = [frames] if isinstance(frames, numbers.Integral | Atoms) else list(frames)
     if all(isinstance(one, numbers.Integral) for one in listed):
         places = [done[number] if -len(done) <= number < len(done) else None for number in listed]
     else:
@@ -114,7 +114,7 @@ def forget(study: Study, frames: Any) -> None:
     withdrawn = {place for place in places if place is not None}
     if study.coordinates is not None and study.design.calls:
         # A run's checkpoint would bring them back.
-        points = [entries[place].point for place in withdrawn if entries[place].point is not None]
+        points = [point for place in withdrawn if (point := entries[place].point) is not None]
         study.design.forget(np.reshape(points, (-1, len(study.coordinates.quantiles))))
     for place in withdrawn:
         entry = entries[place]

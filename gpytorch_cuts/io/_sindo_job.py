@@ -129,7 +129,7 @@ def _summed(nodes: Nodes, tables: dict[Cut, np.ndarray], points: np.ndarray) -> 
 
 
 def _checked_modes(modes: Any, num_modes: int) -> list[int]:
-    listed = list(range(num_modes) if modes is None else modes if np.iterable(modes) else [modes])
+    listed: list[Any] = list(range(num_modes) if modes is None else modes if np.iterable(modes) else [modes])
     are_numbers = all(isinstance(mode, numbers.Integral) and not isinstance(mode, bool) for mode in listed)
     if not (listed and are_numbers and min(listed) >= 0 and max(listed) < num_modes):
         raise ValueError(
@@ -140,7 +140,7 @@ def _checked_modes(modes: Any, num_modes: int) -> list[int]:
 
 def _checked_counts(counts: Any, max_order: int) -> list[int]:
     listed = list(counts) if np.iterable(counts) else [counts] * max_order
-    if len(listed) < max_order or not all(isinstance(count, numbers.Integral) and count >= 2 for count in listed):
+    if len(listed) < max_order or not all(isinstance(count, numbers.Integral) and int(count) >= 2 for count in listed):
         raise ValueError(
             f"nodes must be a count of 2 or more, or one for each order up to max_order={max_order}, such as "
             f"(11, 9, 7); got {counts!r}."

@@ -8,6 +8,7 @@ from concurrent.futures import Executor
 import numpy as np
 
 from .._progress import progress_bar
+from .._sampling.attempt import Attempt
 from .._sampling.workers import workers_of
 from ._increments import Cut, Nodes, on_reference
 
@@ -83,7 +84,7 @@ def _values(
 
 def _in_order(function: Function, batches: Iterable[np.ndarray], executor: Executor) -> Iterator[np.ndarray]:
     """As `executor.map`, but with only a few batches held at a time."""
-    workers, waiting, results = workers_of(executor), enumerate(batches), {}
+    workers, waiting, results = workers_of(executor), enumerate(batches), dict[int, Attempt]()
     try:
         for number in itertools.count():
             while number not in results:

@@ -51,7 +51,7 @@ def test_the_error_is_honest(name):
     "name",
     [
         "diffusion",
-        missed("wave", "The intervals, which few extra rows set, cover about 85%."),
+        "wave",
         missed(
             "skewed", "The error is below the rounding of the kernel's variance, so the intervals cover everything."
         ),
