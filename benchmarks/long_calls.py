@@ -25,7 +25,7 @@ SIDE = Uniform(-1.0, 1.0)
 
 def fitted(data: IncompleteGridData) -> CutsGP:
     # A design's data would remember an earlier fit.
-    share_fits(data, {})
+    share_fits(data, None)
     model = CutsGP(data)
     model.fit(progress=False)
     return model

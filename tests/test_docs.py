@@ -35,6 +35,21 @@ def test_snippets_run_without_our_warnings(page, tmp_path):
     run(tmp_path, tmp_path / "page.py")
 
 
+def test_the_chemist_s_queue(tmp_path, monkeypatch, capsys):
+    """Its shell loop, without a process for each step."""
+    step, job = re.findall(r"^```py\n(.*?)^```", (ROOT / "docs/tutorials/chemist.md").read_text("utf-8"), re.S | re.M)
+    monkeypatch.chdir(tmp_path)
+    for folder in "jobs", "done":
+        Path(folder).mkdir()
+    for _ in range(4):
+        exec(step, {})
+        for path in list(Path("jobs").iterdir()):
+            monkeypatch.setattr("sys.argv", ["job.py", str(path), f"done/{path.name}"])
+            exec(job, {})
+            path.unlink()
+    assert float(re.search(r"20 calculations, estimated error (\S+) eV", capsys.readouterr().out)[1]) < 0.01
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):

@@ -79,6 +79,16 @@ def fundamentals() -> str:
     )
 
 
+def batches() -> str:
+    rows = (
+        [row["molecule"], "yes" if row["forces"] else "no", str(row["asked"]), str(row["calculations"])]
+        + [number(row["estimate"]), _coverage(row), number(row["rmse"]), number(row["live"])]
+        for row in read("surface_files", "queue")
+    )
+    heads = ["molecule", "forces", "asked for", "told", "`surface.error`", "coverage", "RMSE", "live run"]
+    return table(heads, rows, 2)
+
+
 def baseline() -> str:
     pairs = zip(*(read("molecules", "baseline", baseline=flag) for flag in (False, True)), strict=True)
     rows = (
@@ -249,4 +259,4 @@ def loops() -> str:
 
 
 BLOCKS = [headline, convergence, surfaces, fundamentals, baseline, on_cuts, off_cuts, designs, functions, sparse]
-BLOCKS += [real_tables, large_tables, noisy, outliers, gradient_designs, surrogate, loops]
+BLOCKS += [real_tables, large_tables, noisy, outliers, gradient_designs, surrogate, loops, batches]

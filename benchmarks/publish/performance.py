@@ -6,6 +6,8 @@ from .. import BENCHMARKS
 from ..records import Row, header, read
 from .markdown import number, paragraphs, percent, small, span, table
 
+_USERS_CORES = 36
+
 
 def origin() -> str:
     """A sentence for each commit and machine that some benchmark ran on."""
@@ -70,9 +72,48 @@ def large() -> str:
 
 
 def threads() -> str:
-    fits = read("fit_speed", "threads")
-    rows = ([row["data"], f"{row['points']:,}", number(row["one"]), number(row["all"])] for row in fits)
-    return table(["data", "points", "one thread", f"{fits[0]['cores']} threads"], rows)
+    def cells(row: Row) -> list[str]:
+        gain = row["one"] / row["all"]
+        serial = min(max((row["cores"] / gain - 1) / (row["cores"] - 1), 0.0), 1.0)
+        estimate = 1 / (serial + (1 - serial) / _USERS_CORES)
+        times = [f"{row['rows']:,}", number(row["one"]), number(row["all"]), f"{gain:.2f}"]
+        return [row["call"], *times, percent(serial), number(estimate)]
+
+    calls, (outputs,) = read("fit_speed", "threads"), read("fit_speed", "outputs")
+    busy, many = read("fit_speed", "beside other work"), read("fit_speed", "oversubscribed")
+    heads = ["call", "rows", "one thread", f"{calls[0]['cores']} threads", "gain", "serial share"]
+    return paragraphs(
+        table([*heads, f"estimated gain on {_USERS_CORES}"], map(cells, calls)),
+        f"Ctrl-C would have waited at most {number(max(row['longest_wait'] for row in calls))} seconds in these. "
+        f"While another process kept one core busy, the first {len(busy)} took "
+        f"{span(row['all'] / row['one'] for row in busy)} times as long with the default threads as with one. On "
+        f"{many[0]['threads']} threads, which outnumber the cores, two of the large fits predict the same to "
+        f"{small(max(row['difference'] for row in many))} of their values' spread, in "
+        f"{span(row['gigabytes_on_many'] / row['gigabytes'] for row in many)} times the memory.",
+        f"A time series of {outputs['outputs']} outputs on {outputs['runs']} runs fits in {number(outputs['seconds'])} "
+        f"seconds on one thread, where one output alone takes {number(outputs['seconds_alone'])}. Its errors are "
+        f"{outputs['error_ratio']:.2f} times those of separate fits in the geometric mean, and "
+        f"{outputs['worst_ratio']:.2f} times at worst.",
+    )
+
+
+def instruction_sets() -> str:
+    rows = (
+        [row["instructions"], number(1e9 * row["seconds"] / row["points"]), percent(row["rate"] / row["matrix_rate"])]
+        for row in read("instruction_sets", "product")
+    )
+    return table(["instructions", "ns a point", "share of the matrix product's rate"], rows)
+
+
+def writing() -> str:
+    rows = (
+        [row["molecule"], ", ".join(map(str, row["nodes"])), "yes" if row["dipoles"] else "no", str(row["modes"])]
+        + [f"{row['points']:,}", number(row["seconds"]), number(row["xtb_seconds"] / row["seconds"])]
+        + [number(row["left_out"])]
+        for row in read("surface_files", "writing")
+    )
+    heads = ["molecule", "nodes", "dipoles", "modes", "points", "seconds", "times xTB's speed", "left out, in cm⁻¹"]
+    return table(heads, rows, 3)
 
 
 def solvers() -> str:
@@ -185,4 +226,4 @@ def overheads() -> str:
 
 
 BLOCKS = [origin, plugin, butadiene, large, threads, solvers, noise, full_grids, gradient_grids, product, overheads]
-BLOCKS += [any_kernel, gaps, few_rows, quick_variances, terrain]
+BLOCKS += [any_kernel, gaps, few_rows, quick_variances, terrain, instruction_sets, writing]

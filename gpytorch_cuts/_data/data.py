@@ -392,7 +392,7 @@ def shared_fits(data: IncompleteGridData) -> dict[bytes | None, Any] | None:
     return data._shared_fits
 
 
-def share_fits(data: IncompleteGridData, fits: dict[bytes | None, Any]) -> None:
+def share_fits(data: IncompleteGridData, fits: dict[bytes | None, Any] | None) -> None:
     data._shared_fits = fits
 
 

@@ -22,7 +22,7 @@ class Entry(NamedTuple):
 
     Attributes:
         asked: the geometry, if the surface chose it.
-        point: its coordinates, if the design has it. That excludes the set-up and whatever is out of range.
+        point: its coordinates, if the design has it. That excludes a set-up's displacements and what is out of range.
     """
 
     asked: np.ndarray | None
@@ -53,7 +53,10 @@ class Rows:
     baseline: Calculation | None
 
     def located(self, entry: Entry) -> Entry:
-        """With its point, if it is a calculation that nobody asked for and lies in the range of the design."""
+        """With its point, if the design can use a calculation that it did not ask for."""
+        if entry.told and entry.asked is not None and np.array_equal(entry.asked, self.coordinates.well.positions):
+            # The middle of a set-up's displacements is also the design's reference.
+            return entry._replace(point=np.zeros(len(self.coordinates.quantiles)))
         if entry.asked is not None or entry.is_set_up:
             return entry
         point = self.coordinates.at(self.placed(entry)[0])

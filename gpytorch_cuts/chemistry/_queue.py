@@ -147,7 +147,7 @@ def _place_of(positions: np.ndarray, entries: Sequence[Entry]) -> int | None:
     misses = distances(positions, np.array([entries[place].asked for place in places]))
     # Several points of a linear molecule are one geometry, and each result is to serve another of them.
     is_near = (misses < _ROUNDED) & (misses < 2 * misses.min() + 1e-7)
-    near = sorted(np.flatnonzero(is_near), key=lambda one: (entries[places[one]].told is not None, misses[one]))
+    near = sorted(np.flatnonzero(is_near), key=lambda one: (not entries[places[one]].is_pending, misses[one]))
     return places[near[0]] if near else None
 
 

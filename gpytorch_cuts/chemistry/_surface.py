@@ -303,5 +303,5 @@ class Surface:
         if study.has_cheap_baseline and not study.cheap_design:
             return False
         _queue.finish_set_up(study)
-        is_told = any(entry.told and entry.point is not None for entry in study.entries)
+        is_told = any(entry.told and entry.point is not None and not entry.is_set_up for entry in study.entries)
         return is_told and len(study.design) > study.design.data.num_extra

@@ -171,6 +171,17 @@ def test_a_set_up_is_asked_for_again_until_it_fixes_the_hessian_and_objects_to_u
     assert (surface.setup_calls, surface.calls) == (7, 0)
 
 
+@pytest.mark.parametrize("lost", [0, 1])
+def test_the_minimum_is_calculated_once_for_the_set_up_and_the_design(lost):
+    surface = Surface(relaxed(), None, forces=True)
+    centre, *others = done(surface.ask())
+    surface.tell(others + [centre] * (not lost))
+    frames = surface.ask(10)
+    assert sum(np.allclose(frame.positions, centre.positions) for frame in frames) == lost and surface.error == np.inf
+    surface.tell(done(frames))
+    assert (surface.calls, surface.setup_calls, surface.pending) == (10, 7 - lost, [])
+
+
 @pytest.mark.parametrize("is_live", [True, False])
 def test_a_loaded_surface_goes_on_with_the_same_calculator_only(is_live, tmp_path):
     checkpoint = tmp_path / "checkpoint"

@@ -1,7 +1,9 @@
 """ASE's calculators as they ship: PySCF's own, MOPAC, which works through files, and sums of them."""
 
+import gc
 import multiprocessing
 import shutil
+import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
@@ -21,6 +23,14 @@ from gpytorch_cuts.chemistry import Surface
 from .common import ground_state
 
 needs_mopac = pytest.mark.skipif(not shutil.which("mopac"), reason="MOPAC is not installed.")
+
+
+@pytest.fixture(autouse=True)
+def without_pyscf_s_open_files():
+    """Left to the collector, they would warn in whichever test comes next, which may count its warnings."""
+    yield
+    with warnings.catch_warnings(action="ignore", category=ResourceWarning):
+        gc.collect()
 
 
 def hartree_fock(atoms, basis="sto-3g", **options):
