@@ -57,7 +57,7 @@ class Rows:
         if entry.told and entry.asked is not None and np.array_equal(entry.asked, self.coordinates.well.positions):
             # The middle of a set-up's displacements is also the design's reference.
             return entry._replace(point=np.zeros(len(self.coordinates.quantiles)))
-        if entry.asked is not None or entry.is_set_up:
+        if entry.asked is not None or entry.is_set_up or entry.told is None:
             return entry
         point = self.coordinates.at(self.placed(entry)[0])
         return entry._replace(point=point if self.coordinates.is_in_range(point) else None)

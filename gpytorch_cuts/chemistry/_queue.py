@@ -112,10 +112,10 @@ def forget(study: Study, frames: Any) -> None:
             "Pass frames of surface.calculations, or their numbers in that list."
         )
     withdrawn = {place for place in places if place is not None}
-    if study.coordinates is not None and study.design.calls:
+    points = [point for place in withdrawn if (point := entries[place].point) is not None]
+    if points and study.design.calls:
         # A run's checkpoint would bring them back.
-        points = [point for place in withdrawn if (point := entries[place].point) is not None]
-        study.design.forget(np.reshape(points, (-1, len(study.coordinates.quantiles))))
+        study.design.forget(np.array(points))
     for place in withdrawn:
         entry = entries[place]
         # The set-up cannot do without a geometry, so it asks for it again.

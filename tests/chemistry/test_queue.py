@@ -161,14 +161,15 @@ def test_a_set_up_is_asked_for_again_until_it_fixes_the_hessian_and_objects_to_u
     atoms.positions *= 1.02
     surface = Surface(atoms, None, forces=True)
     first = surface.ask(100)
-    surface.tell(done(first[:3]))
+    surface.tell(done([*first[:3], molecule("H2O")]))
+    surface.forget(-1)
     assert (len(first), len(surface.ask(100)), surface.error) == (7, 4, np.inf)
     with pytest.raises(RuntimeError, match="ask and tell"):
         surface.predict(atoms)
     surface.tell(done(surface.pending))
     with pytest.warns(RuntimeWarning, match="taken as relaxed"):
         assert len(surface.ask(10)) == 10
-    assert (surface.setup_calls, surface.calls) == (7, 0)
+    assert (surface.setup_calls, surface.calls, len(surface.calculations)) == (7, 1, 7)
 
 
 @pytest.mark.parametrize("lost", [0, 1])
@@ -209,7 +210,7 @@ def test_the_calculations_of_a_run_are_the_calculator_s_own(baseline):
         assert frame.info["surface_set_up"] or "dipole" in frame.calc.results
         for name, value in frame.calc.results.items():
             np.testing.assert_allclose(value, again.calc.results[name], atol=2e-4)
-    surface.forget(frames[-1])
+    surface.forget(frames[-1] if baseline else frames[0])
     assert len(surface.calculations) == len(frames) - 1 and error_of(surface) < 30 * units.invcm
 
 
