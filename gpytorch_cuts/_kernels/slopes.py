@@ -144,9 +144,8 @@ class _ProductForm(AnchoredForm):
         self._offsets = _offsets(function)
 
     def log_backgrounds(self, coordinates: Tensor) -> Tensor:
-        values, slopes = (self._slopes(self._reference, coordinates, 2) + self._offsets * _VALUES)[:, 0, :, 0].unbind(
-            -1
-        )
+        with_reference = self._slopes(self._reference, coordinates, 1) + self._offsets * _VALUES[:1]
+        values, slopes = with_reference[:, 0, :, 0].unbind(-1)
         return torch.stack([values.log(), slopes / values], -1)
 
     def mode_backgrounds(self, x: Tensor) -> Tensor:

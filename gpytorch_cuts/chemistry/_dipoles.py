@@ -20,7 +20,7 @@ _TURN, _SHIFT = 0.3, 0.2
 _MISS = 0.3
 #: In e Å, about the largest dipole that a small molecule has about its centre of mass.
 _LARGEST = 2.5
-#: The charges that told dipoles are tried with. Any frame but the likeliest must leave this much less unexplained.
+#: The charges that told dipoles are tried with. Any frame but the expected one must leave this much less unexplained.
 _CHARGES, _CLEARLY = range(-4, 5), 2.0
 
 
@@ -74,37 +74,52 @@ def inferred_frame(data: IncompleteGridData, coordinates: Coordinates) -> Dipole
     return DipoleFrame(_evident_charge(known_dipoles(data)[1], coordinates.well.centre))
 
 
-def told_frame(atoms: Atoms, rows: Rows, entries: Sequence[Entry]) -> DipoleFrame:
-    """The frame in which the calculations' dipoles are most nearly linear in the coordinates."""
-    known = [entry for entry in entries if entry.point is not None and entry.told and entry.told.dipole is not None]
-    if not known:
-        return DipoleFrame(0)
-    first = known[0].told
-    assert first is not None and first.dipole is not None
-    centre = np.average(first.positions, 0, rows.coordinates.well.masses)
-    likeliest = DipoleFrame(declared_charge(atoms) or _evident_charge(first.dipole[None], centre))
-    linear = np.column_stack([np.ones(len(known)), np.array([entry.point for entry in known])])
+class ToldDipoles:
+    """Those of the design's calculations, each in the program's own axes.
 
-    def unexplained(frame: DipoleFrame) -> float:
-        dipoles = np.array([about_the_well(rows, entry, frame) for entry in known])
-        misses = dipoles - linear @ np.linalg.lstsq(linear, dipoles)[0]
-        return (np.sqrt(np.mean(misses**2)) + _NOISE) * (1 if frame == likeliest else _CLEARLY)
+    Attributes:
+        places: of the entries that have one.
+    """
 
-    return min([likeliest, *map(DipoleFrame, _CHARGES), DipoleFrame(0, has_own_axes=True)], key=unexplained)
+    def __init__(self, rows: Rows, entries: Sequence[Entry]) -> None:
+        self._well = rows.coordinates.well
+        self.places: list[int] = []
+        points, dipoles, centres, rotations = [], [], [], []
+        for place, entry in enumerate(entries):
+            if entry.point is not None and entry.told and entry.told.dipole is not None:
+                self.places.append(place)
+                points.append(entry.point)
+                dipoles.append(entry.told.dipole)
+                centres.append(np.average(entry.told.positions, 0, self._well.masses))
+                rotations.append(rows.placed(entry)[1])
+        self._points = np.array(points)
+        self._dipoles, self._centres = np.reshape(dipoles, (-1, 3)), np.reshape(centres, (-1, 3))
+        self._rotations = np.reshape(rotations, (-1, 3, 3))
 
+    def about_the_well(self, frame: DipoleFrame) -> np.ndarray:
+        """What the program would have given with the molecule placed as the well is."""
+        if frame.has_own_axes:
+            return self._dipoles
+        own = self._dipoles - frame.charge * self._centres
+        return (own[:, None] @ self._rotations)[:, 0] + frame.charge * self._well.centre
 
-def about_the_well(rows: Rows, entry: Entry, frame: DipoleFrame) -> np.ndarray:
-    """The dipole that the program would have given with the molecule placed as the well is."""
-    assert entry.told is not None and entry.told.dipole is not None
-    if frame.has_own_axes:
-        return entry.told.dipole
-    well = rows.coordinates.well
-    own = entry.told.dipole - frame.charge * np.average(entry.told.positions, 0, well.masses)
-    return own @ rows.placed(entry)[1] + frame.charge * well.centre
+    def likeliest_frame(self, atoms: Atoms) -> DipoleFrame:
+        """The one in which they are most nearly linear in the coordinates."""
+        if not self.places:
+            return DipoleFrame(0)
+        expected = DipoleFrame(declared_charge(atoms) or _evident_charge(self._dipoles[:1], self._centres[0]))
+        linear = np.column_stack([np.ones(len(self._points)), self._points])
+
+        def unexplained(frame: DipoleFrame) -> float:
+            dipoles = self.about_the_well(frame)
+            misses = dipoles - linear @ np.linalg.lstsq(linear, dipoles)[0]
+            return (np.sqrt(np.mean(misses**2)) + _NOISE) * (1 if frame == expected else _CLEARLY)
+
+        return min([expected, *map(DipoleFrame, _CHARGES), DipoleFrame(0, has_own_axes=True)], key=unexplained)
 
 
 def moved(geometry: np.ndarray, seed: int) -> np.ndarray:
-    """Turned and shifted enough for `told_frame` to see how the dipole follows."""
+    """Turned and shifted enough for `ToldDipoles` to see how the dipole follows."""
     axis, direction = Rotation.random(random_state=seed).as_matrix()[:2]
     centre = geometry.mean(0)
     return Rotation.from_rotvec(3 * _TURN * axis).apply(geometry - centre) + centre + 2 * _SHIFT * direction

@@ -45,7 +45,7 @@ def fit(study: Study, frame: DipoleFrame | None, progress: bool, may_be_early: b
 def fit_as_told(study: Study) -> Outcome:
     """With no calculator at hand."""
     study.settle_rounding()
-    frame = study.dipole_frame(study.all_entries()) if len(known_dipoles(study.design.data)[0]) else None
+    frame = study.dipole_frame() if len(known_dipoles(study.design.data)[0]) else None
     if frame is not None and frame.has_own_axes:
         warnings.warn(OWN_AXES, RuntimeWarning, stacklevel=4)
     return fit(study, frame, progress=False, may_be_early=True)

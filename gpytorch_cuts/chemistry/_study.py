@@ -9,11 +9,11 @@ from ase import Atoms
 from .. import AdaptiveDesign
 from ._calculation import Calculation
 from ._coordinates import Coordinates
-from ._dipoles import DipoleFrame, about_the_well, told_frame
+from ._dipoles import DipoleFrame, ToldDipoles
 from ._frames import distances
 from ._ledger import Entry, Rows
 from ._one_well import describe_other_wells
-from ._potential import Potential, PotentialCalculator
+from ._potential import Potential
 from ._symmetry import point_group
 from ._well import Well
 
@@ -68,11 +68,9 @@ class Study:
     entries: list[Entry] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        #: What is taken off every calculation. A job puts any cheap calculator here.
+        #: What is taken off every calculation: `lower` or a cheap calculator. The job that holds the study sets it.
         self.baseline: Calculation | None = None
-        if self.lower is not None:
-            self.baseline = Calculation(self.atoms, PotentialCalculator(self.lower), True, False, False)
-        #: The design of that cheap calculator's own surface.
+        #: The design of a cheap calculator's own surface.
         self.cheap_design: AdaptiveDesign | None = None
         self._design: AdaptiveDesign | None = None
 
@@ -135,9 +133,12 @@ class Study:
             designs = [self._design_of(self.entries, as_asked) for as_asked in (False, True)]
             self._design = min(designs, key=lambda design: design.error)
 
-    def dipole_frame(self, entries: Sequence[Entry]) -> DipoleFrame:
-        """As a run has measured it, or else as these calculations show it."""
-        return self.checks.dipole_frame or told_frame(self.atoms, self.rows, entries)
+    def dipole_frame(self) -> DipoleFrame:
+        """As a run has measured it, or else as the calculations show it."""
+        return self._frame_of(ToldDipoles(self.rows, self.all_entries()))
+
+    def _frame_of(self, dipoles: ToldDipoles) -> DipoleFrame:
+        return self.checks.dipole_frame or dipoles.likeliest_frame(self.atoms)
 
     def _design_of(self, entries: Sequence[Entry], as_asked: bool) -> AdaptiveDesign:
         rows = self.rows
@@ -145,13 +146,14 @@ class Study:
         known = [entry for entry in entries if entry.point is not None and not entry.is_pending]
         if not known:
             return design
-        points, frame = np.array([entry.point for entry in known]), self.dipole_frame(known)
+        points = np.array([entry.point for entry in known])
         values, slopes = np.full((len(known), 1 + 3 * self.with_dipoles), np.nan), np.full(points.shape, np.nan)
         for row, entry in enumerate(known):
             if entry.told is not None:
                 values[row, 0], slopes[row] = rows.energy_and_slopes(entry, as_asked)
-                if self.with_dipoles and entry.told.dipole is not None:
-                    values[row, 1:] = about_the_well(rows, entry, frame)
+        if self.with_dipoles:
+            dipoles = ToldDipoles(rows, known)
+            values[dipoles.places, 1:] = dipoles.about_the_well(self._frame_of(dipoles))
         design.tell(points, values, slopes if self.with_forces else None)
         return design
 

@@ -134,7 +134,7 @@ class Surface:
         masses, other._job, frame = checked_masses(masses, outcome.atoms), None, None
         if self._job is not None:
             study = self._job.study.copy()
-            study.masses, frame = masses, study.dipole_frame(study.entries)
+            study.masses, frame = masses, study.dipole_frame()
             other._job = self._job.for_study(study)
         other._outcome = isotopologue(outcome, masses, frame)
         return other
