@@ -12,7 +12,7 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, wait
 from contextlib import AbstractContextManager, contextmanager
-from contextvars import copy_context
+from contextvars import ContextVar, copy_context
 from functools import cache, partial
 from queue import SimpleQueue
 from threading import Thread
@@ -22,10 +22,14 @@ import numpy as np
 import torch
 
 _WORK_PER_THREAD = 100_000
+#: One of torch's own threads needs this many times the work, to pay for the spinning that follows.
+_SPINNING_COST = 5
 #: The entries of a piece of a long vector. A few such pieces stay in a core's cache from one operation to the next.
 PIECE = 1 << 16
 
 _SETTERS = "omp_set_num_threads", "MKL_Set_Num_Threads_Local"
+#: The user's count of threads, while torch is held to fewer.
+_ALLOWED: ContextVar[int] = ContextVar("allowed_threads", default=0)
 _FIRST_PROCESS = os.getpid()
 _CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _Inbox = SimpleQueue[tuple[Callable[[], object], Future[None]]]
@@ -35,20 +39,32 @@ Result = TypeVar("Result")
 
 def thread_count(work: float) -> int:
     """How many threads are worth starting for about `work` simple operations."""
-    return max(1, min(torch.get_num_threads(), int(work // _WORK_PER_THREAD)))
+    return max(1, min(_allowed_count(), int(work // _WORK_PER_THREAD)))
+
+
+def _allowed_count() -> int:
+    return _ALLOWED.get() or torch.get_num_threads()
+
+
+def threads_for(work: float) -> AbstractContextManager[None]:
+    """For a stretch of code in which torch's operations take up to about `work` simple ones each.
+
+    Torch hands even small operations to all its threads, which then spin, and on a busy machine each waits for the
+    slowest. A step within the stretch that names its own work may still take all the threads that the user allows.
+    """
+    return _torch_threads(thread_count(work / _SPINNING_COST), _allowed_count())
+
+
+def threads_at_most(count: int) -> AbstractContextManager[None]:
+    count = min(count, _allowed_count())
+    return _torch_threads(count, count)
 
 
 @contextmanager
-def threads_at_most(count: int) -> Iterator[None]:
-    """For the calling thread alone. `torch.set_num_threads` would also reach threads that start meanwhile.
-
-    Torch hands even small operations to all its threads, and on a busy machine each then waits for the slowest.
-    """
-    before = torch.get_num_threads()
-    if count >= before:
-        yield
-        return
-    set_openmp, set_mkl = (getattr(_libraries(), name, int) for name in _SETTERS)
+def _torch_threads(count: int, allowed: int) -> Iterator[None]:
+    """For the calling thread alone. `torch.set_num_threads` would also reach threads that start meanwhile."""
+    before, token = torch.get_num_threads(), _ALLOWED.set(allowed)
+    set_openmp, set_mkl = (getattr(_libraries(), name, int) if count != before else int for name in _SETTERS)
     set_openmp(count)
     before_in_mkl = set_mkl(count)
     try:
@@ -56,11 +72,7 @@ def threads_at_most(count: int) -> Iterator[None]:
     finally:
         set_mkl(before_in_mkl)
         set_openmp(before)
-
-
-def threads_for(work: float) -> AbstractContextManager[None]:
-    """For a stretch of code whose largest steps take about `work` simple operations."""
-    return threads_at_most(thread_count(work))
+        _ALLOWED.reset(token)
 
 
 @cache

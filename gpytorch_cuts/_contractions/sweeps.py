@@ -81,13 +81,18 @@ def gather(tree: Tree, factors: np.ndarray, weights: np.ndarray | None, vectors:
         len(tree.top.order),
         parts,
     )
-    return finish_down(tree.interface, factors, stages.sum(0) if parts > 1 else stages[0], own)
+    return finish_down(tree.interface, factors, added_up(stages), own)
 
 
 def scatter_parts(tree: Tree, columns: int) -> int:
     """Threads for a loop in which each needs its own stages: few enough that summing them stays cheap."""
     tops = len(tree.top.order)
     return min(thread_count(tops * columns), max(1, tops // (2 * len(tree.interface.order) + 1)))
+
+
+def added_up(parts: np.ndarray) -> np.ndarray:
+    """The threads' own stages, which are along the first axis. Torch, unlike NumPy, adds them on all threads."""
+    return torch.from_numpy(parts).sum(0).numpy() if len(parts) > 1 else parts[0]
 
 
 def transform_cuts(layout: Layout, matrices: np.ndarray, vectors: Tensor) -> Tensor:

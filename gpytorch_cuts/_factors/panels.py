@@ -3,12 +3,17 @@
 Matrices may have batch dimensions. Of a symmetric one, only the lower triangle is read.
 """
 
+from contextlib import AbstractContextManager
+
 import torch
 from torch import Tensor
 
 from .._contractions.autograd import slices
+from .._threads import threads_for
 
 _FLOPS_PER_STEP = 2e10
+#: LAPACK does about this many in the time of one simple operation on an entry of a vector.
+_FLOPS_PER_OPERATION = 100
 #: The rows in a step of a symmetric product. More would waste work above the diagonal.
 _PANEL = 384
 
@@ -17,7 +22,8 @@ def cholesky(matrix: Tensor) -> tuple[Tensor, bool]:
     """The lower factor, and whether there is none."""
     size = matrix.shape[-1]
     if size**3 / 3 <= _FLOPS_PER_STEP:
-        lower, failed = torch.linalg.cholesky_ex(matrix)
+        with _threads_for_flops(matrix.numel() * size / 3):
+            lower, failed = torch.linalg.cholesky_ex(matrix)
         return lower, bool(failed.any())
     lower, first, second = torch.zeros_like(matrix), slice(size // 2), slice(size // 2, size)
     lower[..., first, first], has_failed = cholesky(matrix[..., first, first])
@@ -30,7 +36,9 @@ def cholesky(matrix: Tensor) -> tuple[Tensor, bool]:
 
 def solve(triangular: Tensor, rhs: Tensor, upper: bool = False) -> Tensor:
     """Differentiable."""
-    parts = [torch.linalg.solve_triangular(triangular, rhs[..., own], upper=upper) for own in _columns(triangular, rhs)]
+    with _threads_for_flops(triangular.numel() * rhs.shape[-1]):
+        columns = _columns(triangular, rhs)
+        parts = [torch.linalg.solve_triangular(triangular, rhs[..., own], upper=upper) for own in columns]
     return parts[0] if len(parts) == 1 else torch.cat(parts, -1)
 
 
@@ -38,8 +46,9 @@ def inverse(lower: Tensor) -> Tensor:
     """Of the matrix that has this Cholesky factor."""
     size = lower.shape[-1]
     if 2 * size**3 / 3 <= _FLOPS_PER_STEP:
-        # It is symmetric, and LAPACK's order is that of the transpose.
-        return torch.cholesky_inverse(lower).mT
+        with _threads_for_flops(2 * lower.numel() * size / 3):
+            # It is symmetric, and LAPACK's order is that of the transpose.
+            return torch.cholesky_inverse(lower).mT
     result, first, second = lower.new_empty(lower.shape), slice(size // 2), slice(size // 2, size)
     response = solve(lower[..., first, first].mT, lower[..., second, first].mT, upper=True)
     result[..., second, second] = inverse(lower[..., second, second])
@@ -51,15 +60,17 @@ def inverse(lower: Tensor) -> Tensor:
 
 def set_product(target: Tensor, left: Tensor, right: Tensor, sign: float) -> Tensor:
     """Write sign * left @ right into `target`."""
-    for own in _columns(left, right):
-        torch.mul(left @ right[..., own], sign, out=target[..., own])
+    with _threads_for_flops(2 * left.numel() * right.shape[-1]):
+        for own in _columns(left, right):
+            torch.mul(left @ right[..., own], sign, out=target[..., own])
     return target
 
 
 def add_lower_product(target: Tensor, left: Tensor, right: Tensor, sign: float) -> Tensor:
     """Add sign * left @ right to the lower triangle of `target`; torch has no symmetric product of its own."""
-    for rows in slices(target.shape[-1], _PANEL):
-        target[..., rows, : rows.stop].add_(left[..., rows, :] @ right[..., : rows.stop], alpha=sign)
+    with _threads_for_flops(left.numel() * right.shape[-1]):
+        for rows in slices(target.shape[-1], _PANEL):
+            target[..., rows, : rows.stop].add_(left[..., rows, :] @ right[..., : rows.stop], alpha=sign)
     return target
 
 
@@ -70,3 +81,7 @@ def mirrored(matrix: Tensor) -> Tensor:
 
 def _columns(left: Tensor, right: Tensor) -> list[slice]:
     return slices(right.shape[-1], int(_FLOPS_PER_STEP / (2 * left.numel() + 1))) or [slice(0)]
+
+
+def _threads_for_flops(flops: float) -> AbstractContextManager[None]:
+    return threads_for(flops / _FLOPS_PER_OPERATION)

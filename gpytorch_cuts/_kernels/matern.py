@@ -52,7 +52,7 @@ class MaternShapes(NamedTuple):
 
     def factors(self) -> tuple[Part, ...]:
         return tuple(
-            Given(_NAME, (mode,), partial(looked_up, partial(self.factor, mode)), spacing.is_stationary)
+            Given(_NAME, (mode,), partial(looked_up, partial(self.factor, mode)), spacing.is_stationary, is_pure=True)
             for mode, spacing in enumerate(self.spacings)
         )
 
@@ -60,6 +60,7 @@ class MaternShapes(NamedTuple):
 class RadialMixture(Part):
     """Once it is split, its values are those of a finite sum of RBF kernels, as the solver has them."""
 
+    is_pure = True
     is_split_for_paths = True
     _as_split: Mixture | None = None
 

@@ -31,9 +31,11 @@ class Part(ABC):
         is_stationary: whether it is certain to depend on the difference of two points alone.
         splits_everywhere: whether `split` holds off the grid too.
         is_split_for_paths: whether sample paths take its terms, although each costs as much as a whole product.
+        is_pure: whether it runs none of the user's code, and so may be evaluated on several threads at once.
     """
 
     is_stationary = False
+    is_pure = False
     splits_everywhere = True
     is_split_for_paths = False
 
@@ -93,11 +95,17 @@ class Given(Part):
     """A part that is only a function of (a, b, paired)."""
 
     def __init__(
-        self, name: str, columns: tuple[int, ...], function: Callable[..., Tensor], is_stationary: bool = False
+        self,
+        name: str,
+        columns: tuple[int, ...],
+        function: Callable[..., Tensor],
+        is_stationary: bool = False,
+        is_pure: bool = False,
     ):
         super().__init__(name, columns)
         self._function = function
         self.is_stationary = is_stationary
+        self.is_pure = is_pure
 
     def values(self, a: Tensor, b: Tensor, paired: bool) -> Tensor:
         return self._function(a, b, paired)
@@ -119,6 +127,7 @@ class _Member(Part):
         super().__init__(part.name, part.columns)
         self.splits_everywhere = part.splits_everywhere
         self.is_split_for_paths = part.is_split_for_paths
+        self.is_pure = part.is_pure
         self._part = part
         self._batch_shape = batch_shape
         self._number = number
@@ -157,6 +166,10 @@ class SumFunction:
             for weight, parts in self.terms
         ]
         return other
+
+    @property
+    def is_pure(self) -> bool:
+        return all(part.is_pure for term in self.terms for part in term.parts)
 
     def _sum(self, x1: Tensor, x2: Tensor, paired: bool) -> Tensor:
         batch = torch.broadcast_shapes(self.batch_shape, x1.shape[:-2], x2.shape[:-2])

@@ -21,6 +21,8 @@ _ROUNDING = 1e-14
 class _Scaled(Part):
     """A part with one number for each of its inputs: `scales` is ... x 1 x c."""
 
+    is_pure = True
+
     def __init__(self, name: str, columns: tuple[int, ...], scales: Tensor) -> None:
         super().__init__(name, columns)
         self.scales = scales.double().expand(*scales.shape[:-1], len(columns))

@@ -25,7 +25,7 @@ class GradientRegression(Regression):
 
     @property
     def work(self) -> float:
-        return (self.count * (1 + self.data.grid.num_modes)) ** 2
+        return super().work * (1 + self.data.grid.num_modes)
 
     def residual_table(self) -> Tensor:
         """The `GradientRows.table`, less the mean."""

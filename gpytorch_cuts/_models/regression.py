@@ -51,8 +51,8 @@ class Regression:
 
     @property
     def work(self) -> float:
-        """About the simple operations in a fit's largest step. For few rows that is on a dense matrix."""
-        return self.count**2
+        """About the simple operations in a pass over the rows, or over the extra rows' covariances with them."""
+        return self.count * (1 + len(self.data.extra_x))
 
     @property
     def is_noise_free(self) -> bool:

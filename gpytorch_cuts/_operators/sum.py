@@ -47,17 +47,24 @@ class SumOperator(Operator):
 
     Args:
         kernel: gives the unscaled sum between two batches of points. Only the preconditioner uses it.
+        is_pure: whether several threads may call that at once.
     """
 
     cross_map = None
 
     def __init__(
-        self, terms: Sequence[Operator], scale: Tensor, sites: Sites, kernel: Callable[[Tensor, Tensor], Tensor]
+        self,
+        terms: Sequence[Operator],
+        scale: Tensor,
+        sites: Sites,
+        kernel: Callable[[Tensor, Tensor], Tensor],
+        is_pure: bool = False,
     ) -> None:
         self.terms = terms
         self.scale = scale
         self.sites = sites
         self.kernel = kernel
+        self.is_pure = is_pure
 
     @property
     def size(self) -> int:
@@ -77,7 +84,7 @@ class SumOperator(Operator):
 
     def with_parameters(self, parameters: Sequence[Tensor]) -> Self:
         terms = [term.with_parameters(own) for term, own in self._by_term(parameters)]
-        return type(self)(terms, parameters[-1], self.sites, self.kernel)
+        return type(self)(terms, parameters[-1], self.sites, self.kernel, self.is_pure)
 
     def scale_derivative(self, gradient: Parameters) -> Tensor:
         return gradient[-1] * self.scale

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._contractions.autograd import slices
 from .._grid.tensor_grid import TensorGrid
+from .._threads import in_parallel, thread_count
 from .operator import Operator, Parameters, added
 
 #: Entries of the vectors that are multiplied together, so as to stay in the cache.
@@ -150,15 +151,16 @@ class TensorOperator(Operator):
             tensor = one.apply(prepared, tensor)
         return (tensor if self._maps else self._weight * tensor).expand(-1, *self._shape).reshape(rows.shape)
 
-    def _blocks(self, count: int) -> list[slice]:
+    def _blocks(self, count: int, threads: int = 1) -> list[slice]:
         # A large table is read once for each block, so it is worth as many entries.
-        return slices(count, max(_CACHED_ENTRIES, *(table.numel() for table in self.parameters)) // self.size)
+        entries = max(_CACHED_ENTRIES, *(table.numel() for table in self.parameters))
+        return slices(count, min(entries // self.size, math.ceil(count / threads)))
 
     def multiply(self, vectors: Tensor) -> Tensor:
         rows = vectors.T.contiguous()
         result = torch.empty_like(rows)
-        for block in self._blocks(len(rows)):
-            result[block] = self._product(rows[block])
+        blocks = self._blocks(len(rows), thread_count(rows.numel()))
+        in_parallel(lambda block: result[block].copy_(self._product(rows[block])), blocks, rows.numel())
         return result.T
 
     def gradient(self, left: Tensor, right: Tensor) -> Parameters:

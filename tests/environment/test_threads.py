@@ -6,6 +6,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar
 
+import gpytorch
 import numpy as np
 import pytest
 import torch
@@ -13,9 +14,11 @@ import torch
 from benchmarks import surfaces
 from benchmarks.adaptive_functions import with_gradients
 from benchmarks.timing import threads
-from gpytorch_cuts import CutsGP, IncompleteGrid, IncompleteGridData, _threads
+from gpytorch_cuts import CutsGP, CutsKernel, IncompleteGrid, IncompleteGridData, _threads
 from gpytorch_cuts._contractions.lines import build_lines, point_slots
-from gpytorch_cuts._threads import in_parallel, run_split, threads_at_most
+from gpytorch_cuts._factors.iterative import vecchia
+from gpytorch_cuts._threads import in_parallel, run_split, thread_count, threads_at_most, threads_for
+from tests.wrapper.cases import Model
 
 
 def test_the_parts_run_at_once_on_threads_that_are_reused():
@@ -96,6 +99,45 @@ def test_a_limit_holds_in_its_own_thread_alone(team):
     with ThreadPoolExecutor(1) as pool, threads_at_most(1):
         assert torch.get_num_threads() == 1 and pool.submit(torch.get_num_threads).result() == team
     assert torch.get_num_threads() == team
+
+
+def test_a_large_step_within_a_stretch_of_small_ones_gets_the_users_threads(team):
+    with threads_for(1.0):
+        assert torch.get_num_threads() == 1 and thread_count(1e9) == team
+        with threads_for(1e9):
+            assert torch.get_num_threads() == team
+        assert in_parallel(lambda _: thread_count(1e9), range(team), work=1e9) == [1] * team
+    with threads_at_most(1), threads_for(1e9):
+        assert torch.get_num_threads() == 1
+    assert torch.get_num_threads() == team
+
+
+class WatchedKernel(gpytorch.kernels.MaternKernel):
+    callers = frozenset()
+
+    def forward(self, *arguments, **options):
+        self.callers |= {threading.get_ident()}
+        return super().forward(*arguments, **options)
+
+
+@pytest.mark.parametrize("is_own", [False, True])
+def test_neighbours_are_conditioned_on_many_threads_but_a_users_code_stays_on_one(is_own, monkeypatch):
+    x = torch.cartesian_prod(*[torch.linspace(0, 1, 56, dtype=torch.float64)] * 2)
+    x = x[(x - 0.5).abs().amax(1) > 0.28]
+    y, base = x.sum(1).sin(), (WatchedKernel if is_own else gpytorch.kernels.MaternKernel)(1.5, active_dims=[0])
+    kernel = CutsKernel(base + gpytorch.kernels.MaternKernel(0.5)).double()
+    works, share = [], vecchia.in_parallel
+    monkeypatch.setattr(vecchia, "in_parallel", lambda *arguments: works.append(arguments[2]) or share(*arguments))
+    monkeypatch.setattr(vecchia, "_ENTRIES", 20_000)
+    monkeypatch.setattr(vecchia, "_QR_ROWS", 100)
+    monkeypatch.setattr(_threads, "_WORK_PER_THREAD", 50)
+    with threads(3), torch.no_grad():
+        expected = torch.linalg.solve(kernel.base_kernel(x).to_dense() + 0.01 * torch.eye(len(x)).double(), y)
+        model = Model(x, y, kernel, 0.01)
+        solution = model.likelihood(model(x)).lazy_covariance_matrix.evaluate_kernel().solve(y)
+    torch.testing.assert_close(solution, expected, rtol=0, atol=1e-7)
+    assert works and (0 in works) == is_own
+    assert not is_own or base.callers == {threading.get_ident()}
 
 
 @pytest.mark.parametrize("kind", ["exact", "noisy", "gradients"])

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..._compilation import lean_loop
 from ..._contractions.compiled import simd
 from ..._contractions.compiled.simd import LANES
-from ..._contractions.sweeps import finish_down, rising_stages, scatter_parts
+from ..._contractions.sweeps import added_up, finish_down, rising_stages, scatter_parts
 from ..._contractions.tree import Points, Tree
 from ..._threads import run_split
 from ..minres import Estimate, estimate_logdet, minres
@@ -90,7 +90,7 @@ class KrylovBlocks:
             len(top.order),
             parts,
         )
-        sent = sent.sum(0) if parts > 1 else sent[0]
+        sent = added_up(sent)
         first = finish_down(interface, saddle.ones, sent[0], torch.from_numpy(values[-1]) / saddle.noise)
         second = finish_down(interface, saddle.slopes, sent[1], torch.from_numpy(weights[-1]) * -self._signal)
         return self._reduce(torch.stack([first + lower, second + upper]))

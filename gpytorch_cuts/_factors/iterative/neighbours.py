@@ -9,14 +9,17 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
+from ..._contractions.autograd import slices
 from ..._grid.grid import IncompleteGrid
 from ..._operators.sum import Sites
+from ..._threads import in_parallel
 
 #: A block of neighbours has this many rows of its own, and is conditioned on this many.
 _CHILDREN = 16
 _PARENTS = 96
 #: They are chosen among this many neighbours of each.
 _SEARCHED = 64
+_BLOCKS_PER_SEARCH = 64
 #: A cut is conditioned on the cuts under it, unless any has more points than this with them.
 _LARGEST_CUT = 1024
 #: The number of distances along an input at which its correlation is measured.
@@ -120,17 +123,23 @@ def _by_distance(points: np.ndarray, first: int) -> Plan:
         children = np.pad(level, (0, -len(level) % _CHILDREN), constant_values=count).reshape(-1, _CHILDREN)
         starts = len(order) + _CHILDREN * np.arange(len(children))
         order = np.append(order, level)
-        parents = _nearest_earlier(points[order], points[np.where(children < count, children, children[:, :1])], starts)
+        parents = _parents(points[order], points[np.where(children < count, children, children[:, :1])], starts)
         members.append(np.hstack([np.append(order, count)[parents], children]))
     return Plan([Blocks(np.vstack(members), _CHILDREN)], order)
 
 
-def _nearest_earlier(points: np.ndarray, children: np.ndarray, starts: np.ndarray) -> np.ndarray:
+def _parents(points: np.ndarray, children: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    tree, pieces = KDTree(points), slices(len(children), _BLOCKS_PER_SEARCH)
+    work = children.size * _SEARCHED
+    return np.vstack(in_parallel(lambda own: _nearest_earlier(tree, children[own], starts[own]), pieces, work))
+
+
+def _nearest_earlier(tree: KDTree, children: np.ndarray, starts: np.ndarray) -> np.ndarray:
     """For each block of children, its parents among the points before its start, or -1.
 
     Every child has its nearest before any has its second, so that none at the block's edge goes without.
     """
-    nearest = KDTree(points).query(children, _SEARCHED)[1]
+    nearest = tree.query(children, _SEARCHED)[1]
     is_earlier = nearest < starts[:, None, None]
     ranks = np.where(is_earlier, is_earlier.cumsum(2), _SEARCHED + 1).reshape(len(children), -1)
     # Sorted by row and then by rank, a row's first entry is its best.

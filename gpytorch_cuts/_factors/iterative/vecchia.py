@@ -18,6 +18,7 @@ from ..._contractions.autograd import slices
 from ..._contractions.tensors import take_rows
 from ..._memory import require_memory
 from ..._operators.operator import Operator
+from ..._threads import in_parallel, thread_count
 from ..cholesky import singular
 from ..minres import rademacher
 from ..observed import Observed
@@ -32,6 +33,9 @@ _LEAST_PIVOT = 1e-10
 _JITTERS = 1e-14, 1e-12, 1e-10, 1e-8, 1e-6
 #: Numbers held at once for a batch of blocks.
 _ENTRIES = 1 << 18
+#: The rows of Z that are made orthogonal together.
+_QR_ROWS = 4096
+_PIECES_PER_THREAD = 4
 #: For each row: G, F and their copies, and the vectors of an iteration.
 _BYTES_PER_ROW = 8000
 
@@ -67,11 +71,12 @@ class VecchiaWhitening(Whitening):
         points, noise = _padded(points), _padded(self._noise[:, 0])
         smooth = _low_rank(kernel, points, plan.spread[: _CANDIDATES_PER_PIVOT * rank], rank)
         try:
-            self._rows = [_conditioned(blocks, kernel, points, smooth, noise) for blocks in plan.blocks]
+            self._rows = [_conditioned(blocks, kernel, points, smooth, noise, grid.is_pure) for blocks in plan.blocks]
         except NotPSDError:
             # Some kernels in use, such as BoTorch's for fidelities, are positive definite only with the noise.
             smooth = smooth[:, :0]
-            self._rows = [_conditioned(blocks, kernel, points, smooth, noise) for blocks in plan.blocks]
+            self._rows = [_conditioned(blocks, kernel, points, smooth, noise, grid.is_pure) for blocks in plan.blocks]
+        self._work = sum(rows.weights.numel() for rows in self._rows)
         self._basis, stretches = _singular_vectors(self._sparse(smooth))
         self._shrinkage = ((1 + stretches.square()).rsqrt() - 1)[:, None]
         pivots = (rows.weights.diagonal(rows.weights.shape[2] - rows.weights.shape[1], 1, 2) for rows in self._rows)
@@ -85,31 +90,42 @@ class VecchiaWhitening(Whitening):
     def _sparse(self, vectors: Tensor) -> Tensor:
         """G vectors."""
         result = torch.empty_like(vectors)
-        for rows in self._pieces(vectors.shape[1]):
+
+        def fill(rows: _Rows) -> None:
             members = take_rows(vectors, rows.members.flatten()).unflatten(0, rows.members.shape)
             result.index_copy_(0, rows.children, (rows.weights @ members).flatten(0, 1))
+
+        in_parallel(fill, self._pieces(vectors.shape[1]), self._work)
         result[-1] = 0.0
         return result
 
     def _sparse_transposed(self, vectors: Tensor) -> Tensor:
-        result = torch.zeros_like(vectors)
-        for rows in self._pieces(vectors.shape[1]):
+        def parts_of(rows: _Rows) -> Tensor:
             children = take_rows(vectors, rows.children).unflatten(0, rows.weights.shape[:2])
             # Without the last dimension of a single column, this is several times quicker.
-            parts = (children.mT @ rows.weights).mT.flatten(0, 1).squeeze(1)
-            result.squeeze(1).index_add_(0, rows.members.flatten(), parts)
+            return (children.mT @ rows.weights).mT.flatten(0, 1).squeeze(1)
+
+        result, pieces = torch.zeros_like(vectors), self._pieces(vectors.shape[1])
+        # Blocks share members, so one thread adds up. It does so in rounds, since the parts outnumber the rows.
+        for some in (pieces[own] for own in slices(len(pieces), _PIECES_PER_THREAD * thread_count(self._work))):
+            for rows, parts in zip(some, in_parallel(parts_of, some, self._work), strict=True):
+                result.squeeze(1).index_add_(0, rows.members.flatten(), parts)
         return result
 
     def _pieces(self, columns: int) -> list[_Rows]:
         return [
             _Rows(members[piece], weights[piece])
             for members, weights in self._rows
-            for piece in slices(len(members), _ENTRIES // (members.shape[1] * max(columns, 1)))
+            for piece in slices(len(members), _ENTRIES // (members.shape[1] * max(columns, weights.shape[1])))
         ]
 
     def _shrunk(self, vectors: Tensor) -> Tensor:
         """(I + Z Z')^-1/2 vectors."""
-        return torch.addmm(vectors, self._basis, self._shrinkage * (self._basis.T @ vectors))
+        basis, result, work = self._basis, torch.empty_like(vectors), self._basis.numel()
+        pieces = slices(len(basis), _ENTRIES // max(basis.shape[1], 1))
+        along = self._shrinkage * sum(in_parallel(lambda rows: basis[rows].T @ vectors[rows], pieces, work))
+        in_parallel(lambda rows: result[rows].copy_(torch.addmm(vectors[rows], basis[rows], along)), pieces, work)
+        return result
 
     def _on_all_rows(self, weights: Tensor) -> Tensor:
         if len(weights) == self._operator.size:
@@ -150,21 +166,30 @@ def _low_rank(kernel: Callable[[Tensor, Tensor], Tensor], points: Tensor, candid
 
 def _singular_vectors(tall: Tensor) -> tuple[Tensor, Tensor]:
     """The left ones, and their values. These span so many orders that a Gram matrix would lose the small ones."""
-    basis, upper = torch.linalg.qr(tall)
-    rotation, values, _ = torch.linalg.svd(upper)
-    basis = basis @ rotation
+    pieces = slices(len(tall), _QR_ROWS)
+    bases, uppers = zip(*in_parallel(lambda rows: torch.linalg.qr(tall[rows]), pieces, tall.numel()), strict=True)
+    rotation, values, _ = torch.linalg.svd(torch.cat(uppers), full_matrices=False)
+    basis = tall.new_empty(len(tall), len(values))
+    for rows, own, turn in zip(pieces, bases, rotation.split([len(upper) for upper in uppers]), strict=True):
+        torch.matmul(own, turn, out=basis[rows])
     basis[-1] = 0.0
     return basis, values
 
 
 def _conditioned(
-    blocks: Blocks, kernel: Callable[[Tensor, Tensor], Tensor], points: Tensor, smooth: Tensor, noise: Tensor
+    blocks: Blocks,
+    kernel: Callable[[Tensor, Tensor], Tensor],
+    points: Tensor,
+    smooth: Tensor,
+    noise: Tensor,
+    is_pure: bool,
 ) -> _Rows:
     """The last rows of the inverse of each block's Cholesky factor."""
     members, size = torch.from_numpy(blocks.members), blocks.members.shape[1]
     weights = points.new_empty(len(members), blocks.num_children, size)
     last = torch.eye(size, dtype=torch.float64)[-blocks.num_children :]
-    for piece in slices(len(members), _ENTRIES // size**2):
+
+    def fill(piece: slice) -> None:
         rows = members[piece]
         covariances, own, is_padding = kernel(points[rows], points[rows]), smooth[rows], rows == len(points) - 1
         variances = covariances.diagonal(dim1=1, dim2=2).clone()
@@ -174,6 +199,8 @@ def _conditioned(
         covariances.diagonal(dim1=1, dim2=2).add_(noise[rows] + is_padding)
         lower = _cholesky(covariances, variances * ~is_padding, noise[:-1])
         weights[piece] = torch.linalg.solve_triangular(lower, last, upper=False, left=False)
+
+    in_parallel(fill, slices(len(members), _ENTRIES // size**2), len(members) * size**2 if is_pure else 0)
     return _Rows(members, weights)
 
 

@@ -51,7 +51,8 @@ class PlacedSum(PlacedOperator):
         cross, extra, *parameters, member, scale = (arg[index].to("cpu", torch.float64) for arg in self._args)
         layout, remaining = self._layout, iter(parameters)
         terms = [make(*(next(remaining) for _ in range(count))) for make, count in layout.makers]
-        grid = SumOperator(terms, scale, layout.sites, partial(_entries, layout.function, int(member.detach())))
+        kernel = partial(_entries, layout.function, int(member.detach()))
+        grid = SumOperator(terms, scale, layout.sites, kernel, layout.function.is_pure)
         return RowOperator(self._rows, BorderedOperator(grid, cross, extra * scale) if len(extra) else grid)
 
     def _subset(self, kept: Tensor) -> "PlacedSum":

@@ -9,6 +9,7 @@ import math
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -112,7 +113,9 @@ def _neighbourhood(places: Tensor, numbers: Tensor, centre: Tensor) -> Tensor:
     outside_modes = (is_displaced & is_outside).sum(1, keepdim=True) + pad(is_outside & ~is_displaced, (1, 0))
     distances = (places - centre).norm(dim=1, keepdim=True)
     costs = (outside_modes + distances / (1 + distances))[numbers[:, 0], numbers[:, 1]]
-    return numbers[costs.argsort(stable=True)[:_MOST_NUMBERS]]
+    last = min(_MOST_NUMBERS, len(costs)) - 1
+    nearest = (costs <= np.partition(costs.numpy(), last)[last]).nonzero()[:, 0]
+    return numbers[nearest[costs[nearest].argsort(stable=True)[:_MOST_NUMBERS]]]
 
 
 def _likeliest_verdict(places: Tensor, table: Tensor, numbers: Tensor) -> _Verdict:

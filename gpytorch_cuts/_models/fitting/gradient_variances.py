@@ -85,7 +85,7 @@ class Variances:
             (likelihood.slopes.variances / likelihood.slopes.unit).mean(),
         )
         weights = [
-            counts * own.square() for own, level in zip(shares.T[1:], levels, strict=True) if level > 2 * NOISE_FLOOR
+            counts * own.square() for own, level in zip(shares[1:], levels, strict=True) if level > 2 * NOISE_FLOOR
         ]
         return any(is_white(squares.numpy(), one.numpy()) for one in weights)
 
@@ -101,8 +101,8 @@ class Variances:
         def of_piece(piece: slice) -> Tensor:
             shares, squares, counts = standardised(piece)
             both = torch.stack([squares, counts])
-            by_term = both.new_zeros(2, self._num_terms).index_add_(1, self._terms[piece], both * shares[:, 0])
-            return torch.cat([by_term, both @ shares[:, 1:]], 1)
+            by_term = both.new_zeros(2, self._num_terms).index_add_(1, self._terms[piece], both * shares[0])
+            return torch.cat([by_term, both @ shares[1:].T], 1)
 
         sums = torch.stack(in_slices(of_piece, len(self._terms))).sum(0)
         return sums[:, :-2], sums[:, -2:]
@@ -112,8 +112,8 @@ class Variances:
         variances, levels = form_of(self._kernel.uncalibrated()).variances(), self._noise_levels()
 
         def parts_and_totals(piece: slice) -> tuple[Tensor, Tensor]:
-            parts = torch.column_stack([variances[self._terms[piece]], self._gains[piece] * levels])
-            return parts, torch.where(self._is_kept[piece], parts.sum(1), 1.0)
+            parts = torch.stack([variances[self._terms[piece]], *map(torch.mul, self._gains[piece].T, levels)])
+            return parts, torch.where(self._is_kept[piece], parts.sum(0), 1.0)
 
         all_squares = self._fixed_squares
         if all_squares is None:
@@ -126,7 +126,7 @@ class Variances:
             squares = all_squares[piece] / totals[:, None]
             # A number that was filled in uses up part of the equations that it enters.
             counts = (1 - squares[:, 1:].sum(1)).clamp_min(0)
-            return parts * (self._is_kept[piece] / totals)[:, None], squares[:, 0], counts
+            return parts * (self._is_kept[piece] / totals), squares[:, 0], counts
 
         return standardised
 

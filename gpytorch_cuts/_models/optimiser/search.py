@@ -2,7 +2,9 @@
 
 import time
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -34,13 +36,13 @@ class Search:
     """Evaluates an objective at flat parameter vectors and remembers the best.
 
     Args:
-        work: about how many simple operations the objective's largest steps take, which limits their threads.
+        work: about how many simple operations the objective's largest steps take, which sets their threads.
     """
 
     def __init__(
-        self, objective: Objective, parameters: list[Tensor], bar: tqdm | None = None, work: float = 1e18
+        self, objective: Objective, parameters: list[Tensor], bar: tqdm | None = None, work: float | None = None
     ) -> None:
-        self._work = work
+        self._threads = nullcontext if work is None else partial(threads_for, work)
         self._objective = objective
         self._parameters = parameters
         self._bar = bar
@@ -64,7 +66,7 @@ class Search:
         self.move_to(position)
         try:
             # A trial point that is then rejected need not trouble the user; the best one's warnings are repeated.
-            with held_complaints() as complaints, torch.enable_grad(), threads_for(self._work):
+            with held_complaints() as complaints, torch.enable_grad(), self._threads():
                 value, error, info = self._objective()
                 gradient = parameters_to_vector(torch.autograd.grad(value, self._parameters, materialize_grads=True))
             if not (value.isfinite() and gradient.isfinite().all()):

@@ -7,13 +7,14 @@ import scipy.sparse
 import torch
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..._compilation import lean_loop
 from ..._contractions.autograd import linear
 from ..._contractions.series import basis_products
 from ..._threads import run_split, thread_count
 from .basis import HermiteBasis
-from .stages import Pattern, Stage, back_through, through
+from .stages import Stage, back_through, through
 from .structure import Structure
 
 #: Added to the unit diagonal of a block. Two lines may see so nearly the same coefficient that rounding decides.
@@ -170,7 +171,13 @@ class Equations:
         stages.append(
             Stage(self.structure.lines.pattern, torch.stack(lines, 2).flatten()[self.structure.lines.sources])
         )
-        return stages if self._backgrounds is None else [_times_exponential(sign * self._backgrounds), *stages]
+        return stages if self._backgrounds is None else [self._times_exponential(sign * self._backgrounds), *stages]
+
+    def _times_exponential(self, logs: Tensor) -> Stage:
+        """For a factor whose logarithm has these N x (D + 1) values and slopes."""
+        of_slopes = torch.stack([torch.ones_like(logs[:, 1:]), logs[:, 1:]], 2).flatten(1)
+        values = logs[:, :1].exp() * pad(of_slopes, (1, 0), value=1.0)
+        return Stage(self.structure.product_rule, values.flatten())
 
     def _stage_of(self, blocks: list[Tensor]) -> Stage:
         pattern, sources = self.structure.blocks.entries
@@ -195,15 +202,6 @@ def _mix(
             weight, foot, function = weights[entry], at_feet[feet[entry]], along[functions[entry]]
             for point in range(len(target)):
                 target[point] += weight * foot[point] * function[point]
-
-
-def _times_exponential(logs: Tensor) -> Stage:
-    """The product rule, for a factor whose logarithm has these rows x (D + 1) values and slopes."""
-    numbers = np.arange(logs.numel()).reshape(logs.shape)
-    rows = np.hstack([numbers, numbers[:, 1:]])
-    columns = np.hstack([numbers, np.broadcast_to(numbers[:, :1], numbers[:, 1:].shape)])
-    values = logs[:, :1].exp() * torch.cat([torch.ones_like(logs), logs[:, 1:]], 1)
-    return Stage(Pattern(rows.ravel(), columns.ravel()), values.flatten())
 
 
 def _identity(matrices: Tensor) -> Tensor:

@@ -28,12 +28,13 @@ class Pattern:
     """
 
     def __init__(self, rows: np.ndarray, columns: np.ndarray, run: int = 1, spared: int = -1) -> None:
-        order = np.argsort(rows, kind="stable")
+        is_sorted = (rows[1:] >= rows[:-1]).all()
         #: The entries by row: their places among the values, and their columns.
-        self.order, self.columns = order, columns[order]
+        self.order = np.arange(len(rows)) if is_sorted else np.argsort(rows, kind="stable")
+        rows, self.columns = (rows, columns) if is_sorted else (rows[self.order], columns[self.order])
         #: The rows that have entries, and where each one's start.
-        starts = np.flatnonzero(np.diff(rows[order], prepend=-1))
-        self.written = rows[order[starts]]
+        starts = np.flatnonzero(np.append(rows[:1] >= 0, rows[1:] != rows[:-1]))
+        self.written = rows[starts]
         self.starts = np.append(starts, len(rows))
         self.run = run
         self.spared = spared

@@ -14,6 +14,7 @@ from ..._contractions.lines import line_tables, sweep
 from ..._grid.family import CutFamily
 from ..._grid.sparse_layout import AnyLayout
 from ..._memory import require_memory
+from ..._threads import in_parallel, in_slices
 from .blocks import ADVICE, BYTES_PER_ENTRY, Blocks, counting
 from .stages import Entries, Pattern
 
@@ -51,7 +52,7 @@ class Structure:
         self.functions = self.is_kept.astype(np.int64)
         self.functions[self._slopes] = 2 + kinds * layout.width + self.slots[self._slopes]
         self._sort_by_line()
-        self.sweeps = [self._sweep(mode) for mode in layout.family.active]
+        self.sweeps = in_parallel(self._sweep, layout.family.active.tolist(), self.size)
         self.lines = self._line_entries()
         #: Pairs of equations that share a coefficient, and that one's slot in each one's own mode: 2 x count each.
         self.pairs, self.pair_slots = self._crossings()
@@ -65,6 +66,13 @@ class Structure:
         """Of the equations' covariance: each pair, each pair the other way round, and then the diagonal."""
         members = np.unique(self.pairs)
         return Pattern(np.append(self.pairs, members), np.append(self.pairs[::-1], members))
+
+    @cached_property
+    def product_rule(self) -> Pattern:
+        """For a factor on the function. Each point has its value's entry, and then each slope's own and its value's."""
+        values = self.run * np.arange(self.layout.num_points)[:, None]
+        entries = np.arange(1, 2 * self.run)
+        return Pattern((values + entries // 2).ravel(), (values + entries // 2 * (1 - entries % 2)).ravel())
 
     def terms_in(self, family: CutFamily) -> np.ndarray:
         """The number of each equation's cut in a family that holds all of those."""
@@ -132,14 +140,18 @@ class Structure:
 
     def _line_entries(self) -> Entries:
         """Each equation reads its line's coefficients, and the slopes up to its own. The table is kinds x width x 2."""
-        width, slopes = self.layout.width, self._slopes
-        parts = []
-        for side, counts in enumerate((self._lengths[slopes], self.slots[slopes] + 1)):
-            owners, places = counting(counts)
+        width = self.layout.width
+
+        def of_piece(piece: slice) -> tuple[np.ndarray, ...]:
+            slopes = self._slopes[piece]
+            halves, places = counting(np.column_stack([self._lengths[slopes], self.slots[slopes] + 1]).ravel())
+            owners, sides = halves >> 1, halves & 1
             read = self._members[self._first_of(slopes)[owners] + places]
-            sources = ((self.functions[slopes[owners]] - 2) * 2 + side) * width + places
-            parts.append((slopes[owners], read if side else read - read % self.run, sources))
-        rows, columns, sources = map(np.concatenate, zip(*parts, strict=True))
+            sources = ((self.functions[slopes][owners] - 2) * 2 + sides) * width + places
+            return slopes[owners], np.where(sides, read, read - read % self.run), sources
+
+        pieces = in_slices(of_piece, len(self._slopes)) or [of_piece(slice(0))]
+        rows, columns, sources = map(np.concatenate, zip(*pieces, strict=True))
         return Entries(Pattern(rows, columns), sources)
 
     def _crossings(self) -> tuple[np.ndarray, np.ndarray]:
