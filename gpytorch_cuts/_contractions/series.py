@@ -28,7 +28,7 @@ _TILE = 4 * LANES
 _LEAST_TILE = 4
 _TORCH_ENTRIES = 1 << 22
 #: Below this many terms in all, torch is done before a compiled series is set up.
-_LEAST_COMPILED = 100_000
+LEAST_COMPILED = 100_000
 #: Reached only far outside the grid, where the basis has vanished too.
 _LEAST_BACKGROUND = 1e-30
 
@@ -102,7 +102,7 @@ def are_compiled(variances: Tensor) -> bool:
 
 def sum_of_terms(family: CutFamily, variances: Tensor, factors: Tensor) -> Tensor:
     """`term_sum`, compiled where many points share fixed variances."""
-    if not (are_compiled(variances) and len(family) * factors[0].numel() > _LEAST_COMPILED):
+    if not (are_compiled(variances) and len(family) * factors[0].numel() > LEAST_COMPILED):
         return term_sum(family, variances, factors)
     basis = factors.flatten(1).T[..., None].expand(-1, -1, 2)
     return Series(_one_point_per_cut(family), variances.flatten()).at(basis).view(factors.shape[1:])

@@ -138,6 +138,6 @@ class EnvelopeKernel(Kernel):
             if not diag:
                 left, right = (left[0][..., None], left[1][..., None]), (right[0][..., None, :], right[1][..., None, :])
             # Plain subtraction: covar_dist expands the square, which loses the digits that a low-noise solve needs.
-            return left[1] * right[1] * torch.exp(-alpha * torch.log1p((left[0] - right[0]).square()))
+            return left[1] * right[1] * (left[0] - right[0]).square().log1p().mul_(-alpha).exp_()
 
         return values

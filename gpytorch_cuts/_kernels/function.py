@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._contractions.autograd import in_pieces, slices
 from .._contractions.cut_sums import order_sum
-from .._contractions.series import are_compiled, over_backgrounds, sum_of_terms
+from .._contractions.series import LEAST_COMPILED, are_compiled, over_backgrounds, sum_of_terms
 from .._grid.family import CutFamily
 from .._grid.grid import IncompleteGrid
 from .._grid.sparse_layout import AnyLayout
@@ -19,6 +19,7 @@ from .._operators.bordered import BorderedOperator
 from .._operators.choice import OperatorMaker, additive_operator, anchored_operator
 from .._operators.operator import GridOperator, Operator
 from .mode_slopes import ModeSlopes
+from .partials import TermSum
 from .remainder import Remainder
 
 #: modes(a, b, paired): the uncentred base kernels of coordinates ... x D x n and ... x D x m.
@@ -313,16 +314,29 @@ class KernelFunction:
         count, others = x1.shape[-2], x2.shape[-2]
         if rhs is None and others > max(count, 1024):
             return self.dense(x2, x1).mT
-        right = self._features(x2)[1]
+        right, terms = self._features(x2)[1], self._terms_with_remainder(x1, x2)
 
         def piece(rows: slice) -> Tensor:
             left = x1[..., rows, :]
-            block = self._combine(self.factors(left, x2, right), 2) + self.remainder_between(left, x2)
+            factors = self.factors(left, x2, right)
+            block = terms.at(factors) if terms else self._combine(factors, 2) + self.remainder_between(left, x2)
             return block if rhs is None else block @ rhs
 
         row = max(others * torch.broadcast_shapes(x1.shape[:-2], x2.shape[:-2]).numel(), 1)
-        entries = min(max(count * row, 1 << 19), 1 << 21)
-        return in_pieces(piece, slices(count, entries // (self._depth(x1.shape[-1]) * row)), -2)
+        depth = x1.shape[-1] if terms else self._depth(x1.shape[-1])
+        # Where a pair holds no more than its factors, a piece can stay in the cache.
+        is_light = depth == x1.shape[-1] and not torch.is_grad_enabled()
+        entries = 1 << 18 if is_light else min(max(count * row, 1 << 19), 1 << 21)
+        return in_pieces(piece, slices(count, entries // (depth * row)), -2)
+
+    def _terms_with_remainder(self, x1: Tensor, x2: Tensor) -> TermSum | None:
+        """One compiled sum, if the two share their factors, no gradient is wanted, and there are enough pairs."""
+        shares_factors = self.terms and self.grid is not None and self.is_anchored and self.calibration == 1
+        is_plain = x1.dim() == x2.dim() == 2 and x1.is_cpu and not torch.is_grad_enabled()
+        if not (shares_factors and is_plain and self.variances.dim() == 1):
+            return None
+        is_large = len(self.family) * len(x1) * len(x2) > LEAST_COMPILED
+        return TermSum.of(self.family, self.variances, self.remainder) if is_large else None
 
 
 class _BorderedByPoints(BorderedOperator):

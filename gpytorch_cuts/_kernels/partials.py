@@ -11,10 +11,9 @@ import torch
 from torch import Tensor
 
 from .._contractions.cut_sums import cut_products, term_sum_with_slopes
-from .._contractions.tangents import term_sum_along
+from .._contractions.tangents import ByOrder, term_sum_along, term_sum_at
 from .._grid.family import CutFamily
-from .function import KernelFunction
-from .remainder import lacking_orders
+from .remainder import Remainder, lacking_orders
 
 
 class TermSum:
@@ -24,24 +23,26 @@ class TermSum:
     each cut of `family` its correction times its factors.
     """
 
-    def __init__(self, family: CutFamily, raising: Tensor, weights: Tensor, corrections: Tensor | None) -> None:
+    def __init__(self, family: CutFamily, by_order: ByOrder, corrections: Tensor | None) -> None:
         self._family = family
-        self._raise = raising
-        self._weights = weights
+        self._by_order = by_order
+        self._weights = by_order.weights
+        self._raise = torch.ones(len(self._weights) - 1, dtype=torch.float64).diag(-1)
+        self._raise[-1, -1] = by_order.decay
         self._corrections = corrections
 
     @classmethod
-    def by_order(cls, function: KernelFunction) -> "TermSum":
+    def of(cls, family: CutFamily, variances: Tensor, remainder: Remainder | None) -> "TermSum":
         """A state holds the sums of the terms of each order, and last the decaying sum of all higher ones."""
-        family = function.family
-        count = family.level + 2
-        raising = torch.ones(count - 1, dtype=torch.float64).diag(-1)
-        weights = torch.zeros(count, dtype=torch.float64)
-        if function.remainder is not None:
-            orders = [*lacking_orders(family), count - 1]
-            raising[-1, -1] = function.remainder.decay
-            weights[orders] = function.remainder.variances[orders]
-        return cls(family, raising, weights, function.variances - weights[family.orders])
+        weights, decay = torch.zeros(family.level + 2, dtype=torch.float64), 0.0
+        if remainder is not None:
+            orders, decay = [*lacking_orders(family), family.level + 1], float(remainder.decay)
+            weights[orders] = remainder.variances[orders]
+        return cls(family, ByOrder(weights, decay), variances - weights[family.orders])
+
+    def at(self, factors: Tensor) -> Tensor:
+        """Not differentiable."""
+        return term_sum_at(self._family, self._corrections, factors.flatten(1), self._by_order).view(factors.shape[1:])
 
     def with_first(self, factors: Tensor) -> tuple[Tensor, Tensor]:
         """The sum, and its D derivatives. Differentiable."""
@@ -54,19 +55,9 @@ class TermSum:
             total, firsts = total + own, firsts + own_firsts
         return total.view(factors.shape[1:]), firsts.view(factors.shape)
 
-    def along(self, factors: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
+    def along(self, factors: Tensor, directions: Tensor) -> tuple[Tensor, ...]:
         """For D x m factors: the sum, and its derivative along `directions`. Not differentiable."""
-        state, slope = pair = factors.new_zeros(2, len(self._raise), factors.shape[1])
-        state[0] = 1.0
-        for factor, direction in zip(factors, directions, strict=True):
-            raised = self._raise @ pair
-            pair.addcmul_(raised, factor)
-            slope.addcmul_(raised[0], direction)
-        total, derivative = self._weights @ pair
-        if self._corrections is None:
-            return total, derivative
-        own, own_derivative = term_sum_along(self._family, self._corrections, factors, directions)
-        return total + own, derivative + own_derivative
+        return term_sum_along(self._family, self._corrections, factors, directions, self._by_order)
 
     def second(self, factors: Tensor) -> Tensor:
         """D x D x ..."""

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._contractions.autograd import plain_tensors
+from .._contractions.tangents import ByOrder
 from .._grid.sparse_layout import AnyLayout
 from .._operators.hermite.structure import Structure
 from .function import KernelFunction
@@ -128,7 +129,7 @@ class AnchoredForm:
         return self._term_sum()
 
     def _term_sum(self) -> TermSum:
-        return TermSum.by_order(self.function)
+        return TermSum.of(self.function.family, self.variances(), self.function.remainder)
 
     def _anchored(self, slopes: Tensor) -> Tensor:
         """From `function.slopes` whose first coordinate on either side is the reference's."""
@@ -166,7 +167,7 @@ class _ProductForm(AnchoredForm):
 
     def _term_sum(self) -> TermSum:
         """Every order has the same variance, so one state holds them all."""
-        return TermSum(self.function.family, torch.ones(1, 1).double(), self.variances(), None)
+        return TermSum(self.function.family, ByOrder(self.variances(), 1.0), None)
 
     def _anchored(self, slopes: Tensor) -> Tensor:
         left, right, at_reference, divisor = _with_reference(slopes)

@@ -15,6 +15,7 @@ from .._contractions.cut_sums import products_outside, sums_over_supercuts, term
 from .._contractions.general.increments import IncrementMap, build_resets, writable_copy
 from .._contractions.general.terms import TermMatrix, Terms, little_terms, lower_root, own_terms
 from .._contractions.product import base_gradient
+from .._contractions.series import LEAST_COMPILED, Series, over_backgrounds
 from .._grid.sparse_layout import SparseLayout
 from .._memory import require_memory
 from .operator import GridOperator, Parameters
@@ -264,6 +265,14 @@ class GeneralProductOperator(GeneralOperator):
 
     def cut_scales(self, at_reference: Tensor) -> Tensor:
         return self.variances[:, None] * products_outside(self.layout, at_reference)
+
+    def cross_product(self, cross: Tensor, weights: Tensor) -> Tensor:
+        if weights.shape[1] > 1 or torch.is_grad_enabled() or len(cross) * self.size <= LEAST_COMPILED:
+            return super().cross_product(cross, weights)
+        steps = torch.cat([cross[..., :1], (cross - self.background * cross[..., :1])[..., 1:]], -1)
+        basis, backgrounds = over_backgrounds(steps, has_background=True)
+        coefficients = self.variances[self.layout.plan(own_terms).cuts] * weights[:, 0]
+        return (backgrounds * Series(self.layout, coefficients).at(basis))[:, None]
 
     def _values(self, factors: Tensor) -> Tensor:
         by_mode = factors.permute(1, 2, 0)

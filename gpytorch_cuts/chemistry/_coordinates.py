@@ -107,14 +107,14 @@ class Coordinates:
         return self.well.geometries(self.solved(point)[0])
 
     def solved(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The scores of the geometry at a point, and the coordinates' derivatives by them there."""
+        """The scores of the geometry at each of ... x D points, and the coordinates' derivatives by them there."""
         scores = np.zeros_like(point)
         for _ in range(_NEWTON_STEPS):
             reached, slopes = with_jacobian(self.at, scores)
             if np.abs(point - reached).max() < _SOLVED:
                 return scores, slopes
-            step = np.linalg.solve(slopes, point - reached)
-            scores += step / max(1.0, np.abs(step).max() / _LONGEST_STEP)
+            step = np.linalg.solve(slopes, (point - reached)[..., None])[..., 0]
+            scores += step / np.maximum(1.0, np.abs(step).max(-1, keepdims=True) / _LONGEST_STEP)
         raise ValueError("No geometry has these coordinates, as when a ring could not close")
 
 

@@ -16,6 +16,7 @@ _LEAST_RATIO = 0.1
 _SHORTENINGS = 5
 #: The most calculations whose ratios are looked at.
 _MOST_CHECKED = 2000
+_SOLVED_TOGETHER = 32
 #: In eV, about 1/cm. With the surface's error it is added to both energies, whose ratio at the minimum would be 0 / 0.
 _LEAST_OFFSET = 1e-4
 #: So many points stay in the cache on their way through the coordinates and the models.
@@ -42,7 +43,8 @@ class Tabulated:
         energy, *self._dipole_at_rest = potential.properties(well.positions[None], with_dipoles)[0]
         self._zero, self._minimum = energy - self._offset, self._points(0 * well.quanta[None])
         points = points[np.argsort(-np.linalg.norm(points, axis=1))[:_MOST_CHECKED]]
-        geometries = np.array([coordinates.geometry_at(point) for point in points])
+        parts = np.split(points, range(_SOLVED_TOGETHER, len(points), _SOLVED_TOGETHER))
+        geometries = np.vstack([coordinates.geometry_at(part) for part in parts])
         ratios = (potential.energies(geometries) - self._zero) / self._harmonic(potential.points(geometries))
         self._low, self._high = np.clip(ratios.min(), _LEAST_RATIO, _ORDINARY[0]), max(ratios.max(), _ORDINARY[1])
 

@@ -1,14 +1,18 @@
 """The compiled derivative of a sum over cuts."""
 
+import itertools
+
 import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gpytorch_cuts import AdaptiveDesign, CutsGP
-from gpytorch_cuts._contractions.tangents import term_sum_along
+from gpytorch_cuts import AdaptiveDesign, CutsGP, IncompleteGrid, IncompleteGridData
+from gpytorch_cuts._contractions.tangents import ByOrder, term_sum_along, term_sum_at
 from gpytorch_cuts._grid.family import CutFamily
 from gpytorch_cuts._kernels import partials
+from gpytorch_cuts._operators import general
+from tests import dense
 
 
 @settings(max_examples=20, derandomize=True, deadline=None)
@@ -22,6 +26,45 @@ def test_it_is_the_sum_of_products_and_its_derivative(num_modes, level, count):
 
     expected = torch.autograd.functional.jvp(plain, factors, directions)
     torch.testing.assert_close(term_sum_along(family, values, factors, directions), expected, rtol=1e-12, atol=1e-12)
+
+
+@settings(max_examples=20, derandomize=True, deadline=None)
+@given(st.integers(1, 6), st.integers(1, 4), st.integers(0, 100), st.booleans())
+def test_every_set_of_modes_has_the_term_of_its_order(num_modes, num_weights, count, has_values):
+    family, by_order = CutFamily.up_to(num_modes, 1), ByOrder(torch.rand(num_weights).double(), 0.7)
+    values, (factors, directions) = torch.randn(len(family)).double(), torch.randn(2, num_modes, count).double()
+
+    def plain(factors):
+        total = has_values * (values[0] + values[1:] @ factors)
+        for order in range(num_modes + 1):
+            last = min(order, num_weights - 1)
+            for modes in itertools.combinations(range(num_modes), order):
+                total = total + by_order.weights[last] * 0.7 ** (order - last) * factors[list(modes)].prod(0)
+        return total
+
+    expected, own = torch.autograd.functional.jvp(plain, factors, directions), values if has_values else None
+    actual = (
+        *term_sum_along(family, own, factors, directions, by_order),
+        term_sum_at(family, own, factors, by_order),
+    )
+    torch.testing.assert_close(actual, (*expected, expected[0]), rtol=1e-12, atol=1e-12)
+
+
+@pytest.mark.parametrize("family", ["additive", "product"])
+def test_a_noisy_model_with_extra_rows_predicts_many_points_as_dense_algebra_does(family, monkeypatch):
+    grid = IncompleteGrid.sparse([[-1.0] * 5, [1.0] * 5], 2)
+    x, test = torch.cat([grid.points(), 2 * torch.rand(30, 5).double() - 1]), 2 * torch.rand(2000, 5).double() - 1
+    y = x.sum(1).div(3).sin()
+    (model := CutsGP(IncompleteGridData.from_points(x, y, 1e-4, grid=grid))).fit(family=family, progress=False)
+    # With gradients on, the kernel is evaluated in torch alone.
+    function, mean = model.covar_module.function(), model.mean_module.constant
+    weights = torch.linalg.solve(function.dense(x, x) + 1e-4 * dense.eye(len(x)), y - mean)
+    expected = (mean + function.dense(test, x) @ weights).detach()
+    owner, name = (partials.TermSum, "at") if family == "additive" else (general, "over_backgrounds")
+    compiled, calls = getattr(owner, name), []
+    monkeypatch.setattr(owner, name, lambda *arguments, **named: calls.append(1) or compiled(*arguments, **named))
+    dense.assert_close(model.predict(test), expected)
+    assert calls
 
 
 @pytest.mark.parametrize("family", ["additive", "product"])
