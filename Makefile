@@ -12,6 +12,9 @@ demo: .venv/.demo
 CONCURRENT := thread or fork or process_pool or concurren
 
 # The others run in two processes of one thread each; more threads only compete.
+# The allocator is told to keep freed memory, since fresh pages are slow on a virtual machine.
+test: export MALLOC_TRIM_THRESHOLD_ := 1000000000
+test: export MALLOC_MMAP_THRESHOLD_ := 1000000000
 test: .venv/.test
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal -k "not ($(CONCURRENT))"
 	OMP_NUM_THREADS=2 $(BIN)/python -m pytest -k "$(CONCURRENT)"

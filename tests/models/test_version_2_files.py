@@ -8,24 +8,12 @@ import torch
 
 from gpytorch_cuts import CutsGP
 
-from .portable import answers_of
+from .saved_answers import assert_answers_as_it_did
 from .test_storage import FILES
 
 FOLDER = FILES / "version_2"
 #: What that release answered: on a line, on a plane, at a grid point, beyond the nodes, and off the cuts.
 EXPECTED = json.loads((FOLDER / "models.json").read_text())
-#: Its noise is at the floor, where a solve keeps few digits.
-LOOSE = {"from_version_1": (2e-5, 1e-2)}
-
-
-def assert_answers_as_it_did(portable, path, name, answers=EXPECTED):
-    expected, spread = answers[name], np.nanstd(CutsGP.load(path).data.train_y.numpy(), 0)
-    of_mean, of_variance = LOOSE.get(name, (1e-7, 1e-5))
-    mean, variance, term = portable.submit(answers_of, path, expected["x"]).result()
-    np.testing.assert_allclose(mean / spread, expected["mean"] / spread, rtol=0, atol=of_mean)
-    np.testing.assert_allclose(term / spread, expected["term"] / spread, rtol=0, atol=of_mean)
-    # At a grid point without noise, the variance is rounding error.
-    np.testing.assert_allclose(variance / spread**2, expected["variance"] / spread**2, rtol=of_variance, atol=1e-10)
 
 
 def test_every_sample_is_checked():
@@ -33,14 +21,14 @@ def test_every_sample_is_checked():
 
 
 @pytest.mark.parametrize("name", EXPECTED)
-def test_a_file_opens_whole_and_survives_being_saved_again(name, tmp_path, portable):
+def test_a_file_opens_whole_and_survives_being_saved_again(name, tmp_path):
     first, again = FOLDER / f"{name}.npz", tmp_path / "again"
     CutsGP.load(first).save(again)
     with np.load(first) as stored:
         header, values = json.loads(stored["header"].tobytes()), stored["y"]
     assert header["version"] == 2
     for path in first, again:
-        assert_answers_as_it_did(portable, path, name)
+        assert_answers_as_it_did(path, EXPECTED[name])
         model = CutsGP.load(path)
         data, result = model.data, model.fit_result
         assert [len(data), data.num_missing, data.num_extra] == EXPECTED[name]["data"]

@@ -7,8 +7,8 @@ import pytest
 
 from gpytorch_cuts import CutsGP
 
+from .saved_answers import assert_answers_as_it_did
 from .test_storage import FILES
-from .test_version_2_files import assert_answers_as_it_did
 
 FOLDER = FILES / "version_3"
 EXPECTED = json.loads((FOLDER / "models.json").read_text())
@@ -19,10 +19,10 @@ def test_every_sample_is_checked():
 
 
 @pytest.mark.parametrize("name", EXPECTED)
-def test_a_file_opens_whole(name, portable):
+def test_a_file_opens_whole(name):
     path = FOLDER / f"{name}.npz"
     model, expected = CutsGP.load(path), EXPECTED[name]
-    assert_answers_as_it_did(portable, path, name, EXPECTED)
+    assert_answers_as_it_did(path, expected)
     data = model.data
     assert [len(data), data.num_missing, data.num_extra] == expected["data"]
     assert data.given_rows.tolist() == expected["given_rows"]
