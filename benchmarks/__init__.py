@@ -19,6 +19,7 @@ BENCHMARKS = [
     "sparse",
     "outliers",
     "gate_rivals",
+    "unseen",
     "gradients",
     "molecules",
     "surface_files",

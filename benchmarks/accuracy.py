@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from gpytorch_cuts import CutsGP
 
-from . import surfaces
+from . import surfaces, unseen_problems
 from .interpolation import INTERPOLATORS, interpolate
 from .records import Row, Rows
 from .scores import coverage, rmse
@@ -24,6 +24,7 @@ COMPUTED = {
     "acetonitrile": "CH3CN",
     "hydrazine": "N2H4",
     "oxirane": "CH2OCH2",
+    **unseen_problems.MOLECULES,
 }
 
 

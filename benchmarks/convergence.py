@@ -103,3 +103,4 @@ def rows(quick: bool) -> Rows:
             errors = {"Surface": molecules.scores(surface, test)["rmse"], **molecules.rivals(surface, forces, test)}
             for method, error in errors.items():
                 yield "errors", {"method": method, "forces": forces, "calculations": surface.calls, "rmse": error}
+    yield "set-up", {"calculations": surface.setup_calls}

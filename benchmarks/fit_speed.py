@@ -15,6 +15,7 @@ import psutil
 from . import long_calls
 from .adaptive_functions import draw
 from .long_calls import CALLS
+from .pieces import evenness
 from .records import Row, Rows
 from .timing import isolated, peak_gigabytes, threads, timed
 
@@ -39,7 +40,7 @@ def _wall_times(call: Callable[[], Any]) -> tuple[float, float]:
     return answers[-1] - answers[0], float(np.diff(answers).max())
 
 
-def side_by_side(name: str, rounds: int) -> Row:
+def side_by_side(name: str, rounds: int, with_pieces: bool = False) -> Row:
     """The best of some rounds, so compiling and the grid's tables are not timed."""
     (count, call), cores = CALLS[name](), psutil.cpu_count()
     best = {"all": (math.inf, 0.0), "one": (math.inf, 0.0)}
@@ -47,7 +48,8 @@ def side_by_side(name: str, rounds: int) -> Row:
         with threads(number):
             best[key] = min(best[key], _wall_times(call))
     seconds = {key: times[0] for key, times in best.items()}
-    return {"call": name, "rows": count, "cores": cores, **seconds, "longest_wait": best["one"][1]}
+    row = {"call": name, "rows": count, "cores": cores, **seconds, "longest_wait": best["one"][1]}
+    return row | evenness(call, MANY_THREADS) if with_pieces else row
 
 
 @contextmanager
@@ -91,7 +93,7 @@ def many_outputs(count: int) -> Row:
 
 def rows(quick: bool) -> Rows:
     for name in list(CALLS)[: 1 if quick else None]:
-        yield "threads", side_by_side(name, rounds=1 if "gradients" in name or quick else 2)
+        yield "threads", side_by_side(name, rounds=1 if "gradients" in name or quick else 2, with_pieces=True)
     yield "outputs", many_outputs(12 if quick else OUTPUTS)
     if quick:
         return

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import Uniform
+from torch.distributions import Distribution, Uniform
 
 from gpytorch_cuts import AdaptiveDesign, IncompleteGrid, IncompleteGridData
 
@@ -35,6 +35,7 @@ class Case(NamedTuple):
 
 
 Cases = dict[str, Callable[[], Case]]
+Problems = dict[str, tuple[Function, list[Distribution]]]
 
 
 def _of_surface(make: Callable[..., Surface], *arguments: object, **options: object) -> Case:
@@ -52,30 +53,34 @@ def molecules() -> Cases:
     return cases | {f"{name}, 5 nodes": partial(_of_surface, _on_five_nodes, name) for name in names}
 
 
-def functions() -> Cases:
+def on_fixed_grids(functions: dict[str, tuple[Function, int]]) -> Cases:
     cases = {}
-    for name, (function, modes) in surfaces.FUNCTIONS.items():
+    for name, (function, modes) in functions.items():
         sample = partial(_of_surface, surfaces.sampled, function, modes)
         cases[name] = sample
         cases[f"{name}, 5 nodes"] = partial(sample, columns=surfaces.COARSEST)
         cases[f"{name}, 5% noise"] = partial(sample, noise=0.05)
-    cases["Morse wells, D = 24"] = partial(_of_surface, surfaces.sampled, surfaces.oscillators(24), 24)
     return cases
 
 
-def _designed(name: str, budget: int) -> Case:
-    f, measure = PROBLEMS[name]
+def functions() -> Cases:
+    wells = partial(_of_surface, surfaces.sampled, surfaces.oscillators(24), 24)
+    return on_fixed_grids(surfaces.FUNCTIONS) | {"Morse wells, D = 24": wells}
+
+
+def _designed(name: str, budget: int, problems: Problems) -> Case:
+    f, measure = problems[name]
     test_x, rival_x = draw(measure, TEST_POINTS, seed=1), sobol_points(measure, budget)
     data = AdaptiveDesign(measure).run(f, budget, progress=False).data
     return Case(data, test_x, f(test_x), rival_rows=(rival_x, f(rival_x)))
 
 
-def designs() -> Cases:
-    return {f"{name}, {budget:,} runs": partial(_designed, name, budget) for name in PROBLEMS for budget in BUDGETS}
+def designs(problems: Problems = PROBLEMS) -> Cases:
+    return {f"{name}, {runs:,} runs": partial(_designed, name, runs, problems) for name in problems for runs in BUDGETS}
 
 
-def _noisy(name: str, layout: str, share: float) -> Case:
-    f, measure = PROBLEMS[name]
+def _noisy(name: str, layout: str, share: float, problems: Problems = PROBLEMS) -> Case:
+    f, measure = problems[name]
     test_x = draw(measure, TEST_POINTS, seed=1)
     deviation = share * float(f(test_x).std())
     noisy = with_noise(f, deviation)
@@ -98,12 +103,21 @@ def _noisy_molecule(name: str, share: float) -> Case:
     return case._replace(data=IncompleteGridData(case.data.grid, y), noise=deviation**2)
 
 
+def _at_each_noise(name: str, make: Callable[[float], Case]) -> Cases:
+    return {f"{name}, noise {share:.0e}": partial(make, share) for share in NOISES}
+
+
+def under_noise(layouts: list[tuple[str, str]], problems: Problems = PROBLEMS) -> Cases:
+    cases: Cases = {}
+    for name, layout in layouts:
+        cases |= _at_each_noise(f"{name}, {layout}", partial(_noisy, name, layout, problems=problems))
+    return cases
+
+
 def noises() -> Cases:
-    problems = [("Friedman", "design"), ("circuit", "design"), ("circuit", "sparse grid"), ("piston", "sparse grid")]
-    problems += [("Friedman", "cut grid"), ("piston", "cut grid")]
-    makers = {f"{name}, {layout}": partial(_noisy, name, layout) for name, layout in problems}
-    makers["formaldehyde"] = partial(_noisy_molecule, "formaldehyde")
-    return {f"{name}, noise {share:.0e}": partial(make, share) for name, make in makers.items() for share in NOISES}
+    layouts = [("Friedman", "design"), ("circuit", "design"), ("circuit", "sparse grid"), ("piston", "sparse grid")]
+    layouts += [("Friedman", "cut grid"), ("piston", "cut grid")]
+    return under_noise(layouts) | _at_each_noise("formaldehyde", partial(_noisy_molecule, "formaldehyde"))
 
 
 def _large_design() -> Case:

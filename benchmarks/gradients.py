@@ -9,7 +9,7 @@ from torch.distributions import Distribution, Normal, Uniform
 
 from gpytorch_cuts import AdaptiveDesign, CutsGP, IncompleteGrid, IncompleteGridData
 
-from . import engineering
+from . import engineering, unseen_problems
 from . import gradient_rivals as rivals
 from .adaptive_functions import NORMAL, Function, draw, wave, with_gradients
 from .records import Row, Rows
@@ -47,6 +47,7 @@ FUNCTIONS: dict[str, tuple[Function, list[Distribution]]] = {
     "chain": (chain, [NORMAL] * 30),
     "fine diffusion": (engineering.diffusion, [Normal(0.0, 0.7)] * 30),
     "reciprocal": (lambda x: 1 / (1 + x @ weights(50, 1.0, 0.2)), [SIDE] * 50),
+    **unseen_problems.PROBLEMS,
 }
 
 

@@ -25,13 +25,13 @@ from .timing import timed
 pyscf = optional("pyscf")
 pyscf_ase = optional("pyscf.pbc.tools.pyscf_ase")
 
-#: Each molecule's name in ASE, and its budgets with energies alone and with forces. The last three had no part in the
-#: development of `Surface`.
+#: Each molecule's name in ASE, and its budgets with energies alone and with forces.
 MOLECULES = {
     "methanol": ("CH3OH", 2_000, 200),
     "formic acid": ("HCOOH", 1_000, 100),
     "acetaldehyde": ("CH3CHO", 2_000, 200),
     "furan": ("C4H4O", 2_000, 200),
+    "vinyl fluoride": ("H2CCHF", 1_000, 100),
 }
 TEST_POINTS = 1_500
 

@@ -9,6 +9,8 @@ from torch import Tensor
 
 from gpytorch_cuts import IncompleteGrid
 
+from .unseen_problems import PROBLEMS, on_the_box
+
 #: How far a seed moves an inner node, as a share of the node spacing.
 _JITTER = 0.3
 
@@ -164,3 +166,4 @@ CONFIRMATION = [
     Objective("Ishigami", ishigami, 3, -2, 3, num_nodes=9, is_additive=True),
     Objective("robot arm", robot_arm, 6),
 ]
+UNSEEN = [Objective(name, *on_the_box(name), low=-1.0) for name in PROBLEMS]

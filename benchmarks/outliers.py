@@ -11,7 +11,8 @@ from gpytorch_cuts import CutsGP, IncompleteGrid, IncompleteGridData
 from gpytorch_cuts._models.roughness.spikes import find_spikes
 
 from .records import Row, Rows
-from .surfaces import molecule, oscillators
+from .surfaces import computed, molecule, oscillators
+from .unseen_problems import MOLECULES
 
 #: The errors and the noise are shares of the values' range.
 SIZES = [0.001, 0.01, 0.1, 0.3]
@@ -58,6 +59,7 @@ def rows(quick: bool) -> Rows:
     }
     if not quick:
         cases["ethylamine"] = spikes, molecule("ethylamine").data
+        cases["ketene"] = spikes, computed(MOLECULES["ketene"]).data
     for name, (find, data) in cases.items():
         yield "clean", {"data": name, "false": len(find(data.grid, data.y))}
         for size in SIZES[: 1 if quick else None]:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+import torch
 
 from gpytorch_cuts import CutsGP, IncompleteGrid, IncompleteGridData
 
@@ -11,6 +12,7 @@ from .optional import optional
 from .records import Rows
 from .scores import rmse
 from .timing import timed
+from .unseen_problems import on_the_box
 
 Tasmanian = optional("Tasmanian")
 Function = Callable[[np.ndarray], np.ndarray]
@@ -21,11 +23,17 @@ def weighted_sum(x: np.ndarray) -> np.ndarray:
     return x @ (1 / np.arange(1, x.shape[1] + 1))
 
 
+def unseen(name: str, x: np.ndarray) -> np.ndarray:
+    return on_the_box(name)[0](torch.from_numpy(x)).numpy()
+
+
 FUNCTIONS: dict[str, Function] = {
     "cosine": lambda x: np.cos(0.5 + weighted_sum(x)),
     "exponential": lambda x: np.exp(0.5 * weighted_sum(x)),
     "Gaussian": lambda x: np.exp(-weighted_sum((x - 0.2) ** 2)),
     "rational": lambda x: 1 / (4 + weighted_sum(x)),
+    "flood": partial(unseen, "flood"),
+    "Dette-Pepelyshev": partial(unseen, "Dette-Pepelyshev"),
 }
 
 
@@ -46,7 +54,7 @@ def smolyak(modes: int, level: int, function: Function) -> Function:
 def rows(quick: bool) -> Rows:
     """Our time is that of recognising the shuffled rows and fitting, and Tasmanian's that of making its interpolant."""
     ours(IncompleteGrid.sparse([[-1] * 6, [1] * 6], 4).points().numpy(), FUNCTIONS["cosine"])  # takes the compiling
-    (modes, level), generator = (3, 3) if quick else (8, 5), np.random.default_rng(0)
+    (modes, level), generator = (8, 2) if quick else (8, 5), np.random.default_rng(0)
     points = generator.permutation(IncompleteGrid.sparse([[-1] * modes, [1] * modes], level).points().numpy())
     x = generator.uniform(-1, 1, (TEST_POINTS, modes))
     for name, function in FUNCTIONS.items():

@@ -23,12 +23,13 @@ QUEUES = {
     "formaldehyde": ("H2CO", False, 50),
     "formic acid": ("HCOOH", True, 20),
     "methanol": ("CH3OH", True, 40),
+    "ketene": ("H2CCO", True, 20),
 }
 BATCHES, LOST_SHARE = 5, 0.1
 #: Each molecule's name in ASE, its budget, and the arguments that its tables are written with.
 WRITINGS = {
     "ethylene": ("C2H4", 300, [{"dipoles": True}, {"dipoles": False}, {"dipoles": True, "nodes": (11, 9, 7)}]),
-    "benzene": ("C6H6", 500, [{"dipoles": False}, {"dipoles": True, "modes": range(22, 30)}]),
+    "benzene": ("C6H6", 500, [{"dipoles": True}]),
 }
 
 

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from gpytorch_cuts.botorch import CutsSingleTaskGP
 
-from .objectives import ACKLEY, CONFIRMATION, DEVELOPMENT, HARTMANN, STYBLINSKI_TANG, Objective, uniform
+from .objectives import ACKLEY, CONFIRMATION, DEVELOPMENT, HARTMANN, STYBLINSKI_TANG, UNSEEN, Objective, uniform
 from .records import Row, Rows
 from .scores import coverage, relative_rmse
 from .timing import timed
@@ -63,7 +63,7 @@ def loop(model_class: type, objective: Objective, seed: int, steps: int) -> Row:
 
 
 def rows(quick: bool) -> Rows:
-    for group, objectives in ("development", DEVELOPMENT), ("confirmation", CONFIRMATION):
+    for group, objectives in ("development", DEVELOPMENT), ("confirmation", CONFIRMATION), ("unseen", UNSEEN):
         for objective, extra, model in product(objectives[: 1 if quick else None], (0, NUM_EXTRA), MODELS):
             case = {"group": group, "function": objective.name, "modes": objective.num_modes, "extra": extra}
             case |= {"additive": objective.is_additive, "model": model.__name__}

@@ -15,6 +15,7 @@ from . import dense_gp
 from .records import Row, Rows
 from .scores import coverage, rmse
 from .timing import timed
+from .unseen_problems import COAST
 
 #: No change to the fit may be judged on these. They show how it does on tables that it was not developed on.
 SET_ASIDE = {"airliner_cd", "fullerenes", "seattle", "turbofan_28k"}
@@ -71,6 +72,9 @@ def _large_tables(quick: bool) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
     heights = cbook.get_sample_data("jacksboro_fault_dem.npz")["elevation"].astype(float)
     for part in [heights[:20, :20]] if quick else [heights[:46, :48], heights[:148, :150], heights]:
         yield f"elevation, {len(part)} x {part.shape[1]}", _lattice(*part.shape), part.ravel()
+    if not quick:
+        coast = cbook.get_sample_data("topobathy.npz")["topo"].astype(float)
+        yield f"{COAST}, {len(coast)} x {coast.shape[1]}", _lattice(*coast.shape), coast.ravel()
     for shape in [] if quick else [(13, 13, 13), (30, 30, 24)]:
         x, size = _lattice(*shape), " x ".join(map(str, shape))
         waves = np.sin(4 * (x / x.max(0)).sum(1))
