@@ -23,7 +23,7 @@ from ._models.model import CutsGP
 from ._models.optimiser.result import FitResult
 from ._recognition.recognition import NotAGridError
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AdaptiveDesign",
