@@ -14,7 +14,10 @@ EXPECTED = json.loads((FOLDER / "surfaces.json").read_text())
 
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("*.npz")), ids=lambda path: path.stem)
 def test_a_file_opens_whole(path):
-    surface, expected = Surface.load(path), EXPECTED[path.stem]
+    assert_answers_as_it_did(Surface.load(path), EXPECTED[path.stem])
+
+
+def assert_answers_as_it_did(surface, expected):
     energies, variances = surface.predict(expected["positions"], return_variance=True)
     np.testing.assert_allclose(energies, expected["energies"], rtol=0, atol=1e-6)
     np.testing.assert_allclose(np.sqrt(variances), np.sqrt(expected["variances"]), rtol=1e-3, atol=1e-6)
