@@ -55,6 +55,7 @@ nav:
       - trust.md
       - gpytorch.md
       - kernels.md
+      - recipes.md
       - botorch.md
       - troubleshooting.md
   - Measurements:

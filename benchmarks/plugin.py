@@ -1,4 +1,4 @@
-"""The README's stock ExactGP, with RBFKernel and with CutsProductKernel"""
+"""A stock ExactGP, with RBFKernel and with CutsProductKernel"""
 
 import gpytorch
 import torch

@@ -1,8 +1,13 @@
 """The blocks on errors and error bars."""
 
-from statistics import geometric_mean, mean, median
+from collections.abc import Callable
+from itertools import product
+from math import inf
+from statistics import mean, median
+from typing import NamedTuple
 
 from ..records import Row, header, read
+from ..unseen_problems import is_unseen
 from .markdown import number, paragraphs, percent, small, span, table
 
 #: The methods of the convergence benchmark, as the manual names them.
@@ -17,14 +22,41 @@ METHODS = {
     "grid, paper recipe": "the paper's grid, with its model",
 }
 _OURS, _STOCK = "CutsSingleTaskGP", "SingleTaskGP"
+#: The first cell of a row of cases that were used in development, and of one of cases that were not.
+_USED = {False: "yes", True: "**no**"}
+
+
+class Case(NamedTuple):
+    name: str
+    #: An error, or its ratio to a rival's.
+    value: float
+    row: Row
+    is_unseen: bool
 
 
 def _distinct(rows: list[Row], key: str) -> list:
     return list(dict.fromkeys(row[key] for row in rows))
 
 
-def _coverage(row: Row) -> str:
-    return percent(row["coverage"]) + r"\*" * row.get("warned", False)
+def _cases(rows: list[Row], key: str, value: Callable[[Row], float]) -> list[Case]:
+    return [Case(row[key], value(row), row, is_unseen(row[key])) for row in rows]
+
+
+def _summary(what: str, groups: dict[str, list[Case]], form: Callable[[float], str] = number) -> str:
+    """For each group, a row for the cases that were used in development and one for the others."""
+    is_named, rows = len(groups) > 1, []
+    has_coverage = all("coverage" in case.row for cases in groups.values() for case in cases)
+    for (name, cases), unseen in product(groups.items(), _USED):
+        own = [case for case in cases if case.is_unseen == unseen]
+        worst = max(own, key=lambda case: case.value)
+        cells = [_USED[unseen], str(len(own)), form(median(case.value for case in own))]
+        cells.append(f"{form(worst.value)} ({worst.name})")
+        if has_coverage:
+            quiet = min(case.row["coverage"] for case in own if not case.row.get("warned"))
+            cells.append(f"{percent(median(case.row['coverage'] for case in own))} ({percent(quiet)})")
+        rows.append([name] * is_named + cells)
+    heads = ["data"] * is_named + ["developed on", "cases", what, "worst"] + ["coverage"] * has_coverage
+    return table(heads, rows, 1 + is_named)
 
 
 def curves(forces: bool) -> dict[str, list[Row]]:
@@ -35,15 +67,20 @@ def curves(forces: bool) -> dict[str, list[Row]]:
 
 def headline() -> str:
     energies, with_forces = curves(False), curves(True)["Surface"][-1]
-    (grid,), few = energies["grid, default recipe"], energies["Surface"][0]
-    (fit,) = read("butadiene", "fit", recipe="default", missing=0, noise=0)
-    return (
-        f"The method's paper fits butadiene to a grid of {grid['calculations']:,} energies in 64 CPU-hours, on other "
-        f"hardware. `CutsGP` fits such a grid in {number(fit['seconds'])} seconds, and then errs by "
-        f"{number(grid['rmse'])} cm⁻¹ in the molecule's ground state. `Surface` errs by {number(few['rmse'])} cm⁻¹ "
-        f"after {few['calculations']:,} energies, and by {number(with_forces['rmse'])} after "
-        f"{with_forces['calculations']:,} calculations with forces. All times here are for one thread, on "
-        f"{header('butadiene')['hardware']}."
+    (grid,), (paper_grid,) = energies["grid, default recipe"], energies["grid, paper recipe"]
+    few, straight, (set_up,) = energies["Surface"][1], energies["AdaptiveDesign"][0], read("convergence", "set-up")
+    (fit,), (paper,) = (read("butadiene", "fit", recipe=name, missing=0, noise=0) for name in ("default", "paper"))
+    return paragraphs(
+        f"The method's paper fits butadiene to {grid['calculations']:,} energies in 64 CPU-hours, on other hardware. "
+        f"We fit the paper's own model to such a grid in {number(paper['seconds'])} seconds, and it errs by "
+        f"{number(paper_grid['rmse'])} cm⁻¹ in the ground state. Our default is another model, which takes "
+        f"{number(fit['seconds'])} seconds and errs by {number(grid['rmse'])}.",
+        f"`Surface` errs by {number(few['rmse'])} cm⁻¹ after {few['calculations']:,} energies, and by "
+        f"{number(with_forces['rmse'])} after {with_forces['calculations']:,} calculations with forces. Its lead over "
+        f"the grid comes mostly from its curved coordinates. In the grid's straight ones, the same design errs by "
+        f"{number(straight['rmse'])} after {straight['calculations']:,} energies. No count includes finding the "
+        f"minimum and the normal modes, which takes {set_up['calculations']} calculations with forces. Times are for "
+        f"one thread, on {header('butadiene')['hardware']}.",
     )
 
 
@@ -58,156 +95,108 @@ def convergence() -> str:
 
 
 def surfaces() -> str:
-    def compared(forces: bool, rivals: list[str]) -> str:
-        rows = (
-            [row["molecule"], f"{row['calculations']:,}", number(row["seconds"]), number(row["estimate"])]
-            + [_coverage(row), *(number(row[key]) for key in ("rmse", *rivals))]
-            for row in read("molecules", "accuracy", forces=forces)
-        )
-        return table(["molecule", "calculations", "seconds", "`surface.error`", "coverage", "RMSE", *rivals], rows)
+    def cases(forces: bool) -> list[Case]:
+        rows = read("molecules", "accuracy", forces=forces)
+        return _cases(rows, "molecule", lambda row: row["rmse"] / min(row["dense GP"], row.get("sGDML", inf)))
 
-    return paragraphs(compared(False, ["dense GP"]), compared(True, ["dense GP", "sGDML"]))
+    rows = read("molecules", "accuracy")
+    text = (
+        f"The RMSEs are {span(row['rmse'] for row in rows)} cm⁻¹, and `surface.error` is "
+        f"{span(row['estimate'] / row['rmse'] for row in rows)} times that."
+    )
+    return paragraphs(_summary("RMSE over the rival's", {"energies": cases(False), "with forces": cases(True)}), text)
 
 
 def fundamentals() -> str:
     energies, forces = rows = read("molecules", "fundamentals")
     worst = max(row[kind] for row in rows for kind in ("tables", "operator"))
     return (
-        f"From {energies['calculations']} energies, or {forces['calculations']} calculations with forces, the tables "
-        f"and the operator give every fundamental to {number(worst)} cm⁻¹. The reference is a set of tables from "
-        f"{energies['direct']:,} calculations."
+        f"Files from {energies['calculations']} energies, or {forces['calculations']} calculations with forces, give "
+        f"every fundamental within {number(worst)} cm⁻¹ of tables from {energies['direct']:,} calculations."
+    )
+
+
+def baseline() -> str:
+    alone, over = (read("molecules", "baseline", baseline=flag) for flag in (False, True))
+    ratios = (one["rmse"] / other["rmse"] for one, other in zip(over, alone, strict=True))
+    return (
+        f"With {span((row['calculations'] for row in alone), str)} Hartree-Fock/cc-pVDZ energies, GFN2-xTB as the "
+        f"`baseline` multiplies the RMSE by {span(ratios)}."
     )
 
 
 def batches() -> str:
-    rows = (
-        [row["molecule"], "yes" if row["forces"] else "no", str(row["asked"]), str(row["calculations"])]
-        + [number(row["estimate"]), _coverage(row), number(row["rmse"]), number(row["live"])]
-        for row in read("surface_files", "queue")
-    )
-    heads = ["molecule", "forces", "asked for", "told", "`surface.error`", "coverage", "RMSE", "live run"]
-    return table(heads, rows, 2)
-
-
-def baseline() -> str:
-    pairs = zip(*(read("molecules", "baseline", baseline=flag) for flag in (False, True)), strict=True)
-    rows = (
-        [str(pair[0]["calculations"])]
-        + [cell for row in pair for cell in (number(row["rmse"]), number(row["estimate"]), _coverage(row))]
-        for pair in pairs
-    )
-    rest = ["`surface.error`", "coverage"]
-    return table(["Hartree-Fock energies", "RMSE alone", *rest, "RMSE over the baseline", *rest], rows, 0)
+    cases = _cases(read("surface_files", "queue"), "molecule", lambda row: row["rmse"] / row["live"])
+    return _summary("RMSE over a live run's", {"": cases})
 
 
 def on_cuts() -> str:
-    def gain(row: Row) -> float:
-        return min(row["spline"], row["polynomial"]) / row["rmse"]
+    def cases(nodes: int) -> list[Case]:
+        rows = read("accuracy", "molecules", nodes=nodes)
+        return _cases(rows, "molecule", lambda row: row["rmse"] / min(row["spline"], row["polynomial"]))
 
-    sevens, fives = (read("accuracy", "molecules", nodes=nodes) for nodes in (7, 5))
-    rows = (
-        [seven["molecule"], f"{seven['points']:,}", number(seven["rmse"])]
-        + [cell for row in (seven, five) for cell in (number(gain(row)), _coverage(row))]
-        for seven, five in zip(sevens, fives, strict=True)
-    )
-    heads = ["molecule", "points", "RMSE", "gain", "coverage", "gain on 5 nodes", "coverage on 5 nodes"]
-    text = (
-        f"In the geometric mean the gain is {number(geometric_mean(map(gain, sevens)))}, and "
-        f"{number(geometric_mean(map(gain, fives)))} on five nodes. Each surface's energies span "
-        f"{span(row['range'] / 1e6 for row in sevens)} million cm⁻¹."
-    )
-    return paragraphs(table(heads, rows), text)
+    return _summary("RMSE over the rival's", {f"{nodes} nodes": cases(nodes) for nodes in (7, 5)})
 
 
 def off_cuts() -> str:
     fits = read("off_cuts", "molecules")
-    by_molecule = {name: read("off_cuts", "molecules", molecule=name) for name in _distinct(fits, "molecule")}
-    rows = ([name, *(f"{number(row['rmse'])} ({_coverage(row)})" for row in own)] for name, own in by_molecule.items())
-    heads = ["molecule", "the grid alone", *(f"with {count} more" for count in _distinct(fits, "added")[1:])]
-    ratios = [row["on_cuts"] / alone["on_cuts"] for alone, *others in by_molecule.values() for row in others]
-    text = (
-        f"The extra rows also change the RMSE on the cuts, by a factor of {number(median(ratios))} in the median and "
-        f"{number(max(ratios))} at worst. The coverage there is then "
-        f"{span((row['coverage_on_cuts'] for row in fits if row['added']), percent)}."
-    )
-    return paragraphs(table(heads, rows), text)
+    groups = {
+        f"{count} extra": _cases(read("off_cuts", "molecules", added=count), "molecule", lambda row: row["rmse"])
+        for count in _distinct(fits, "added")
+    }
+    alone = {row["molecule"]: row["on_cuts"] for row in fits if not row["added"]}
+    ratios = [row["on_cuts"] / alone[row["molecule"]] for row in fits if row["added"]]
+    typical, worst = number(median(ratios)), number(max(ratios))
+    text = f"Extra rows multiply the RMSE on the cuts by {typical} in the median, and by {worst} at worst."
+    return paragraphs(_summary("RMSE", groups), text)
+
+
+def _with_rivals(group: str) -> list[Row]:
+    rivals = {row["case"]: row for row in read("gate_rivals", group)}
+    return [rivals[row["case"]] | row for row in read("gate", group)] + read("unseen", group)
 
 
 def designs() -> str:
-    rivals = {row["case"]: row["dense"] for row in read("gate_rivals", "designs")}
-    cells: dict[str, list[str]] = {}
-    for row in read("gate", "designs"):
-        own = cells.setdefault(row["case"].partition(", ")[0], [])
-        own += [small(row["error"]), _coverage(row), small(rivals[row["case"]])]
-    budgets = dict.fromkeys(case.partition(", ")[2] for case in rivals)
-    heads = [head for budget in budgets for head in (f"error, {budget}", "coverage", "dense GP")]
-    return table(["function", *heads], ([name, *own] for name, own in cells.items()))
-
-
-def real_tables() -> str:
-    splits = read("tables", "splits")
-    heads = [
-        "table",
-        "held out",
-        "developed on",
-        "kept",
-        "rows",
-        "error",
-        "over the dense GP's",
-        "coverage",
-        "s",
-    ]
-    rows = (
-        [row["name"], row["split"], "no" if row["is_set_aside"] else "yes", row["family"], f"{row['rows']:,}"]
-        + [small(row["error"]), number(row["error"] / row["dense"]), percent(row["coverage"]), number(row["seconds"])]
-        for row in splits
-    )
-    ratios = sorted(row["error"] / row["dense"] for row in splits)
-    median = (ratios[len(ratios) // 2] + ratios[~(len(ratios) // 2)]) / 2
-    text = f"The error is {number(median)} times the dense GP's in the median, and {number(ratios[-1], 3)} at worst."
-    return paragraphs(table(heads, rows, labels=4), text)
-
-
-def large_tables() -> str:
-    heads = ["table", "kept", "rows", "fit, s", "error", "a local spline's", "coverage"]
-    rows = (
-        [row["name"], row["family"], f"{row['rows']:,}", number(row["seconds"])]
-        + [small(row["error"]), small(row["spline"]), percent(row["coverage"])]
-        for row in read("tables", "large")
-    )
-    return table(heads, rows, labels=2)
-
-
-def functions() -> str:
-    cells = {row["case"]: f"{small(row['error'])} ({_coverage(row)})" for row in read("gate", "functions")}
-    names = [name for name in cells if f"{name}, 5 nodes" in cells]
-    rows = ([name, *(cells[name + kind] for kind in ("", ", 5 nodes", ", 5% noise"))] for name in names)
-    return table(["function", "7 nodes", "5 nodes", "7 nodes with 5% noise"], rows)
-
-
-def sparse() -> str:
-    fits = read("sparse", "fit")
-    rows = ([row["function"], small(row["rmse"]), small(row["rival"])] for row in fits)
-    text = (
-        f"The grid has {fits[0]['points']:,} points in {fits[0]['modes']} dimensions. Finding it and fitting take "
-        f"{span(row['seconds'] for row in fits)} seconds, and Tasmanian takes "
-        f"{span(row['rival_seconds'] for row in fits)}."
-    )
-    return paragraphs(table(["function", "RMSE", "Tasmanian's RMSE"], rows), text)
+    cases = _cases(_with_rivals("designs"), "case", lambda row: row["error"] / row["dense"])
+    return _summary("error over the rival's", {"": cases})
 
 
 def noisy() -> str:
-    kinds = "dense", "no_noise", "true_noise"
-    best = {row["case"]: min(row[kind] for kind in kinds if kind in row) for row in read("gate_rivals", "noise")}
-    groups: dict[str, list[Row]] = {}
-    for row in read("gate", "noise"):
-        groups.setdefault(row["case"].rpartition(", ")[0], []).append(row)
-    rows = (
-        [name, span((row["error"] / best[row["case"]] for row in own), "{:.2f}".format)]
-        + [span((row["coverage"] for row in own), percent), str(sum(row["warned"] for row in own))]
-        for name, own in groups.items()
+    def over_the_best(row: Row) -> float:
+        return row["error"] / min(row.get(kind, inf) for kind in ("dense", "no_noise", "true_noise"))
+
+    return _summary("error over the rival's", {"": _cases(_with_rivals("noise"), "case", over_the_best)})
+
+
+def functions() -> str:
+    rows = read("gate", "functions") + read("unseen", "functions")
+    return _summary("error", {"": _cases(rows, "case", lambda row: row["error"])}, small)
+
+
+def sparse() -> str:
+    cases = _cases(read("sparse", "fit"), "function", lambda row: row["rmse"] / row["rival"])
+    return _summary("RMSE over the rival's", {"": cases})
+
+
+def real_tables() -> str:
+    def cases(split: str) -> list[Case]:
+        rows = read("tables", "splits", split=split)
+        return [Case(row["name"], row["error"] / row["dense"], row, row["is_set_aside"]) for row in rows]
+
+    splits = read("tables", "splits")
+    text = (
+        f"They have {span((row['rows'] for row in splits), '{:,}'.format)} rows, and fit in "
+        f"{span(row['seconds'] for row in splits)} seconds."
     )
-    return table(["data", "error over the best other", "coverage", "fits that warned"], rows)
+    return paragraphs(_summary("error over the rival's", {split: cases(split) for split in ("rows", "nodes")}), text)
+
+
+def large_tables() -> str:
+    rows = read("tables", "large")
+    largest = max(rows, key=lambda row: row["rows"])
+    text = f"The largest has {largest['rows']:,} rows, and fits in {number(largest['seconds'])} seconds."
+    cases = _cases(rows, "name", lambda row: row["error"] / row["spline"])
+    return paragraphs(_summary("error over the rival's", {"": cases}), text)
 
 
 def outliers() -> str:
@@ -215,47 +204,44 @@ def outliers() -> str:
     rows = []
     for name in _distinct(planted, "data"):
         own, clean = (read("outliers", kind, data=name) for kind in ("planted", "clean"))
-        false = sum(row["false"] for row in own + clean)
-        rows.append(
-            [name, f"{own[0]['points']:,}", *(percent(row["found"] / row["planted"]) for row in own), str(false)]
-        )
-    return table(["data", "points", *map(str, _distinct(planted, "size")), "rows falsely named"], rows)
+        found = (percent(row["found"] / row["planted"]) for row in own)
+        rows.append([name, _USED[is_unseen(name)], *found, str(sum(row["false"] for row in own + clean))])
+    return table(["data", "developed on", *map(str, _distinct(planted, "size")), "falsely named"], rows, 2)
 
 
 def gradient_designs() -> str:
-    rows = (
-        [row["function"], str(row["modes"]), f"{row['estimate_over_error']:.2f}", _coverage(row)]
-        + [small(row[key]) for key in ("error", "without_gradients", "RBFKernelGrad", "GEKPLS")]
-        for row in read("gradients", "designs")
+    rows = read("gradients", "designs")
+    cases = _cases(rows, "function", lambda row: row["error"] / min(row["RBFKernelGrad"], row["GEKPLS"]))
+    text = (
+        f"The error is {number(median(row['error'] / row['without_gradients'] for row in rows))} times that of five "
+        f"times the runs without gradients, in the median. `design.error` is "
+        f"{span(row['estimate_over_error'] for row in rows)} times the truth."
     )
-    heads = ["function", "inputs", "`design.error` over the truth", "coverage", "error"]
-    return table([*heads, "five times the runs, without gradients", "`RBFKernelGrad`", "`GEKPLS`"], rows)
+    return paragraphs(_summary("error over the rival's", {"": cases}), text)
 
 
 def surrogate() -> str:
-    def summary(additive: bool, extra: int) -> list[str]:
-        wanted = {"group": "confirmation", "additive": additive, "extra": extra}
-        sides = [read("surrogate", "accuracy", model=model, **wanted) for model in (_OURS, _STOCK)]
-        ratios = [ours["error"] / stock["error"] for ours, stock in zip(*sides, strict=True)]
-        cells = [f"{len(ratios)} {'additive' if additive else 'others'}", str(extra)]
-        cells += [number(median(ratios)), number(max(ratios))]
-        cells += [span((row["coverage"] for row in side), percent) for side in sides]
-        return cells + [number(median(row["seconds"] for row in side)) for side in sides]
+    def cases(extra: int) -> list[Case]:
+        ours, stock = (read("surrogate", "accuracy", model=model, extra=extra) for model in (_OURS, _STOCK))
+        pairs = zip(ours, stock, strict=True)
+        return _cases([one | {"stock": other["error"]} for one, other in pairs], "function", _over_stock)
 
     extras = _distinct(read("surrogate", "accuracy"), "extra")
-    heads = ["functions", "points added", "our error over the stock model's, median", "worst"]
-    heads += ["our coverage", "its coverage", "our median seconds", "its"]
-    return table(heads, (summary(additive, extra) for additive in (True, False) for extra in extras))
+    return _summary("error over the rival's", {f"{extra} extra": cases(extra) for extra in extras})
+
+
+def _over_stock(row: Row) -> float:
+    return row["error"] / row["stock"]
 
 
 def loops() -> str:
     def summary(function: str) -> list[str]:
         sides = [read("surrogate", "loops", function=function, model=model) for model in (_OURS, _STOCK)]
         best = [number(mean(row["best"] for row in side), 3) for side in sides]
-        return [function, *best, *(number(mean(row["fit"] + row["search"] for row in side)) for side in sides)]
+        seconds = [number(mean(row["fit"] + row["search"] for row in side)) for side in sides]
+        return [function, *map("{} ({} s)".format, best, seconds)]
 
-    heads = ["function", "our best value", "the stock model's", "our seconds a step", "the stock model's"]
-    return table(heads, map(summary, _distinct(read("surrogate", "loops"), "function")))
+    return table(["function", "ours", "the rival"], map(summary, _distinct(read("surrogate", "loops"), "function")))
 
 
 BLOCKS = [headline, convergence, surfaces, fundamentals, baseline, on_cuts, off_cuts, designs, functions, sparse]

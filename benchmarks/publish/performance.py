@@ -32,43 +32,38 @@ def _converged(rows: list[Row]) -> str:
 
 def plugin() -> str:
     labels = {
-        "stock, iterative": "`RBFKernel`, estimated by CG",
-        "stock, Cholesky": "`RBFKernel`, exact by Cholesky",
+        "stock, iterative": "`RBFKernel`, estimated",
+        "stock, Cholesky": "`RBFKernel`, exact",
         "ours": "**`CutsProductKernel`**, exact",
     }
     rows = (
         [labels[row["kernel"]], str(row["modes"]), f"{row['points']:,}", *_cost(row), f"{row['log_likelihood']:.6f}"]
         for row in read("plugin", "step")
     )
-    return table(["kernel", "inputs", "points", "seconds for the step", "peak GB", "log likelihood per point"], rows)
+    return table(["kernel", "inputs", "points", "seconds", "GB", "log likelihood"], rows)
 
 
 def butadiene() -> str:
     fits, (rates,) = read("butadiene", "fit"), read("butadiene", "predict")
     rows = (
         [row["recipe"], percent(row["missing"]), f"{row['noise']:g}", *_cost(row)]
-        + [number(row["rmse"]), small(row["over_range"]), percent(row["coverage"])]
+        + [number(row["rmse"]), percent(row["coverage"])]
         for row in fits
     )
-    heads = ["recipe", "missing", "noise, cm⁻¹", "seconds", "peak GB", "RMSE, cm⁻¹", "over the range", "coverage"]
     text = (
-        f"{_converged(fits)} The grid has {fits[0]['points']:,} points, and the finer one {rates['fine_points']:,}. "
-        f"The first model gives all the finer grid's means in {number(rates['fine_means'])} seconds, and their "
-        f"variances too in {number(rates['fine_variances'])}. Off the cuts it gives {rates['means_a_second']:,.0f} "
-        f"means a second, or {rates['variances_a_second']:,.0f} with variances. One point with its gradient takes "
-        f"{number(1e3 * rates['gradient_seconds'])} ms."
+        f"{_converged(fits)} The last one's RMSE is {small(fits[-1]['over_range'])} of the energies' range. The first "
+        f"gives the finer grid's {rates['fine_points']:,} means in {number(rates['fine_means'])} seconds, or with "
+        f"variances in {number(rates['fine_variances'])}. Off the cuts it gives {rates['means_a_second']:,.0f} means "
+        f"a second, or {rates['variances_a_second']:,.0f} with variances."
     )
-    return paragraphs(table(heads, rows), text)
+    return paragraphs(table(["recipe", "missing", "noise", "seconds", "GB", "RMSE", "coverage"], rows), text)
 
 
 def large() -> str:
     fits = read("large", "fit")
-    rows = (
-        [str(row["modes"]), str(row["level"]), f"{row['points']:,}", *_cost(row), small(row["over_range"])]
-        for row in fits
-    )
-    heads = ["modes", "cut level", "points", "seconds", "peak GB", "RMSE over the range"]
-    return paragraphs(table(heads, rows, 0), _converged(fits))
+    rows = ([str(row["modes"]), str(row["level"]), f"{row['points']:,}", *_cost(row)] for row in fits)
+    text = f"{_converged(fits)} Their RMSE is at most {small(max(row['over_range'] for row in fits))} of the range."
+    return paragraphs(table(["modes", "cut level", "points", "seconds", "GB"], rows, 0), text)
 
 
 def threads() -> str:
@@ -76,14 +71,14 @@ def threads() -> str:
         gain = row["one"] / row["all"]
         serial = min(max((row["cores"] / gain - 1) / (row["cores"] - 1), 0.0), 1.0)
         estimate = 1 / (serial + (1 - serial) / _USERS_CORES)
-        times = [f"{row['rows']:,}", number(row["one"]), number(row["all"]), f"{gain:.2f}"]
-        return [row["call"], *times, percent(serial), number(estimate)]
+        pieces = f"{row['even_pieces']:.0f} ({percent(row['share_in_pieces'])})"
+        return [row["call"], number(row["one"]), f"{gain:.2f}", percent(serial), number(estimate), pieces]
 
     calls, (outputs,) = read("fit_speed", "threads"), read("fit_speed", "outputs")
     busy, many = read("fit_speed", "beside other work"), read("fit_speed", "oversubscribed")
-    heads = ["call", "rows", "one thread", f"{calls[0]['cores']} threads", "gain", "serial share"]
+    heads = ["call", "one thread", f"gain on {calls[0]['cores']}", "serial share"]
     return paragraphs(
-        table([*heads, f"estimated gain on {_USERS_CORES}"], map(cells, calls)),
+        table([*heads, f"estimate on {_USERS_CORES}", "pieces"], map(cells, calls)),
         f"Ctrl-C would have waited at most {number(max(row['longest_wait'] for row in calls))} seconds in these. "
         f"While another process kept one core busy, the first {len(busy)} took "
         f"{span(row['all'] / row['one'] for row in busy)} times as long with the default threads as with one. On "
@@ -98,105 +93,87 @@ def threads() -> str:
 
 
 def instruction_sets() -> str:
-    rows = (
-        [row["instructions"], number(1e9 * row["seconds"] / row["points"]), percent(row["rate"] / row["matrix_rate"])]
+    return " ".join(
+        f"With {row['instructions']} instructions it takes {number(1e9 * row['seconds'] / row['points'])} ns a point, "
+        f"at {percent(row['rate'] / row['matrix_rate'])} of that rate."
         for row in read("instruction_sets", "product")
     )
-    return table(["instructions", "ns a point", "share of the matrix product's rate"], rows)
 
 
 def writing() -> str:
     rows = (
-        [row["molecule"], ", ".join(map(str, row["nodes"])), "yes" if row["dipoles"] else "no", str(row["modes"])]
-        + [f"{row['points']:,}", number(row["seconds"]), number(row["xtb_seconds"] / row["seconds"])]
-        + [number(row["left_out"])]
+        [row["molecule"], "/".join(map(str, row["nodes"])), "yes" if row["dipoles"] else "no", f"{row['points']:,}"]
+        + [number(row["seconds"]), number(row["xtb_seconds"] / row["seconds"])]
         for row in read("surface_files", "writing")
     )
-    heads = ["molecule", "nodes", "dipoles", "modes", "points", "seconds", "times xTB's speed", "left out, in cm⁻¹"]
-    return table(heads, rows, 3)
+    return table(["molecule", "nodes", "dipoles", "points", "seconds", "times xTB's speed"], rows, 3)
 
 
 def solvers() -> str:
     rows = (
-        [
-            f"`{row['solver']}`",
-            "yes" if row["symmetric"] else "no",
-            str(row["modes"]),
-            f"{row['points']:,}",
-            *_cost(row),
-        ]
+        [f"`{row['solver']}`", "yes" if row["symmetric"] else "no", f"{row['points']:,}", *_cost(row)]
         for row in read("solvers", "step")
     )
-    return table(["solver", "symmetric nodes", "modes", "points", "seconds", "peak GB"], rows, 2)
+    return table(["solver", "symmetric nodes", "points", "seconds", "GB"], rows, 2)
 
 
 def noise() -> str:
-    rows = (
-        [f"`{row['solver']}`", str(row["modes"]), f"{row['points']:,}", number(row["seconds"])]
-        + [f"{row['learned_over_true']:.2f}", f"{row['rmse_over_noise']:.2f}", number(1e3 * row["variance_seconds"])]
-        for row in read("noise", "fit")
+    fits = read("noise", "fit")
+    costs = (
+        f"{row['points']:,} points take {number(row['seconds'])} seconds, and "
+        f"{number(1e3 * row['variance_seconds'])} ms a variance."
+        for row in (fits[0], fits[-1])
     )
-    heads = ["solver", "modes", "points", "seconds", "learned over true noise", "RMSE over the noise", "ms a variance"]
-    return table(heads, rows)
+    ratios = span((row["learned_over_true"] for row in fits), "{:.2f}".format)
+    return f"It learns {ratios} times the true noise. {' '.join(costs)}"
 
 
 def full_grids() -> str:
     steps = read("full_grids", "step")
-    rows = (
-        [" x ".join(map(str, row["shape"])), f"{row['points']:,}"]
-        + [number(1e3 * row[key]) for key in ("first", "stock_first", "later", "stock_later")]
-        for row in steps
+    first, later = (span(row[key] / row[f"stock_{key}"] for row in steps) for key in ("first", "later"))
+    return (
+        f"On {span((row['points'] for row in steps), '{:,}'.format)} points, our first step takes {first} times as "
+        f"long, and later ones {later} times. The log likelihoods agree to "
+        f"{small(max(row['difference'] for row in steps))}."
     )
-    heads = ["nodes", "points", "our first step", "`GridKernel`'s", "our later steps", "`GridKernel`'s"]
-    difference = max(row["difference"] for row in steps)
-    return paragraphs(table(heads, rows), f"The two log likelihoods per point differ by at most {small(difference)}.")
 
 
 def any_kernel() -> str:
-    rows = ([row["case"], f"{row['rows']:,}", *_cost(row), small(row["error"])] for row in read("any_kernel", "step"))
-    return table(["kernel and grid", "rows", "seconds", "peak GB", "error"], rows)
-
-
-def gaps() -> str:
-    rows = ([f"{row['share']:.1%}", f"`{row['solver']}`", number(row["seconds"])] for row in read("any_kernel", "gaps"))
-    return table(["missing", "solver", "seconds"], rows)
-
-
-def few_rows() -> str:
-    rows = (
-        [row["case"], f"{row['rows']:,}", number(1e3 * row["seconds"]), number(1e3 * row["stock"])]
-        for row in read("any_kernel", "small")
+    steps, gaps = read("any_kernel", "step"), read("any_kernel", "gaps")
+    small_steps, variances = read("any_kernel", "small"), read("any_kernel", "variances")
+    fewest, others = ([row for row in small_steps if (row["rows"] <= 100) == is_few] for is_few in (True, False))
+    medians = span((row["median"] for row in variances), "{:.2f}".format)
+    rows = ([row["case"], f"{row['rows']:,}", *_cost(row)] for row in steps)
+    return paragraphs(
+        table(["kernel and grid", "rows", "seconds", "GB"], rows),
+        f"The log likelihood's standard error per row is at most {small(max(row['error'] for row in steps))}. With "
+        f"up to {percent(gaps[-1]['share'])} of a 30 x 30 x 20 grid missing, an RBF kernel takes at most "
+        f"{number(max(row['seconds'] for row in gaps))} seconds. On 100 rows we take "
+        f"{span(row['seconds'] / row['stock'] for row in fewest)} times as long as the stock kernel, and on 500 to "
+        f"2,000 rows {span(row['seconds'] / row['stock'] for row in others)} times.",
+        f"Under `fast_pred_var`, the bound on a deviation is {medians} "
+        f"times the exact one in the median, and {number(max(row['largest'] for row in variances))} times at worst. It "
+        f"is {span(row['exact_seconds'] / row['quick_seconds'] for row in variances)} times as quick.",
     )
-    return table(["kernel", "rows", "our ms", "the stock kernel's"], rows)
-
-
-def quick_variances() -> str:
-    rows = (
-        [row["case"], f"{row['rows']:,}", f"{row['median']:.2f}", f"{row['largest']:.2f}"]
-        + [number(1e3 * row[key]) for key in ("quick_seconds", "exact_seconds")]
-        for row in read("any_kernel", "variances")
-    )
-    return table(["kernel", "rows", "median ratio", "largest", "ms for a bound", "ms for an exact one"], rows)
 
 
 def terrain() -> str:
     fits = read("terrain", "fit")
+    names = {"CutsKernel": "**`CutsKernel`**", "stock": "the stock kernel on 3,000 rows"}
     rows = (
-        [row["method"], *(number(row[key]) for key in ("fit_seconds", "predict_seconds", "gigabytes", "rmse"))]
+        [names.get(row["method"], row["method"]), *(number(row[key]) for key in ("fit_seconds", "gigabytes", "rmse"))]
         + [percent(row["coverage"])]
         for row in fits
     )
-    text = f"The map has {' x '.join(map(str, fits[0]['shape']))} cells, of which {fits[0]['rows']:,} are known."
-    return paragraphs(table(["model", "seconds to fit", "to predict", "peak GB", "RMSE, m", "coverage"], rows), text)
+    return table([f"model, for {fits[0]['rows']:,} heights", "seconds", "GB", "RMSE, m", "coverage"], rows)
 
 
 def gradient_grids() -> str:
     rows = (
-        [f"`{row['method']}`", str(row["modes"]), f"{row['points']:,}", f"{row['numbers']:,}"]
-        + [number(row["seconds"]), small(row["error"])]
+        [f"`{row['method']}`", f"{row['numbers']:,}", number(row["seconds"]), small(row["error"])]
         for row in read("gradients", "grids")
     )
-    return table(["model", "modes", "points", "numbers", "seconds", "error"], rows)
+    return table(["model", "numbers", "seconds", "error"], rows)
 
 
 def product() -> str:
@@ -215,15 +192,13 @@ def product() -> str:
 
 def overheads() -> str:
     (design,), refused = read("choosing", "cost"), read("recognition", "refused")
-    rows = ([row["case"], f"{row['rows']:,}", number(row["seconds"])] for row in read("recognition", "recognised"))
-    text = (
-        f"Refusing {refused[0]['rows']:,} rows that form no grid takes up to "
-        f"{number(max(row['seconds'] for row in refused))} seconds. `choosing` runs an adaptive design of "
-        f"{design['evaluations']:,} points in {design['modes']} dimensions. Apart from the function, that takes "
-        f"{number(1e3 * design['seconds'] / design['evaluations'])} ms a point."
+    rates = (1e6 * row["seconds"] / row["rows"] for row in read("recognition", "recognised"))
+    return (
+        f"Finding the grid takes {span(rates)} µs a row, and refusing {refused[0]['rows']:,} scattered rows "
+        f"{number(max(row['seconds'] for row in refused))} seconds. A design of {design['evaluations']:,} points takes "
+        f"{number(1e3 * design['seconds'] / design['evaluations'])} ms a point, apart from the function."
     )
-    return paragraphs(table(["data", "rows", "seconds"], rows), text)
 
 
 BLOCKS = [origin, plugin, butadiene, large, threads, solvers, noise, full_grids, gradient_grids, product, overheads]
-BLOCKS += [any_kernel, gaps, few_rows, quick_variances, terrain, instruction_sets, writing]
+BLOCKS += [any_kernel, terrain, instruction_sets, writing]
