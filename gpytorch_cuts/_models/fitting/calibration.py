@@ -30,7 +30,7 @@ _LEAST_AT_EXTRA_ROWS = 0.1
 
 @torch.no_grad()
 def calibrate(regression: Regression, tests: HeldOut) -> None:
-    """Size the remainder. Then take the weighted geometric mean of the factors that the tests ask for."""
+    """Size the remainder. Then scale the kernel as the tests ask."""
     kernel = regression.kernel
     least = _LEAST_ON_CUTS if regression.is_noise_free and regression.data.grid.layout.is_cut_grid else 1.0
     on_grid = tests.on_the_grid(kernel.function(), regression.likelihood.noise)
@@ -67,13 +67,15 @@ def table_scale(left_out: LeftOut) -> float:
 
 
 def _joint_log_scale(on_grid: list[Residuals], extra: Residuals | None, least: float) -> float:
-    """Beyond `least`: the weighted mean of what the tests on the grid and the extra rows ask for, or the latter."""
+    """Beyond `least`: what the extra rows ask for, drawn towards any larger factor from the tests on the grid."""
     # Each test on the grid sees errors that the other cannot.
     log_scale = max((_log_scale(test, least) for test in on_grid), default=0.0) - math.log(least)
     if extra is None:
         return log_scale
     weight = extra.weight / (extra.weight + max((test.weight for test in on_grid), default=0.0))
-    mean = log_scale + weight * (_log_scale(extra, _LEAST_AT_EXTRA_ROWS) - log_scale)
+    asked = _log_scale(extra, _LEAST_AT_EXTRA_ROWS)
+    # The grid shaped the kernel, so its tests can only add to what the extra rows ask for.
+    mean = asked + (1 - weight) * max(log_scale - asked, 0.0)
     # A few rows cannot show that the bars are too wide, but they can show that they are too narrow.
     shown = _needed_variance(extra, _LEAST_AT_EXTRA_ROWS) * float(_clarity(extra).mean())
     return max(mean, math.log(shown) / 2) if shown else mean
