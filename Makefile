@@ -15,9 +15,11 @@ CONCURRENT := thread or fork or process_pool or concurren
 # The allocator is told to keep freed memory, since fresh pages are slow on a virtual machine.
 test: export MALLOC_TRIM_THRESHOLD_ := 1000000000
 test: export MALLOC_MMAP_THRESHOLD_ := 1000000000
+# Many tests start a process, which should not compile the package again.
+test: export PYTHONDONTWRITEBYTECODE :=
 test: .venv/.test
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal -k "not ($(CONCURRENT))"
-	OMP_NUM_THREADS=2 $(BIN)/python -m pytest -k "$(CONCURRENT)"
+	OMP_NUM_THREADS=2 $(BIN)/python -m pytest -n 2 --dist worksteal -k "$(CONCURRENT)"
 
 lint: .venv/.test
 	$(BIN)/ruff check .

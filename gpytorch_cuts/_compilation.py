@@ -3,9 +3,9 @@
 Python calls a `compiled_loop` or a `lean_loop`. Compiled code alone calls the other three.
 """
 
-import ast
 import hashlib
 import inspect
+import re
 from collections.abc import Callable, Iterator
 from functools import cache
 from pathlib import Path
@@ -21,6 +21,8 @@ from ._hooks import require_hooks
 # make threads queue.
 require_hooks(CPUTargetOptions, "_nrt")
 
+# Parsing the modules whole would add a third of a second to every import.
+_RELATIVE_IMPORT = re.compile(r"^ *from (\.+)([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 _ROUTINE_OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "fastmath": False}
 
 #: Pasted into its caller, whose options it takes. For small helpers of inner loops.
@@ -68,12 +70,11 @@ def _digest_with_imports(module: Path) -> str:
 @cache
 def _imported_files(module: Path, source: bytes) -> list[Path]:
     files: list[Path] = []
-    for node in ast.walk(ast.parse(source)):
-        if isinstance(node, ast.ImportFrom) and node.level:
-            origin = module.parents[node.level - 1].joinpath(*(node.module or "").split("."))
-            for alias in node.names:
-                # A name is a module of its own, or else is defined in the one that it is imported from.
-                files += list(_source_files(origin / alias.name)) or _source_files(origin)
+    for dots, path, names in _RELATIVE_IMPORT.findall(source.decode()):
+        origin = module.parents[len(dots) - 1].joinpath(*path.split("."))
+        for name in re.findall(r"\w+", names):
+            # A name is a module of its own, or else is defined in the one that it is imported from.
+            files += list(_source_files(origin / name)) or _source_files(origin)
     return files
 
 

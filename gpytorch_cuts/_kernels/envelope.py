@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from gpytorch.constraints import Interval
@@ -10,6 +10,28 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from .mode_slopes import Features
+
+
+class _Envelope(NamedTuple):
+    """An `EnvelopeKernel`'s parameters, past their constraints. Each is ... x 1."""
+
+    deviation: Tensor
+    growth: Tensor
+    warp: Tensor
+    stretch: Tensor
+
+    def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        square = x.square()
+        capped = torch.where(square <= 1, square, 1 + torch.tanh(square - 1))
+        return torch.asinh(self.warp * x) * self.stretch, self.deviation * torch.exp(self.growth * capped)
+
+    def with_slopes(self, x: Tensor) -> Features:
+        place, deviation = self(x)
+        pace = self.stretch * self.warp * (1 + (self.warp * x).square()).rsqrt()
+        rise = 2 * self.growth * x * (1 - (x.square() - 1).clamp_min(0).tanh().square())
+        return Features(
+            x.new_zeros(*x.shape, 2, 0), torch.stack([deviation, deviation * rise], -1), torch.stack([place, pace], -1)
+        )
 
 
 class EnvelopeKernel(Kernel):
@@ -103,31 +125,17 @@ class EnvelopeKernel(Kernel):
             )
         return self.bound(x1.dtype)(x1[..., 0], x2[..., 0], diag)
 
-    def features(self, dtype: torch.dtype = torch.float64) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
+    def features(self, dtype: torch.dtype = torch.float64) -> _Envelope:
         """At the current parameters, the function that gives each input's warped position and prior deviation."""
         amplitude, lengthscale, growth, warp = (
             value[..., 0].to(dtype) for value in (self.amplitude, self.lengthscale, self.growth, self.warp)
         )
-        deviation = amplitude.sqrt()
         stretch = 1 / (torch.asinh(warp) * lengthscale * math.sqrt(2 * self.alpha))
-
-        def features(x: Tensor) -> tuple[Tensor, Tensor]:
-            square = x.square()
-            capped = torch.where(square <= 1, square, 1 + torch.tanh(square - 1))
-            return torch.asinh(warp * x) * stretch, deviation * torch.exp(growth * capped)
-
-        return features
+        return _Envelope(amplitude.sqrt(), growth, warp, stretch)
 
     def features_with_slopes(self, x: Tensor) -> Features:
         """At D x n float64 coordinates, for a kernel whose batch is the D modes."""
-        place, deviation = self.features()(x)
-        growth, warp = self.growth[..., 0], self.warp[..., 0]
-        stretch = 1 / (torch.asinh(warp) * self.lengthscale[..., 0] * math.sqrt(2 * self.alpha))
-        pace = stretch * warp * (1 + (warp * x).square()).rsqrt()
-        rise = 2 * growth * x * (1 - (x.square() - 1).clamp_min(0).tanh().square())
-        return Features(
-            x.new_zeros(*x.shape, 2, 0), torch.stack([deviation, deviation * rise], -1), torch.stack([place, pace], -1)
-        )
+        return self.features().with_slopes(x)
 
     def bound(self, dtype: torch.dtype = torch.float64) -> Callable[[Tensor, Tensor, bool], Tensor]:
         """The kernel at its current parameters, as a plain function of ... x n and ... x m coordinates and `diag`."""

@@ -61,17 +61,22 @@ class AnchoredForm:
         a, b = (torch.cat([self._reference, side], 1) for side in (a, b))
         return self._anchored(self._slopes(a, b, orders))[:, 1:, 1:]
 
-    def gram(self, nodes: Tensor) -> Tensor:
-        """The factors among D x width nodes, of which the reference is the first."""
-        return as_gram(self._anchored(_with_nugget(self._slopes(nodes, nodes, 2), self.function.nugget)))
+    def on_nodes(self, nodes: Tensor) -> tuple[Tensor, Tensor]:
+        """The factors among D x width nodes, of which the reference is the first, and their `log_backgrounds`."""
+        slopes = self._slopes(nodes, nodes, 2)
+        return as_gram(self._anchored(_with_nugget(slopes, self.function.nugget))), self._log_backgrounds_of(slopes)
 
     def to_nodes(self, x: Tensor, nodes: Tensor, orders: int = 2) -> Tensor:
-        """D x 2 width x m x `orders`: the factors between m points and the rows of `gram`."""
+        """D x 2 width x m x `orders`: the factors between m points and the nodes' numbers."""
         return self.factors(x.T, nodes, orders).permute(0, 4, 2, 1, 3).flatten(1, 2)
 
     def log_backgrounds(self, coordinates: Tensor) -> Tensor:
         """D x n x 2: the logarithm of each mode's factor in the background."""
-        return coordinates.new_zeros(*coordinates.shape, 2)
+        return self._log_backgrounds_of(self._slopes(self._reference, coordinates, 1))
+
+    def _log_backgrounds_of(self, slopes: Tensor) -> Tensor:
+        """From `function.slopes` whose first coordinate on the left is the reference's."""
+        return torch.zeros_like(slopes[:, 0, :, 0])
 
     def mode_backgrounds(self, x: Tensor) -> Tensor:
         """D x m, for m points."""
@@ -144,8 +149,8 @@ class _ProductForm(AnchoredForm):
         super().__init__(function)
         self._offsets = _offsets(function)
 
-    def log_backgrounds(self, coordinates: Tensor) -> Tensor:
-        with_reference = self._slopes(self._reference, coordinates, 1) + self._offsets * _VALUES[:1]
+    def _log_backgrounds_of(self, slopes: Tensor) -> Tensor:
+        with_reference = slopes[:, :1, :, :1] + self._offsets * _VALUES[:1]
         values, slopes = with_reference[:, 0, :, 0].unbind(-1)
         return torch.stack([values.log(), slopes / values], -1)
 

@@ -44,11 +44,11 @@ class Numbers:
 
     def equations(self, form: AnchoredForm) -> Equations:
         """Differentiable in the kernel."""
-        logs = form.log_backgrounds(self.nodes)
+        gram, logs = form.on_nodes(self.nodes)
         if not (logs.requires_grad or logs.any()):
-            return Equations(self.structure, form.gram(self.nodes))
+            return Equations(self.structure, gram)
         slots = torch.from_numpy(self.structure.slots).view(-1, self.structure.run)[:, 1:]
-        return Equations(self.structure, form.gram(self.nodes), _over_all_modes(logs[torch.arange(len(logs)), slots]))
+        return Equations(self.structure, gram, _over_all_modes(logs[torch.arange(len(logs)), slots]))
 
     def terms(self, form: AnchoredForm) -> Tensor:
         """For each of the grid's equations, its place in `form.variances`."""

@@ -3,7 +3,6 @@
 from functools import partial
 
 import torch
-from torch.autograd.functional import jvp
 
 from benchmarks.adaptive_functions import with_gradients
 from gpytorch_cuts import CutsGP, IncompleteGridData
@@ -18,7 +17,8 @@ surface = with_gradients(dense.surface)
 def _with_slopes(function, x):
     """function(x) and its derivatives by each column of x, along a new last axis."""
     steps = torch.eye(x.shape[1]).double()[:, None].expand(-1, *x.shape)
-    return torch.stack([function(x), *(jvp(function, x, step, create_graph=True)[1] for step in steps)], -1)
+    values, slopes = torch.vmap(lambda step: torch.func.jvp(function, (x,), (step,)))(steps)
+    return torch.cat([values[:1], slopes]).movedim(0, -1)
 
 
 def with_numbers(kernel, a, b):

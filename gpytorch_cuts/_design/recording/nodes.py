@@ -69,15 +69,17 @@ class _Leja:
     def _take(self, nodes: list[float], choices: np.ndarray, count: int, mirrors: bool) -> None:
         marginal, table = self._marginal, self._marginal.points
         leja = LejaScores(marginal.standardised(choices))
+        # A map need not round a number alike wherever it stands in an array, so the scores may miss a node.
+        is_node = np.isin(choices, nodes)
         while len(nodes) < count:
+            is_node |= choices == nodes[-1]
             mirror = float(np.clip(2 * nodes[0] - nodes[-1], *table[[0, -1]]))
             if mirrors and np.abs(np.array(nodes) - mirror).min() > SYMMETRY * np.ptp(nodes):
                 nodes.append(mirror)
                 continue
             reach = np.interp(choices, table, self._reach[min(len(nodes) + 1, len(self._reach) - 1)])
             sizes = leja.after(marginal.standardised(np.array(nodes))) - reach
-            # A map need not round a number alike wherever it stands in an array.
-            sizes[np.isin(choices, nodes)] = -np.inf
+            sizes[is_node] = -np.inf
             if sizes.max(initial=-np.inf) == -np.inf:
                 return
             nodes.append(choices[np.argmax(sizes >= sizes.max() - _TIE * marginal.is_discrete)])
