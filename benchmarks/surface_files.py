@@ -31,6 +31,7 @@ WRITINGS = {
     "ethylene": ("C2H4", 300, [{"dipoles": True}, {"dipoles": False}, {"dipoles": True, "nodes": (11, 9, 7)}]),
     "benzene": ("C6H6", 500, [{"dipoles": True}]),
 }
+WITH_POLYNOMIAL = "ethylene"
 
 
 def from_batches(formula: str, forces: bool, count: int, lost: int) -> Surface:
@@ -54,8 +55,7 @@ def queue_rows(formula: str, forces: bool, count: int, points: int) -> Iterator[
         yield {"forces": forces, "asked": BATCHES * count, "calculations": surface.calls, **errors}
 
 
-def writing_rows(formula: str, budget: int, choices: list[dict]) -> Iterator[Row]:
-    surface = Surface(molecule(formula), xtb()).run(budget, progress=False)
+def writing_rows(surface: Surface, choices: list[dict]) -> Iterator[Row]:
     surface.predict_dipole(surface.atoms)
     per_calculation = timed(partial(ground_state, surface, 200, 1, xtb()))[1] / 200
     for options in choices:
@@ -69,8 +69,18 @@ def writing_rows(formula: str, budget: int, choices: list[dict]) -> Iterator[Row
         yield {**shape, "seconds": seconds, "xtb_seconds": points * per_calculation, "left_out": left_out}
 
 
+def polynomial_row(surface: Surface) -> Row:
+    with tempfile.TemporaryDirectory() as folder:
+        report, seconds = timed(partial(surface.write_mop, f"{folder}/surface.mop", progress=False))
+    return {"terms": report.num_terms, "seconds": seconds}
+
+
 def rows(quick: bool) -> Rows:
     for name, case in ({"water": ("H2O", True, 8)} if quick else QUEUES).items():
         yield from (("queue", {"molecule": name, **row}) for row in queue_rows(*case, 50 if quick else 1000))
-    for name, writing in ({"water": ("H2O", 20, [{"dipoles": True}])} if quick else WRITINGS).items():
-        yield from (("writing", {"molecule": name, **row}) for row in writing_rows(*writing))
+    writings = {"water": ("H2O", 20, [{"dipoles": True}])} if quick else WRITINGS
+    for name, (formula, budget, choices) in writings.items():
+        surface = Surface(molecule(formula), xtb()).run(budget, progress=False)
+        yield from (("writing", {"molecule": name, **row}) for row in writing_rows(surface, choices))
+        if quick or name == WITH_POLYNOMIAL:
+            yield "polynomial", {"molecule": name, **polynomial_row(surface)}

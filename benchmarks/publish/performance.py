@@ -106,7 +106,11 @@ def writing() -> str:
         + [number(row["seconds"]), number(row["xtb_seconds"] / row["seconds"])]
         for row in read("surface_files", "writing")
     )
-    return table(["molecule", "nodes", "dipoles", "points", "seconds", "times xTB's speed"], rows, 3)
+    [mop] = read("surface_files", "polynomial")
+    return paragraphs(
+        table(["molecule", "nodes", "dipoles", "points", "seconds", "times xTB's speed"], rows, 3),
+        f"`write_mop` takes {number(mop['seconds'])} seconds for {mop['molecule']}'s {mop['terms']:,} terms.",
+    )
 
 
 def solvers() -> str:

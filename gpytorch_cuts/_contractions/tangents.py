@@ -37,8 +37,9 @@ def term_sum_at(family: CutFamily, values: Tensor | None, factors: Tensor, by_or
 def term_sum_along(
     family: CutFamily, values: Tensor | None, factors: Tensor, directions: Tensor, by_order: ByOrder = _NO_ORDERS
 ) -> tuple[Tensor, ...]:
-    """The same, and its derivative along D x m directions."""
-    return _summed(family, values, torch.stack([factors, directions]), by_order).unbind()
+    """The same, and its derivative along directions, for D x ... of either."""
+    both = torch.stack([factors, directions])
+    return _summed(family, values, both.flatten(2), by_order).view(2, *factors.shape[1:]).unbind()
 
 
 def _summed(family: CutFamily, values: Tensor | None, factors: Tensor, by_order: ByOrder) -> Tensor:

@@ -31,24 +31,27 @@ class Features(NamedTuple):
 def slopes_between(left: Features, right: Features, alpha: float, orders: int) -> Tensor:
     """D x n x m x orders x 2. Differentiable. In memory n runs fastest, since torch is slow along an axis of 2."""
     gap = left.place[:, None, :, 0].contiguous() - right.place[:, :, None, 0]
-    inverse = 1 / (1 + gap.square())
-    shape = inverse**alpha
-    # The shape's derivative by the gap.
-    first = -2 * alpha * gap * inverse * shape
-    own, pace = (part[:, None] for part in _weights(left))
-    other, other_pace = (part[:, :, None] for part in _weights(right))
-    plain = [shape * other[..., 0], shape * other[..., 1] - first * other_pace]
-    table = [own[..., 0].contiguous() * part for part in plain]
+    inverse = gap.square().add_(1).reciprocal_()
+    shape = inverse if alpha == 1 else inverse**alpha
+    # The shape's logarithm falls along the gap at 2 alpha times this rate.
+    fall = gap * inverse
+    own, own_slope, own_pace = (part[:, None].contiguous() for part in _weights(left))
+    other, other_slope, other_pace = (part[:, :, None] for part in _weights(right))
+    # By the product rule, each side has one factor on the shape for its value and one for its slope.
+    lefts, rights = [own], [other, torch.addcmul(other_slope, other_pace, fall, value=2 * alpha)]
     if orders > 1:
-        second = -2 * alpha * inverse * shape - 2 * (alpha + 1) * gap * inverse * first
-        moved = [first * other[..., 0], first * other[..., 1] - second * other_pace]
-        table += [own[..., 1].contiguous() * one + pace * two for one, two in zip(plain, moved, strict=True)]
+        lefts.append(torch.addcmul(own_slope, own_pace, fall, value=-2 * alpha))
+    table = [row * factor for row in map(shape.mul, lefts) for factor in rights]
+    if orders > 1:
+        # Two slopes also see that the rate changes.
+        table[3] = table[3] + 2 * alpha * own_pace * other_pace * shape * (inverse - 2 * fall.square())
     slopes = torch.stack(table).unflatten(0, (orders, 2))
     if left.terms.shape[-1]:
-        slopes = slopes + right.terms.permute(2, 0, 1, 3) @ left.terms.permute(2, 0, 3, 1)[:orders, None]
+        slopes += right.terms.permute(2, 0, 1, 3) @ left.terms.permute(2, 0, 3, 1)[:orders, None]
     return slopes.permute(2, 4, 3, 0, 1)
 
 
-def _weights(features: Features) -> tuple[Tensor, Tensor]:
-    """By the product rule: the factors on the shape in a value and a slope, and that on its derivative in a slope."""
-    return features.deviation, features.deviation[..., 0] * features.place[..., 1]
+def _weights(features: Features) -> tuple[Tensor, Tensor, Tensor]:
+    """The deviation, its slope, and the deviation times the place's slope."""
+    deviation, slope = features.deviation.unbind(-1)
+    return deviation, slope, deviation * features.place[..., 1]

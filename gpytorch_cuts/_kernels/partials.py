@@ -56,7 +56,7 @@ class TermSum:
         return total.view(factors.shape[1:]), firsts.view(factors.shape)
 
     def along(self, factors: Tensor, directions: Tensor) -> tuple[Tensor, ...]:
-        """For D x m factors: the sum, and its derivative along `directions`. Not differentiable."""
+        """The sum, and its derivative along `directions`. Not differentiable."""
         return term_sum_along(self._family, self._corrections, factors, directions, self._by_order)
 
     def second(self, factors: Tensor) -> Tensor:

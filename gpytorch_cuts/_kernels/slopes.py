@@ -112,8 +112,8 @@ class AnchoredForm:
     def weighted_values(self, x: Tensor, others: Tensor, weights: Tensor) -> Tensor:
         """m: `values_with`, summed with e x (D + 1) weights. All the slopes of a row are one derivative."""
         values, slopes = self.factors(x.T, others.T, 1)[..., 0, :].permute(3, 0, 2, 1)
-        total, derivative = self._terms.along(values.flatten(1), (slopes * weights.T[1:, :, None]).flatten(1))
-        return weights[:, 0] @ total.view(len(others), -1) + derivative.view(len(others), -1).sum(0)
+        total, derivative = self._terms.along(values, slopes * weights.T[1:, :, None])
+        return weights[:, 0] @ total + derivative.sum(0)
 
     @torch.no_grad()
     def numbers_with(self, x: Tensor, others: Tensor) -> Tensor:
@@ -139,7 +139,7 @@ class AnchoredForm:
     def _anchored(self, slopes: Tensor) -> Tensor:
         """From `function.slopes` whose first coordinate on either side is the reference's."""
         left, right, _, divisor = _with_reference(slopes)
-        return slopes - left * right / divisor
+        return torch.addcmul(slopes, left, right / divisor, value=-1)
 
 
 class _ProductForm(AnchoredForm):

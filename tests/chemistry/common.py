@@ -58,6 +58,6 @@ def calculated(atoms, geometries, name="energy", calculator=None):
     return np.array(results)
 
 
-def error_of(surface):
-    geometries = ground_state(surface)
+def error_of(surface, geometries=None):
+    geometries = ground_state(surface) if geometries is None else geometries
     return np.sqrt(np.mean((surface.predict(geometries) - calculated(surface.atoms, geometries)) ** 2))

@@ -12,7 +12,10 @@ from gpytorch_cuts._contractions.tangents import ByOrder, term_sum_along, term_s
 from gpytorch_cuts._grid.family import CutFamily
 from gpytorch_cuts._kernels import partials
 from gpytorch_cuts._operators import general
+from gpytorch_cuts._operators.hermite.equations import Equations
 from tests import dense
+from tests.gradients.twin import Twin, model_on
+from tests.twins import dense_twin, mixed_points
 
 
 @settings(max_examples=20, derandomize=True, deadline=None)
@@ -56,10 +59,9 @@ def test_a_noisy_model_with_extra_rows_predicts_many_points_as_dense_algebra_doe
     x, test = torch.cat([grid.points(), 2 * torch.rand(30, 5).double() - 1]), 2 * torch.rand(2000, 5).double() - 1
     y = x.sum(1).div(3).sin()
     (model := CutsGP(IncompleteGridData.from_points(x, y, 1e-4, grid=grid))).fit(family=family, progress=False)
-    # With gradients on, the kernel is evaluated in torch alone.
-    function, mean = model.covar_module.function(), model.mean_module.constant
-    weights = torch.linalg.solve(function.dense(x, x) + 1e-4 * dense.eye(len(x)), y - mean)
-    expected = (mean + function.dense(test, x) @ weights).detach()
+    kernel, mean = dense_twin(model), model.mean_module.constant
+    with torch.no_grad():
+        expected = mean + kernel(test, x) @ torch.linalg.solve(kernel(x, x) + 1e-4 * dense.eye(len(x)), y - mean)
     owner, name = (partials.TermSum, "at") if family == "additive" else (general, "over_backgrounds")
     compiled, calls = getattr(owner, name), []
     monkeypatch.setattr(owner, name, lambda *arguments, **named: calls.append(1) or compiled(*arguments, **named))
@@ -81,3 +83,17 @@ def test_a_model_with_gradients_predicts_the_same_with_autograd_and_without(fami
     assert not calls
     torch.testing.assert_close(model.predict(x), expected, rtol=0, atol=1e-8)
     assert calls
+
+
+@pytest.mark.parametrize("family", ["additive", "product"])
+@pytest.mark.parametrize("noise", [0.0, 1e-3])
+def test_extra_rows_with_gradients_take_the_compiled_loops_and_equal_dense_algebra(family, noise, monkeypatch):
+    calls = set()
+    for owner, name in (Equations, "some_features"), (partials.TermSum, "along"):
+        compiled = getattr(owner, name)
+        monkeypatch.setattr(owner, name, lambda *arguments, f=compiled: calls.add(f.__name__) or f(*arguments))
+    grid = IncompleteGrid([[-1.0, 0.0, 0.8]] * 4, cut_level=2)
+    model, x = model_on(grid, family, noise, extra=6), mixed_points(grid, 60)
+    twin = Twin(model)
+    dense.assert_close(model.predict(x), twin.offset + twin.posterior(x)[0], 1e-7)
+    assert calls == {"some_features", "along"}

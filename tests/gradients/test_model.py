@@ -210,3 +210,12 @@ def test_what_would_ignore_the_gradients_is_refused(numbers):
         CutsGP(data).leave_one_out()
     with pytest.raises(NotImplementedError, match="CutsProductKernelGrad"):
         CutsGP(data).train()(data.train_x)
+
+
+def test_rows_that_the_kernel_s_terms_cover_do_not_size_its_remainder():
+    """With gradients, a grid of pairs in three inputs has a term for every set of them."""
+    grid = IncompleteGrid([[-1.0, -0.5, 0.0, 0.5, 1.0]] * 3, cut_level=2)
+    x, y, gradients = rows_on(grid, extra=8)
+    model = CutsGP(IncompleteGridData.from_points(x, y, grid=grid, gradients=gradients))
+    model.fit(family="additive", progress=False)
+    assert model.covar_module.remainder_variances.max() < 1e6

@@ -14,7 +14,7 @@ OF_MEAN, OF_VARIANCE = 1e-7, 1e-5
 #: At a grid point without noise, the variance is only rounding.
 LEAST_VARIANCE = 1e-10
 #: A bound is widened by this many times the scatter from rounding, but to no more than `WIDEST` times itself.
-MARGIN, WIDEST = 4, 1000
+MARGIN, WIDEST = 2, 200
 
 
 def answers_of(model, x):

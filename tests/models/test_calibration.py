@@ -6,8 +6,9 @@ import pytest
 import torch
 
 from gpytorch_cuts import AdaptiveDesign, CutsGP, CutsProductKernel, IncompleteGrid, IncompleteGridData
-from gpytorch_cuts._models.fitting.calibration import optimism
-from gpytorch_cuts._models.fitting.held_out import HeldOut, Score
+from gpytorch_cuts._models.fitting.calibration import optimism, table_scale
+from gpytorch_cuts._models.fitting.held_out import HeldOut, Residuals, Score
+from gpytorch_cuts._models.fitting.table_tests import LeftOut
 from gpytorch_cuts._models.model import extra_residuals
 from gpytorch_cuts._models.roughness.along_lines import AlongLines
 from gpytorch_cuts._models.roughness.grid_lines import outermost_points
@@ -112,3 +113,15 @@ def test_a_mode_whose_longest_line_is_level_leaves_the_scale_finite():
     model = CutsGP(IncompleteGridData(grid, x[:, 0].sin() * x[:, 1].exp()))
     model.fit(progress=False)
     assert 0 < model.covar_module.calibration < 100 and model.predict(x / 3, True)[1].isfinite().all()
+
+
+@pytest.mark.parametrize("count", [3, 25, 200])
+def test_the_grid_s_tests_only_add_to_what_the_extra_rows_ask_for(count):
+    def residuals(size, count, weight):
+        ones = torch.ones(count).double()
+        return Residuals(size * torch.linspace(-2, 2, count).double(), ones, 0 * ones, weight)
+
+    extra = residuals(1.5, count, count)
+    alone = table_scale(LeftOut(extra, residuals(1, 0, 0), {}))
+    calm, wild = (table_scale(LeftOut(residuals(size, 100, 5), extra, {})) for size in (0.1, 20.0))
+    assert alone * (1 - 1e-12) <= calm < wild

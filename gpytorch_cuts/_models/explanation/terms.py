@@ -50,14 +50,15 @@ def one_term(posterior: Posterior, grid: IncompleteGrid, cut: tuple[int, ...] | 
     return posterior.restricted(part)
 
 
-def off_the_cuts(grid: IncompleteGrid, x: Tensor) -> np.ndarray:
-    """Whether each point displaces a set of modes that is no cut of the grid."""
+def off_the_cuts(grid: IncompleteGrid, x: Tensor, family: CutFamily | None = None) -> np.ndarray:
+    """Whether each point displaces a set of modes that is no cut of `family`, which by default is the grid's."""
+    family = grid.layout.family if family is None else family
     reach = grid.slots.amax(1) - grid.slots.amin(1)
     displaced = ((x - grid.reference).abs() > NODE_TOLERANCE * reach).numpy()
     orders, is_off = displaced.sum(1), np.ones(len(x), bool)
-    for order in range(grid.cut_level + 1):
+    for order in range(family.level + 1):
         rows = np.flatnonzero(orders == order)
-        is_off[rows] = grid.layout.family.find(np.nonzero(displaced[rows])[1].reshape(len(rows), order)) < 0
+        is_off[rows] = family.find(np.nonzero(displaced[rows])[1].reshape(len(rows), order)) < 0
     return is_off
 
 

@@ -48,7 +48,8 @@ def _size_remainder(regression: Regression, tests: HeldOut, from_the_mean: bool)
     if posterior.function.remainder is None:
         return extra
     remainder = predicted(posterior.function, posterior.mean.as_series if from_the_mean else None)
-    if extra is not None and off_the_cuts(regression.data.grid, extra.x).any():
+    # With gradients, the kernel has terms for more cuts than the grid has.
+    if extra is not None and off_the_cuts(regression.data.grid, extra.x, posterior.function.family).any():
         remainder, among = _likeliest(posterior.function, remainder, extra)
         extra = extra._replace(covariance=extra.covariance + among)
     kernel.remainder_variances.copy_(remainder.variances / kernel.output_scale**2)
