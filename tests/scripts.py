@@ -8,7 +8,7 @@ import sys
 import torch
 
 _CONTEXT = multiprocessing.get_context("forkserver")
-_CONTEXT.set_forkserver_preload(["gpytorch_cuts"])
+_CONTEXT.set_forkserver_preload(["gpytorch_cuts", "pandas", "torch._dynamo"])
 
 
 def run(folder, script, *arguments):
