@@ -72,7 +72,7 @@ class AnchoredForm:
 
     def log_backgrounds(self, coordinates: Tensor) -> Tensor:
         """D x n x 2: the logarithm of each mode's factor in the background."""
-        return self._log_backgrounds_of(self._slopes(self._reference, coordinates, 1))
+        return coordinates.new_zeros(*coordinates.shape, 2)
 
     def _log_backgrounds_of(self, slopes: Tensor) -> Tensor:
         """From `function.slopes` whose first coordinate on the left is the reference's."""
@@ -148,6 +148,9 @@ class _ProductForm(AnchoredForm):
     def __init__(self, function: KernelFunction) -> None:
         super().__init__(function)
         self._offsets = _offsets(function)
+
+    def log_backgrounds(self, coordinates: Tensor) -> Tensor:
+        return self._log_backgrounds_of(self._slopes(self._reference, coordinates, 1))
 
     def _log_backgrounds_of(self, slopes: Tensor) -> Tensor:
         with_reference = slopes[:, :1, :, :1] + self._offsets * _VALUES[:1]
