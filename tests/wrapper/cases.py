@@ -168,13 +168,14 @@ class Twin:
         return between(self.kernel, self.x, self.x) + noise.diag_embed()
 
     def log_likelihood(self):
-        matrix = self.matrix()
-        quadratic = (self.y * torch.linalg.solve(matrix, self.y[..., None])[..., 0]).sum(-1)
-        return -(quadratic + matrix.logdet() + len(self.x) * math.log(2 * math.pi)) / 2
+        root = torch.linalg.cholesky(self.matrix())
+        quadratic = torch.linalg.solve_triangular(root, self.y[..., None], upper=False).square().sum((-2, -1))
+        logdet = 2 * root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+        return -(quadratic + logdet + len(self.x) * math.log(2 * math.pi)) / 2
 
     def posterior(self, x):
         cross = between(self.kernel, self.x, x)
-        solved = torch.linalg.solve(self.matrix(), cross)
+        solved = torch.cholesky_solve(cross, torch.linalg.cholesky(self.matrix()))
         return (self.y[..., None] * solved).sum(-2), between(self.kernel, x, x) - cross.mT @ solved
 
 
