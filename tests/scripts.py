@@ -1,19 +1,25 @@
 """Running a user's program in a process of its own, without the seconds that importing torch would take each time."""
 
-import multiprocessing
+import multiprocessing.forkserver
 import os
 import runpy
 import sys
 
 import torch
 
-_CONTEXT = multiprocessing.get_context("forkserver")
-_CONTEXT.set_forkserver_preload(["gpytorch_cuts", "pandas", "torch._dynamo"])
+
+def fork_server():
+    """A context whose new processes have the package imported already."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["gpytorch_cuts", "pandas", "torch._dynamo"])
+    # Started now, since dask would put its own list of imports in place of this one.
+    multiprocessing.forkserver.ensure_running()
+    return context
 
 
 def run(folder, script, *arguments):
     """What it printed."""
-    process = _CONTEXT.Process(target=_as_main, args=(folder, [str(script), *map(str, arguments)]))
+    process = fork_server().Process(target=_as_main, args=(folder, [str(script), *map(str, arguments)]))
     process.start()
     process.join()
     assert process.exitcode == 0, (folder / "stderr").read_text(encoding="utf-8")[-3000:]

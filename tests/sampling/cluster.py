@@ -5,6 +5,8 @@ from contextlib import contextmanager
 
 import pytest
 
+from ..scripts import fork_server
+
 LOOPBACK = {
     "host": "127.0.0.1",
     "protocol": "tcp",
@@ -16,8 +18,9 @@ LOOPBACK = {
 @contextmanager
 def two_ready_workers():
     """A client whose workers have imported the package, so that neither holds a call while the other runs ahead."""
-    distributed = pytest.importorskip("distributed")
+    dask, distributed = pytest.importorskip("dask"), pytest.importorskip("distributed")
     with (
+        dask.config.set({"distributed.worker.multiprocessing-method": fork_server().get_start_method()}),
         distributed.LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK) as cluster,
         distributed.Client(cluster) as client,
     ):
