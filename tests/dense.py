@@ -70,8 +70,10 @@ def grid_matrix(grid, matrices, order_variances):
 
 def log_likelihood(covariance, residual):
     factor = torch.linalg.cholesky(covariance)
-    whitened = torch.linalg.solve_triangular(factor, residual[:, None], upper=False)
-    return -0.5 * (whitened.square().sum() + len(residual) * math.log(2 * math.pi)) - factor.diagonal().log().sum()
+    whitened = torch.linalg.solve_triangular(factor, residual[..., None], upper=False)
+    quadratic = whitened.square().sum((-2, -1))
+    logdet = 2 * factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+    return -(quadratic + residual.shape[-1] * math.log(2 * math.pi) + logdet) / 2
 
 
 def posterior(kernel, x, y, noise, test):

@@ -1,13 +1,14 @@
 """Kernels and rows for `CutsKernel`. The twin is dense algebra on the stock kernel's own matrix."""
 
 import copy
-import math
 
 import gpytorch
 import torch
 from gpytorch import kernels as k
 
 from gpytorch_cuts import CutsAdditiveKernel, CutsKernel, CutsProductKernel, IncompleteGrid, solver_info
+
+from .. import dense
 
 
 def categorical(**options):
@@ -168,10 +169,7 @@ class Twin:
         return between(self.kernel, self.x, self.x) + noise.diag_embed()
 
     def log_likelihood(self):
-        root = torch.linalg.cholesky(self.matrix())
-        quadratic = torch.linalg.solve_triangular(root, self.y[..., None], upper=False).square().sum((-2, -1))
-        logdet = 2 * root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
-        return -(quadratic + logdet + len(self.x) * math.log(2 * math.pi)) / 2
+        return dense.log_likelihood(self.matrix(), self.y)
 
     def posterior(self, x):
         cross = between(self.kernel, self.x, x)
